@@ -1,0 +1,1 @@
+"""What is done with solutions: truncation control, fits, optima and studies."""

@@ -1,0 +1,1 @@
+"""File formats for chains and results."""

@@ -1,0 +1,1 @@
+"""One plot a file. Matplotlib is loaded only when one is drawn."""

@@ -1,0 +1,26 @@
+"""Tell concrete values from those under `jit`, `vmap` or `grad`."""
+
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+Scalar: TypeAlias = float | jax.Array
+Numbers: TypeAlias = NDArray[Any] | jax.Array
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be inspected."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> ModuleType:
+    """NumPy for concrete values and `jax.numpy` for traced ones.
+
+    Outside `jit`, each JAX operation compiles a kernel of its own, which costs far more than a
+    small computation does.
+    """
+    return jnp if is_traced(*trees) else np

@@ -1,0 +1,100 @@
+"""Elimination of a dense matrix of rates, a strip of rows at a time."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ctmc.solvers.arithmetic import add, product, total
+from ctmc.solvers.certified import Solve, System, Weigh
+from ctmc.solvers.fronts import sojourn
+
+_STRIP = 192
+
+
+def strip_shape(size: int) -> tuple[int, int]:
+    """The number of strips and their height."""
+    strips = -(-size // _STRIP)
+    return strips, size if strips == 1 else 8 * -(-size // (8 * strips))
+
+
+class DenseSystem(System):
+    """A square matrix of rates, whose diagonal is ignored."""
+
+    rates: Array
+
+    @property
+    def size(self) -> int:
+        return self.rates.shape[0]
+
+    def spread(self, vector: Array) -> Array:
+        strips, height = strip_shape(self.size)
+        return jnp.pad(vector, (0, strips * height - self.size))
+
+    def collect(self, vector: Array) -> Array:
+        return vector[: self.size]
+
+    def exit_rates(self) -> Array:
+        return self.spread(self._off_diagonal().sum(1))
+
+    def factor(self, weigh: Weigh, scale: Array, leak: Array) -> Solve:
+        strips, height = strip_shape(self.size)
+        rates = jnp.pad(self._off_diagonal(), (0, strips * height - self.size))
+        rates = weigh(rates, scale[:, None])
+        if strips == 1:
+            times = sojourn(rates, leak[:, None])
+            return lambda sources: product(sources, times)
+        table = jnp.concatenate([rates, leak[:, None]], 1).reshape(strips, height, -1)
+        table, times = _eliminate_strips(table)
+        return lambda sources: _substitute(table, times, sources)
+
+    def _off_diagonal(self) -> Array:
+        return jnp.where(jnp.eye(self.size, dtype=bool), 0.0, self.rates)
+
+
+def _eliminate_strips(table: Array) -> tuple[Array, Array]:
+    """Block LU of [strip, row, column] with the leak as a last column.
+
+    A strip ends with its rates into earlier strips on the left of its diagonal block, and its exit
+    probabilities on the right. The sojourn times of the diagonal blocks are returned apart.
+    """
+    strips, height, width = table.shape
+
+    def pivot(table: Array, k: Array) -> tuple[Array, Array]:
+        later = jnp.arange(width) >= (k + 1) * height
+        strip = table[k]
+        outward = jnp.where(later, strip, 0)
+        times = sojourn(_block(strip, k, height), total(outward, 1)[:, None])
+        exits = product(times, outward)
+
+        def update(i: Array, table: Array) -> Array:
+            gained = product(_block(table[i], k, height), exits)
+            return lax.dynamic_update_index_in_dim(table, add(table[i], gained), i, 0)
+
+        table = lax.dynamic_update_index_in_dim(table, jnp.where(later, exits, strip), k, 0)
+        return lax.fori_loop(k + 1, strips, update, table), times
+
+    return lax.scan(pivot, table, jnp.arange(strips))
+
+
+def _substitute(table: Array, times: Array, sources: Array) -> Array:
+    """Both sweeps multiply by whole strips: the surplus lands on states already dealt with."""
+    strips, height, _ = table.shape
+
+    def push(sources: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, strip = step
+        source = _block(sources, k, height)
+        return add(sources, product(source, strip)), source
+
+    def recover(inflow: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+        k, strip, time, source = step
+        x = product(add(source, _block(inflow, k, height)), time)
+        return add(inflow, product(x, strip)), x
+
+    order = jnp.arange(strips)
+    sources = jnp.pad(sources, ((0, 0), (0, 1)))
+    pushed = lax.scan(push, sources, (order, table))[1]
+    x = lax.scan(recover, jnp.zeros_like(sources), (order, table, times, pushed), reverse=True)[1]
+    return x.swapaxes(0, 1).reshape(len(sources), -1)
+
+
+def _block(rows: Array, k: Array, width: int) -> Array:
+    return lax.dynamic_slice_in_dim(rows, k * width, width, 1)

@@ -24,3 +24,12 @@ def namespace(*trees: Any) -> ModuleType:
     small computation does.
     """
     return jnp if is_traced(*trees) else np
+
+
+def on_host(values: Numbers) -> Any:
+    """A NumPy view of an array that lies on one CPU. Any other array is returned as it is."""
+    if isinstance(values, jax.Array) and not is_traced(values):
+        devices = values.devices()
+        if len(devices) == 1 and next(iter(devices)).platform == "cpu":
+            return np.asarray(values)
+    return values

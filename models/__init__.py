@@ -1,1 +1,38 @@
-"""The built-in models."""
+"""The built-in models. Each loads on first use."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+# A model's name on the command line, and its class. Its file is named after it.
+REGISTRY = {
+    "observer": "Observer",
+    "threshold-queue": "ThresholdQueue",
+    "departure-mg1": "DepartureMG1",
+    "modified-gim1": "ModifiedGIM1",
+    "threshold-workload": "ThresholdWorkload",
+    "adaptive-mg1": "AdaptiveMG1",
+    "vacation-mph1": "VacationMPH1",
+}
+
+_DISTRIBUTIONS = (
+    "Deterministic",
+    "Erlang",
+    "Exponential",
+    "Gamma",
+    "Hyperexponential",
+    "Lognormal",
+    "Pareto",
+    "PhaseType",
+    "Uniform",
+)
+_HOMES = {model: name.replace("-", "_") for name, model in REGISTRY.items()} | dict.fromkeys(
+    _DISTRIBUTIONS, "distributions"
+)
+__all__ = sorted(_HOMES)
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'ctmc.models' has no attribute {name!r}")
+        return getattr(import_module(f"ctmc.models.{_HOMES[name]}"), name)

@@ -1,0 +1,104 @@
+"""Grow a model's truncation until the answer no longer depends on it."""
+
+import math
+from dataclasses import replace
+
+from ctmc.errors import InputError, InsufficientMemoryError, SolveError
+from ctmc.model import Model
+from ctmc.result import Result
+from ctmc.solvers.abstract import Options
+from ctmc.tracing import is_traced
+
+# Two solves of one law differ by this much from rounding alone, relatively.
+_ROUNDING = 2e-13
+# Below this, a measure is too near underflow to have relative accuracy.
+_SMALLEST = 1e-280
+# The search gives up once a solve of this many states has not brought the answer nearer.
+_LARGE = 10**6
+
+
+def round_up(truncation: float) -> int:
+    """The next of 8, 10, 12, 16, 20, 24, 32, ...: few sizes, so that compiled code is reused."""
+    unit = 2 ** max(1, math.ceil(math.log2(max(truncation, 1))) - 3)
+    return next(k * unit for k in (4, 5, 6, 8) if k * unit >= truncation)
+
+
+def solve_truncated(model: Model, truncation: int, options: Options) -> Result:
+    """Solve at one truncation. Its error is estimated from the law's decay toward the edge."""
+    result = model.solve(truncation, options)
+    error = result.truncation_error + result.law.tail_error()
+    return replace(result, truncation=truncation, truncation_error=error)
+
+
+def solve_to_tolerance(model: Model, options: Options) -> Result:
+    """Solve at growing truncations until two agree within `tol`, and return the larger.
+
+    They must agree in L1 and, relatively, in every measure asked for; and the larger must have
+    decayed at its edge. The error reported is that of the smaller, so it is on the safe side.
+    """
+    tol = max(options.tol, _ROUNDING)
+    _require_concrete(model)
+    truncation = round_up(model.first_truncation(options.tol, options.measures))
+    previous = solve_truncated(model, truncation, options)
+    _require_concrete(previous)  # a rule may have closed over a traced value
+    history: list[tuple[int, float]] = []
+    while True:
+        gap = history[-1][1] if history else 0.0
+        # Far from the goal, small steps would only waste solves.
+        far = max(gap, float(previous.truncation_error)) > math.sqrt(tol) * 100
+        truncation = round_up(truncation * (2 if far else 1.2))
+        try:
+            current = solve_truncated(model, truncation, options)
+        except InsufficientMemoryError as error:
+            raise InsufficientMemoryError(f"{_reached(previous, history, tol)} {error}") from None
+        distance = max(current.law.distance(previous.law), float(current.truncation_error))
+        gap = max([distance, *(_change(previous, current, m.text) for m in options.measures)])
+        if gap <= tol + float(current.error) + float(previous.error):
+            return replace(current, truncation_error=distance)
+        history.append((truncation, gap))
+        if _hopeless(history, current, tol):
+            raise SolveError(
+                f"{_reached(current, history, tol)} It shrinks too slowly to get there: the model "
+                "is unstable, or nearly so, or its tail is heavy. Use a looser tol, or fix the "
+                "truncation and read truncation_error."
+            )
+        previous = current
+
+
+def _require_concrete(tree: object) -> None:
+    if is_traced(tree):
+        raise InputError(
+            "The truncation cannot be chosen under jit, vmap or grad. Solve once outside, and pass "
+            "truncation=result.truncation."
+        )
+
+
+def _change(previous: Result, current: Result, name: str) -> float:
+    before, now = float(previous.law.measure(name)), float(current.law.measure(name))
+    if math.isnan(before) or math.isnan(now):
+        raise SolveError(f"The measure {name} is not a number at truncation {current.truncation}.")
+    if before == now:
+        return 0.0
+    change = abs(now - before) / max(abs(now), abs(before), _SMALLEST)
+    return 1.0 if math.isnan(change) else change
+
+
+def _hopeless(history: list[tuple[int, float]], current: Result, tol: float) -> bool:
+    """Whether the gap, continued as a power of the truncation, stays above `tol` for too long."""
+    if len(history) < 5:
+        return False
+    (first, before), (last, now) = history[-4], history[-1]
+    if now > 1e-3:  # the bulk of the law may still lie ahead
+        return current.states >= 8 * _LARGE and now > 0.9 * before
+    power = math.log(before / now) / math.log(last / first)
+    if power <= 0.25:
+        return True
+    large = current.states >= _LARGE or last >= 2**15
+    return large and math.log(now / tol) / power > math.log(64)
+
+
+def _reached(result: Result, history: list[tuple[int, float]], tol: float) -> str:
+    error = history[-1][1] if history else float(result.truncation_error)
+    if error <= tol:
+        return f"Truncation {result.truncation:,} could not be checked against a larger one."
+    return f"At truncation {result.truncation:,} the error is {error:.1e}, above tol = {tol:g}."

@@ -1,0 +1,81 @@
+"""What every chain offers to the solvers."""
+
+from abc import abstractmethod
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from ctmc.chains.space import StateSpace
+from ctmc.tracing import Numbers
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+Indices = NDArray[np.integer]
+
+
+class AbstractChain(eqx.Module):
+    """A finite Markov chain, held as its rates between different states.
+
+    Rows are sources. In discrete time the rates are probabilities and Q = P − I, so that πQ = 0
+    serves both kinds. The diagonal is never stored: it is a sum of the rest.
+    """
+
+    space: eqx.AbstractVar[StateSpace]
+    discrete: eqx.AbstractVar[bool]
+
+    @property
+    def size(self) -> int:
+        """The number of states."""
+        return self.space.size
+
+    @abstractmethod
+    def transitions(self) -> tuple[Indices, Indices, Numbers]:
+        """Sources, targets and rates between different states. A pair may occur more than once.
+
+        Sources and targets are host arrays, also when the rates are traced.
+        """
+
+    def flow(self, x: Numbers) -> Array:
+        """The product xQ of a flat vector, differentiable in `x` and in the rates."""
+        return _flow(*self.transitions(), x)
+
+    def outflow(self) -> Array:
+        """The total rate out of each state, as a flat vector."""
+        sources, _, rates = self.transitions()
+        return _total(sources, rates, self.size)
+
+    def residual(self, pi: Numbers) -> Array:
+        """The imbalance ‖πQ‖₁ as a share of the total flow, so that the unit of time cancels."""
+        flat = pi.reshape(-1)
+        return _share(self.flow(flat), flat, self.outflow())
+
+    def generator(self) -> "csr_array":
+        """The generator Q as a SciPy matrix. In discrete time it is P − I."""
+        from scipy import sparse
+
+        sources, targets, rates = self.transitions()
+        moves = sparse.csr_array((np.asarray(rates), (sources, targets)), (self.size, self.size))
+        return sparse.csr_array(moves - sparse.diags_array(moves.sum(axis=1)))
+
+
+@jax.jit
+def _flow(sources: Array, targets: Array, rates: Array, x: Array) -> Array:
+    moved = x[sources] * rates
+    return jnp.zeros_like(x).at[targets].add(moved) - jnp.zeros_like(x).at[sources].add(moved)
+
+
+@jax.jit(static_argnums=2)
+def _total(sources: Array, rates: Array, size: int) -> Array:
+    return jnp.zeros(size).at[sources].add(rates)
+
+
+@jax.jit
+def _share(imbalance: Array, pi: Array, outflow: Array) -> Array:
+    total = pi @ outflow
+    return jnp.abs(imbalance).sum() / jnp.where(total > 0, total, 1)

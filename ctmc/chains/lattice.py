@@ -1,0 +1,235 @@
+"""Describe a chain by rules on a lattice of integers."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ctmc import checks
+from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.lattice_chain import LatticeChain, Move, Target, with_edge
+from ctmc.chains.space import StateSpace, call_by_name
+from ctmc.chains.sparse import assemble, check_probabilities, check_rates
+from ctmc.errors import InputError
+from ctmc.memory import require_memory
+from ctmc.tracing import Scalar, is_traced, namespace
+
+Rate: TypeAlias = Scalar | Callable[..., Any]
+
+
+class Step(eqx.Module):
+    """Add fixed amounts to some variables, at a rate: `Step(lambda S: mu * S, Q=-1)`.
+
+    The rate is a number, or a function whose arguments are named after variables. It is called
+    once, on NumPy arrays that broadcast, so write `np.minimum(Q, c)` or `mu * (Q > 0)`, not `if`.
+    """
+
+    rate: Rate
+    changes: tuple[tuple[str, int], ...] = eqx.field(static=True)
+
+    def __init__(self, rate: Rate, /, **changes: int) -> None:
+        for name, change in changes.items():
+            if not isinstance(change, int | np.integer):
+                raise InputError(
+                    f"A step changes {name} by a whole number, not by {change!r}. "
+                    "For a change that depends on the state, use a Jump."
+                )
+        if not any(changes.values()):
+            raise InputError("A step must change a variable, as in Step(rate, Q=+1).")
+        self.rate = rate
+        self.changes = tuple((name, int(change)) for name, change in changes.items())
+
+
+class Jump(eqx.Module):
+    """Set some variables to new values, at a rate: `Jump(nu, S=lambda Q: Q)`.
+
+    Each value, like the rate, is a number or a function of the state before the jump.
+    """
+
+    rate: Rate
+    values: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+
+    def __init__(self, rate: Rate, /, **values: int | Callable[..., Any]) -> None:
+        if not values:
+            raise InputError("A jump must set a variable, as in Jump(rate, Q=0).")
+        self.rate = rate
+        self.values = tuple(values.items())
+
+
+class Lattice(eqx.Module):
+    """A chain whose states are integer vectors, given by its rules.
+
+    `variables` maps each name to its number of values (0, 1, ..., n − 1), or to `None` for a
+    variable without bound, which `stationary` truncates. A move does not happen if it would leave
+    the lattice, or the states where `valid` is true. Moves across the truncation are blocked too,
+    unless `edge` is a state to redirect them to. With `discrete`, rates are probabilities per
+    step, and the rest stays put. `labels` and `rewards` map names to functions of the state.
+
+    >>> queue = ctmc.Lattice({"Q": None}, [ctmc.Step(1.0, Q=+1), ctmc.Step(2.0, Q=-1)])
+    >>> print(round(ctmc.stationary(queue).mean("Q"), 9))
+    1.0
+    """
+
+    variables: tuple[tuple[str, int | None], ...] = eqx.field(static=True)
+    rules: tuple[Step | Jump, ...]
+    valid: Callable[..., Any] | None = eqx.field(static=True)
+    discrete: bool = eqx.field(static=True)
+    edge: Any = eqx.field(static=True)
+    labels: tuple[tuple[str, Callable[..., Any]], ...] = eqx.field(static=True)
+    rewards: tuple[tuple[str, Callable[..., Any]], ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        variables: Mapping[str, int | None],
+        rules: Sequence[Step | Jump],
+        *,
+        valid: Callable[..., Any] | None = None,
+        discrete: bool = False,
+        edge: Any = "block",
+        labels: Mapping[str, Callable[..., Any]] | None = None,
+        rewards: Mapping[str, Callable[..., Any]] | None = None,
+    ) -> None:
+        if not isinstance(variables, Mapping) or not variables or not rules:
+            raise InputError('A lattice needs variables, such as {"Q": None}, and some rules.')
+        self.variables = tuple(
+            (name, None if size is None else checks.whole_number(f"The size of {name}", size, 1))
+            for name, size in variables.items()
+        )
+        self.rules = tuple(rules)
+        for rule in self.rules:
+            if not isinstance(rule, Step | Jump):
+                raise InputError(f"A rule must be a Step or a Jump, but one is {rule!r}.")
+            for name, _ in rule.changes if isinstance(rule, Step) else rule.values:
+                checks.one_of("variable", name, variables)
+        self.valid = valid
+        self.discrete = discrete
+        self.edge = edge
+        self.labels = tuple((labels or {}).items())
+        self.rewards = tuple((rewards or {}).items())
+
+    def __repr__(self) -> str:
+        return f"Lattice({dict(self.variables)}, {len(self.rules)} rules)"
+
+    @property
+    def unbounded(self) -> tuple[str, ...]:
+        """The variables that need a truncation."""
+        return tuple(name for name, size in self.variables if size is None)
+
+    def chain(self, truncation: int | None = None) -> AbstractChain:
+        """The finite chain in which each unbounded variable is below `truncation`.
+
+        Its `generator()` is the sparse matrix, with the valid states in row-major order.
+        """
+        space = self._space(truncation)
+        moves = tuple(_move(rule, space) for rule in self.rules)
+        box = with_edge(LatticeChain(moves, space, self.discrete), self.edge)
+        assert isinstance(box, LatticeChain)
+        if self.valid is not None:
+            return _constrained(box, _evaluate(self.valid, space).astype(bool))
+        if not is_traced(moves):
+            _check(box)
+        return box
+
+    def with_edge(self, edge: Any) -> "Lattice":
+        """The same rules with another edge rule: `"block"`, or a state to redirect to."""
+        return Lattice(
+            dict(self.variables),
+            self.rules,
+            valid=self.valid,
+            discrete=self.discrete,
+            edge=edge,
+            labels=dict(self.labels),
+            rewards=dict(self.rewards),
+        )
+
+    def _space(self, truncation: int | None) -> StateSpace:
+        if self.unbounded and truncation is None:
+            raise InputError(f"{', '.join(self.unbounded)} has no bound, so give a truncation.")
+        cut = checks.whole_number("truncation", truncation, 1) if self.unbounded else 0
+        shape = tuple(size or cut for _, size in self.variables)
+        # A rule may depend on every variable, so the check comes before any is evaluated.
+        needed = 8.0 * math.prod(map(float, shape)) / jax.process_count() + 32.0 * sum(shape)
+        require_memory(needed, f"A lattice of {' × '.join(f'{n:,}' for n in shape)} states")
+        space = StateSpace(
+            shape,
+            dict(zip(dict(self.variables), np.indices(shape, sparse=True), strict=True)),
+            truncated=tuple(a for a, (_, size) in enumerate(self.variables) if size is None),
+        )
+        return replace(
+            space,
+            labels={name: _evaluate(label, space).astype(bool) for name, label in self.labels},
+            rewards={name: _evaluate(value, space).astype(float) for name, value in self.rewards},
+        )
+
+
+def _evaluate(value: Any, space: StateSpace) -> Any:
+    """A number or function of the state, as an array with one dimension for each variable."""
+    if callable(value):
+        try:
+            # A rate may be 0/0 where its move cannot happen; elsewhere it is checked later.
+            with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
+                value = call_by_name(value, space.variables)
+        except (TypeError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(
+                "A function of the state is called once, on arrays of all states. Use np.where, "
+                f"np.minimum and & in place of if, min and `and`. It raised: {error}"
+            ) from error
+    array = namespace(value).asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"A rule must give numbers, but one gives {value!r}.")
+    if array.ndim == 0:
+        return array.reshape((1,) * len(space.shape))
+    if array.ndim != len(space.shape) or any(
+        length not in (1, full) for length, full in zip(array.shape, space.shape, strict=True)
+    ):
+        raise InputError(f"A rule gives shape {array.shape}, but the lattice has {space.shape}.")
+    return array
+
+
+def _move(rule: Step | Jump, space: StateSpace) -> Move:
+    rate = _evaluate(rule.rate, space).astype(float)
+    if isinstance(rule, Step):
+        return Move(rate, offset=tuple(dict(rule.changes).get(v, 0) for v in space.variables))
+    coordinates = dict(space.variables)
+    for name, value in rule.values:
+        new = _evaluate(value, space)
+        if is_traced(new) or not np.all(new == np.round(new)):
+            raise InputError(f"A jump must set {name} to whole numbers that are not traced.")
+        coordinates[name] = new.astype(np.intp)
+    return Move(rate, target=Target(tuple(coordinates.values())))
+
+
+def _check(chain: LatticeChain) -> None:
+    space = chain.space
+    for number, move in enumerate(chain.moves, 1):
+        wrong = ~((move.rate >= 0) & (move.rate < np.inf))
+        if wrong.any() and (wrong := wrong & chain.inside(move)).any():
+            place = np.unravel_index(wrong.argmax(), wrong.shape)
+            state = space.name(int(np.ravel_multi_index(place, space.shape)))
+            raise InputError(
+                f"Rule {number} has rate {np.broadcast_to(move.rate, space.shape)[place]:g} in "
+                f"state {state}, but a rate must be finite and at least 0."
+            )
+    if chain.discrete:
+        check_probabilities(space, np.asarray(chain.outflow()))
+
+
+def _constrained(box: LatticeChain, valid: Any) -> AbstractChain:
+    mask = box.space.flatten(valid)
+    if not mask.any():
+        raise InputError("No state of the lattice is valid.")
+    space = replace(box.space, cells=np.flatnonzero(mask))
+    sources, targets, rates = box.transitions()
+    kept = np.flatnonzero(mask[sources] & mask[targets])
+    position = np.cumsum(mask) - 1
+    sources, targets, rates = position[sources[kept]], position[targets[kept]], rates[kept]
+    check_rates(space, sources, targets, rates)
+    if box.discrete and not is_traced(rates):
+        check_probabilities(space, np.bincount(sources, rates, space.size))
+    return assemble(space, sources, targets, rates, box.discrete)

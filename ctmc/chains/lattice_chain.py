@@ -1,0 +1,149 @@
+"""A chain on a finite box of integers, held as its rules evaluated: no matrix is stored."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ctmc.chains.abstract import AbstractChain, Indices
+from ctmc.chains.space import StateSpace
+from ctmc.errors import InputError
+from ctmc.memory import require_memory
+from ctmc.tracing import Numbers, is_traced, namespace
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """Where a jump lands: an array for each axis, broadcast over the states it starts from."""
+
+    coordinates: tuple[Indices, ...]
+
+
+class Move(eqx.Module):
+    """One rule on the box: a step by a fixed `offset`, or else a jump to a `target`.
+
+    `rate` has one dimension for each axis, of length 1 where it does not vary. A move that would
+    leave the box does not happen, whatever its rate there.
+    """
+
+    rate: Numbers
+    offset: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    target: Target | None = eqx.field(static=True, default=None)
+
+
+class LatticeChain(AbstractChain):
+    """The chain that a `Lattice` has at one truncation. States are in row-major order."""
+
+    moves: tuple[Move, ...]
+    space: StateSpace = eqx.field(static=True)
+    discrete: bool = eqx.field(static=True, default=False)
+
+    def __repr__(self) -> str:
+        box = ", ".join(map("{} < {}".format, self.space.variables, self.space.shape))
+        return f"LatticeChain({box}; {self.size:,} states, {len(self.moves)} rules)"
+
+    def destination(self, move: Move) -> tuple[Indices, ...]:
+        """The coordinates that a move leads to, which may lie outside the box."""
+        if move.target is not None:
+            return move.target.coordinates
+        assert move.offset is not None
+        return tuple(map(np.add, self.space.variables.values(), move.offset))
+
+    def inside(self, move: Move) -> Any:
+        """Where the move stays in the box, as a mask that broadcasts."""
+        fits = (
+            (coordinate >= 0) & (coordinate < length)
+            for coordinate, length in zip(self.destination(move), self.space.shape, strict=True)
+        )
+        return reduce(np.logical_and, (mask for mask in fits if not mask.all()), np.True_)
+
+    def redirected(self, state: Any) -> "LatticeChain":
+        """The chain in which moves across the truncation's edge go to `state` instead."""
+        shape, truncated = self.space.shape, self.space.truncated
+        place = np.unravel_index(self.space.index(state), shape)
+        target = Target(tuple(np.full((1,) * len(shape), coordinate) for coordinate in place))
+        added = []
+        for move in self.moves:
+            ends = self.destination(move)
+            beyond = reduce(np.logical_or, (ends[a] >= shape[a] for a in truncated), np.False_)
+            if not beyond.any():
+                continue
+            for axis, end in enumerate(ends):  # the model's own bounds still block
+                beyond = beyond & (end >= 0) & ((axis in truncated) | (end < shape[axis]))
+            added.append(Move(namespace(move).where(beyond, move.rate, 0.0), target=target))
+        return replace(self, moves=(*self.moves, *added))
+
+    def transitions(self) -> tuple[Indices, Indices, Numbers]:
+        shape = self.space.shape
+        require_memory(56.0 * self.size * len(self.moves), f"A matrix of {self.size:,} states")
+        strides = np.cumprod((1, *shape[:0:-1]))[::-1]
+        xp = namespace(self.moves)
+        sources, targets, rates = [], [], []
+        for move in self.moves:
+            happens = self.inside(move) & (True if is_traced(move) else move.rate != 0)
+            source = np.flatnonzero(np.broadcast_to(happens, shape))
+            if move.offset is not None:
+                target = source + strides @ move.offset
+            else:
+                cell = sum(map(np.multiply, self.destination(move), strides))
+                target = np.broadcast_to(cell, shape).reshape(-1)[source]
+                source, target = source[source != target], target[source != target]
+            sources.append(source)
+            targets.append(target)
+            rates.append(xp.broadcast_to(move.rate, shape).reshape(-1)[source])
+        return np.concatenate(sources), np.concatenate(targets), xp.concatenate(rates)
+
+    def flow(self, x: Numbers) -> Array:
+        return _flow(*self._arrays(), jnp.reshape(x, self.space.shape)).reshape(-1)
+
+    def outflow(self) -> Array:
+        return _outflow(*self._arrays(), self.space.shape).reshape(-1)
+
+    def _arrays(self) -> tuple[list[Numbers], list[Any]]:
+        ends = [move.offset or self.destination(move) for move in self.moves]
+        return [move.rate for move in self.moves], ends
+
+
+def with_edge(chain: AbstractChain, edge: Any) -> AbstractChain:
+    """Apply an edge rule: `"block"`, or the state that moves across the edge are redirected to."""
+    if isinstance(edge, str) and edge == "block":
+        return chain
+    if not isinstance(chain, LatticeChain):
+        raise InputError("Only a chain on a lattice can redirect moves at its edge.")
+    return chain.redirected(edge)
+
+
+def _happens(rate: Array, end: tuple[Any, ...], shape: tuple[int, ...]) -> tuple[Array, list[Any]]:
+    """A move's rate where it leads to another state of the box, and where it leads."""
+    here = jnp.indices(shape, sparse=True)
+    there = [h + e if isinstance(e, int) else e for h, e in zip(here, end, strict=True)]
+    inside = reduce(
+        jnp.logical_and, ((t >= 0) & (t < n) for t, n in zip(there, shape, strict=True))
+    )
+    moves = reduce(jnp.logical_or, map(jnp.not_equal, here, there))
+    return jnp.where(inside & moves, rate, 0), there
+
+
+@eqx.filter_jit
+def _outflow(rates: list[Array], ends: list[Any], shape: tuple[int, ...]) -> Array:
+    leaving = (_happens(rate, end, shape)[0] for rate, end in zip(rates, ends, strict=True))
+    return sum(leaving, jnp.zeros(shape))
+
+
+@eqx.filter_jit
+def _flow(rates: list[Array], ends: list[Any], x: Array) -> Array:
+    total = jnp.zeros_like(x)
+    for rate, end in zip(rates, ends, strict=True):
+        happening, there = _happens(rate, end, x.shape)
+        moved = x * happening
+        if isinstance(end[0], int):
+            total += jnp.roll(moved, end, range(x.ndim)) - moved  # what wraps around is 0
+        else:
+            spread = np.broadcast_shapes(*(t.shape for t in there))
+            pooled = moved.sum([a for a, n in enumerate(spread) if n == 1], keepdims=True)
+            total = (total - moved).at[tuple(there)].add(pooled, mode="clip")
+    return total

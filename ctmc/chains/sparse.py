@@ -1,0 +1,255 @@
+"""A chain held as a sparse matrix: the form that any finite chain can take."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ctmc import checks
+from ctmc.chains.abstract import AbstractChain, Indices
+from ctmc.chains.matrix import off_diagonal, square_size
+from ctmc.chains.space import StateSpace
+from ctmc.errors import InputError
+from ctmc.tracing import Numbers, Scalar, is_traced, namespace
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Where the transitions are: compressed rows by source, sorted, with no diagonal or repeat.
+
+    It is static under `jit` and compared by identity, so compiled kernels should take the arrays
+    derived from it, not the chain.
+    """
+
+    indptr: Indices
+    indices: Indices
+
+    def __repr__(self) -> str:
+        return f"Pattern(states={len(self.indptr) - 1}, transitions={len(self.indices)})"
+
+    @cached_property
+    def sources(self) -> Indices:
+        states = np.arange(len(self.indptr) - 1, dtype=self.indices.dtype)
+        return np.repeat(states, np.diff(self.indptr))
+
+
+class Chain(AbstractChain):
+    """A finite Markov chain in continuous or discrete time. Rows are source states.
+
+    Build one with `from_generator`, `from_transition_matrix`, `from_rates`, `from_product` or
+    `explore`. The first three take, by keyword, `names` (one per state), `variables` and `rewards`
+    (name → one number per state) and `labels` (name → a mask, or a list of states).
+
+    >>> chain = ctmc.Chain.from_generator([[-1, 1], [3, -3]], labels={"up": [0]})
+    >>> print(ctmc.stationary(chain).prob("up"))
+    0.75
+    """
+
+    pattern: Pattern = eqx.field(static=True)
+    rates: Numbers
+    space: StateSpace = eqx.field(static=True)
+    discrete: bool = eqx.field(static=True, default=False)
+    notes: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def __repr__(self) -> str:
+        time = "discrete" if self.discrete else "continuous"
+        return f"Chain({self.size:,} states, {len(self.rates):,} transitions, {time} time)"
+
+    @staticmethod
+    def from_generator(matrix: Any, **annotations: Any) -> "Chain":
+        """The chain with generator Q: Q[i, j] is the rate from i to j, and rows sum to 0.
+
+        The matrix may be a NumPy or JAX array, nested lists, or any SciPy sparse format.
+        """
+        return _from_matrix(matrix, False, annotations)
+
+    @staticmethod
+    def from_transition_matrix(matrix: Any, **annotations: Any) -> "Chain":
+        """The chain with P[i, j] the probability of a step from i to j. Rows sum to 1.
+
+        Rows that are off by at most 0.001 count as rounded: they are rescaled, with a note.
+        """
+        return _from_matrix(matrix, True, annotations)
+
+    @staticmethod
+    def from_rates(
+        sources: Any,
+        targets: Any,
+        rates: Any,
+        *,
+        size: int | None = None,
+        discrete: bool = False,
+        **annotations: Any,
+    ) -> "Chain":
+        """The chain that moves from `sources[k]` to `targets[k]` at `rates[k]`.
+
+        Repeated pairs add up, and moves from a state to itself are dropped. In discrete time the
+        rates are probabilities, and the rest of each row stays put. The rates may be traced, which
+        is the way to differentiate or batch a chain on a fixed pattern.
+        """
+        ends = np.asarray(sources), np.asarray(targets)
+        rates = namespace(rates).asarray(rates, dtype=float)
+        if rates.ndim != 1 or any(end.shape != rates.shape for end in ends):
+            raise InputError("sources, targets and rates must be vectors of one length.")
+        if rates.size and any(end.dtype.kind not in "iu" or end.min() < 0 for end in ends):
+            raise InputError("sources and targets must be state numbers, from 0.")
+        needed = 1 + max(int(end.max(initial=0)) for end in ends)
+        size = needed if size is None else checks.whole_number("size", size, needed)
+        space = annotated_space(size, **annotations)
+        check_rates(space, *ends, rates)
+        chain = assemble(space, *ends, rates, discrete)
+        if discrete and not is_traced(rates):
+            check_probabilities(space, np.bincount(chain.pattern.sources, chain.rates, size))
+        return chain
+
+    @staticmethod
+    def from_product(
+        product: Callable[[Any], Any], size: int, *, discrete: bool = True
+    ) -> AbstractChain:
+        """The chain known only by a JAX function x → xP, or x → xQ if not `discrete`."""
+        from ctmc.chains.product import from_product
+
+        return from_product(product, size, discrete=discrete)
+
+    @staticmethod
+    def explore(start: Any, transitions: Callable[[Any], Any], **options: Any) -> "Chain":
+        """The chain of all states reached from `start`; `transitions(state)` gives their moves."""
+        from ctmc.chains.explore import explore
+
+        return explore(start, transitions, **options)
+
+    def transitions(self) -> tuple[Indices, Indices, Numbers]:
+        return self.pattern.sources, self.pattern.indices, self.rates
+
+    def jump_chain(self) -> "Chain":
+        """The discrete chain of the states visited: P[i, j] = Q[i, j] / −Q[i, i] for j ≠ i."""
+        totals = self._totals()[self.pattern.sources]
+        rates = self.rates / namespace(totals).where(totals > 0, totals, 1)
+        return replace(self, rates=rates, discrete=True)
+
+    def uniformised(self, rate: Scalar | None = None) -> "Chain":
+        """The discrete chain P = I + Q / rate, with the same stationary law.
+
+        `rate` is at least the largest total rate out of a state, which is the default.
+        """
+        fastest = self._totals().max()
+        if rate is None:
+            rate = namespace(fastest).where(fastest > 0, fastest, 1.0)
+        checks.positive("rate", rate)
+        if not is_traced(rate, fastest) and rate < fastest * (1 - 1e-14):
+            raise InputError(f"rate is {rate}, but must be at least the fastest, {fastest:g}.")
+        return replace(self, rates=self.rates / rate, discrete=True)
+
+    def _totals(self) -> Any:
+        if is_traced(self.rates):
+            return self.outflow()
+        return np.bincount(self.pattern.sources, self.rates, self.size)
+
+
+def as_sparse(chain: AbstractChain) -> Chain:
+    """The same chain as a sparse matrix."""
+    if isinstance(chain, Chain):
+        return chain
+    return assemble(chain.space, *chain.transitions(), chain.discrete)
+
+
+def assemble(
+    space: StateSpace, sources: Indices, targets: Indices, rates: Numbers, discrete: bool
+) -> Chain:
+    """A chain from transitions that are known to be valid."""
+    from scipy import sparse
+
+    traced = is_traced(rates)
+    size = space.size
+    kept = sources != targets if traced else (sources != targets) & (np.asarray(rates) > 0)
+    if not kept.all():
+        sources, targets, rates = sources[kept], targets[kept], rates[kept]
+    index = np.int32 if max(size, len(sources)) < 2**31 else np.int64
+    entries = np.ones(len(sources)) if traced else np.asarray(rates)
+    rows = sparse.csr_array((entries, (sources.astype(index), targets.astype(index))), (size, size))
+    rows.sum_duplicates()
+    pattern = Pattern(rows.indptr, rows.indices)
+    if not traced:
+        return Chain(pattern, rows.data, space, discrete)
+    keys = pattern.sources.astype(np.int64) * size + pattern.indices
+    slots = np.searchsorted(keys, sources.astype(np.int64) * size + targets)
+    return Chain(pattern, jnp.zeros(len(keys)).at[slots].add(rates), space, discrete)
+
+
+def restrict(chain: Chain, states: Indices) -> Chain:
+    """The chain on some of its states, in the order given, without the moves that leave them."""
+    position = np.full(chain.size, -1)
+    position[states] = np.arange(len(states))
+    sources, targets = position[chain.pattern.sources], position[chain.pattern.indices]
+    kept = np.flatnonzero((sources >= 0) & (targets >= 0))
+    space = StateSpace((len(states),))
+    return assemble(space, sources[kept], targets[kept], chain.rates[kept], chain.discrete)
+
+
+def annotated_space(
+    size: int,
+    *,
+    names: Sequence[Any] | None = None,
+    variables: Mapping[str, Any] | None = None,
+    labels: Mapping[str, Any] | None = None,
+    rewards: Mapping[str, Any] | None = None,
+) -> StateSpace:
+    """A flat state space from a user's annotations, checked."""
+
+    def column(what: str, values: Any, dtype: Any = None) -> Any:
+        array = np.asarray(values, dtype)
+        if array.shape != (size,):
+            raise InputError(f"{what} has shape {array.shape}, but there are {size} states.")
+        if array.dtype.kind == "f" and not np.isfinite(array).all():
+            raise InputError(f"{what} is not finite at state {np.isfinite(array).argmin()}.")
+        return array
+
+    if names is not None and not isinstance(names, np.ndarray):
+        names = [str(name) for name in names]
+    space = StateSpace(
+        (size,),
+        variables={name: column(f"Variable {name}", v) for name, v in (variables or {}).items()},
+        rewards={name: column(f"Reward {name}", v, float) for name, v in (rewards or {}).items()},
+        names=None if names is None else column("names", names, str),
+    )
+    if space.names is not None and len(set(space.names.tolist())) < size:
+        distinct, counts = np.unique(space.names, return_counts=True)
+        raise InputError(f"Several states have the name {str(distinct[counts.argmax()])!r}.")
+    return replace(space, labels={name: space.select(v) for name, v in (labels or {}).items()})
+
+
+def check_rates(space: StateSpace, sources: Indices, targets: Indices, rates: Any) -> None:
+    """Refuse a negative, infinite or NaN rate, naming its states."""
+    if not is_traced(rates) and (wrong := ~((rates >= 0) & (rates < np.inf))).any():
+        at = wrong.argmax()
+        raise InputError(
+            f"The rate from state {space.name(sources[at])} to state {space.name(targets[at])} "
+            f"is {rates[at]:g}, but must be finite and at least 0."
+        )
+
+
+def check_probabilities(space: StateSpace, totals: Any) -> None:
+    """Refuse a state whose probabilities of moving sum to more than 1."""
+    state = int(totals.argmax())
+    if totals[state] > 1 + 1e-12:
+        raise InputError(
+            f"The probabilities of leaving state {space.name(state)} sum to "
+            f"{totals[state]:.10g}, which is more than 1."
+        )
+
+
+def _from_matrix(matrix: Any, discrete: bool, annotations: Mapping[str, Any]) -> Chain:
+    if is_traced(matrix):
+        matrix = jnp.asarray(matrix, float)
+    size = square_size(matrix)
+    space = annotated_space(size, **annotations)
+    if is_traced(matrix):  # its zeros cannot be seen, so the pattern is full
+        sources, targets = np.nonzero(~np.eye(size, dtype=bool))
+        pattern = Pattern(np.arange(size + 1) * (size - 1), targets)
+        return Chain(pattern, matrix[sources, targets], space, discrete)
+    rows, notes = off_diagonal(matrix, discrete, space.name)
+    return Chain(Pattern(rows.indptr, rows.indices), rows.data, space, discrete, notes)

@@ -1,0 +1,98 @@
+"""What every solver offers."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+from jax import Array
+
+from ctmc.chains.abstract import AbstractChain
+from ctmc.law import Measure
+from ctmc.tracing import Numbers
+
+
+class Unsuitable(Exception):
+    """The chain lacks the structure that a method needs. The message says which."""
+
+
+class Progress(NamedTuple):
+    """How far a solve has come. `error` is the current estimate, or NaN before there is one."""
+
+    method: str
+    states: int
+    iterations: int
+    error: float
+
+
+@dataclass(frozen=True)
+class Options:
+    """What was asked of one solve.
+
+    `start` is a flat first guess, and `initial` the start that weighs closed classes. `entrywise`
+    asks for small relative error in every entry. `devices` are those to spread the work over.
+    """
+
+    tol: float = 1e-10
+    method: str = "auto"
+    start: Any = None
+    initial: Any = None
+    progress: Callable[[Progress], None] | None = None
+    entrywise: bool = False
+    measures: tuple[Measure, ...] = ()
+    edge: Any = "block"
+    devices: tuple[jax.Device, ...] = ()  # type: ignore[name-defined]
+
+
+class Cost(NamedTuple):
+    """Rough needs of a solve: warm seconds on a CPU, bytes, sequential steps and their width."""
+
+    seconds: float
+    bytes: float
+    steps: int
+    width: int
+
+
+class Estimate(NamedTuple):
+    """A solver's answer, with its estimated L1 `error`. It is no answer unless `converged`.
+
+    `pi` sums to 1, and is flat or has the chain's shape. A solver that has a cheaper way to the
+    residual than `chain.residual` gives it here.
+    """
+
+    pi: Array
+    error: Any
+    iterations: Any
+    converged: Any
+    entrywise: Any = False
+    residual: Any = None
+
+
+class Solver(eqx.Module):
+    """A method, bound to the structure of one chain."""
+
+    name: ClassVar[str]
+    eliminates: ClassVar[bool] = False
+    """Whether the method is direct and free of subtraction, so that it needs no residual check."""
+
+    @classmethod
+    @abstractmethod
+    def plan(cls, chain: AbstractChain) -> Self:
+        """Analyse the chain's pattern on the host, or raise `Unsuitable`. Rates may be traced."""
+
+    @abstractmethod
+    def cost(self) -> Cost:
+        """What a solve will take: for the choice of method, and the memory check."""
+
+    @abstractmethod
+    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
+        """Solve πQ = 0. Failure is reported, not raised. It may be traced, never differentiated."""
+
+    @abstractmethod
+    def resolvent(self, chain: AbstractChain, leak: Numbers) -> Callable[[Array], Array]:
+        """The map b → x with x (diag(leak) − Q) = b, on flat vectors; NaN where it fails.
+
+        Every state must lead to one with a positive leak. The map is linear and can be transposed.
+        """

@@ -1,0 +1,123 @@
+"""Try the chosen methods in turn, and accept only an answer that passes its checks."""
+
+import math
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ctmc.chains.abstract import AbstractChain
+from ctmc.errors import SolveError
+from ctmc.result import Result
+from ctmc.solvers.abstract import Estimate, Options, Progress, Solver
+from ctmc.solvers.choice import candidates
+from ctmc.solvers.implicit import frozen, resolve, transposed, with_derivatives
+from ctmc.state_law import StateLaw, lay_out
+from ctmc.tracing import Numbers, is_traced
+
+
+class EliminationFailed(SolveError):
+    """A sure method gave no answer, which suggests several closed classes."""
+
+
+def solve_one_class(chain: AbstractChain, options: Options, *, checked: bool = True) -> Result:
+    """Solve a chain with one closed class.
+
+    If that has not been `checked`, only methods that find out for themselves are tried, and
+    `EliminationFailed` is raised when they do not succeed.
+    """
+    values = frozen(chain)
+    notes: list[str] = []
+    for solver in candidates(values, options):
+        if not checked and solver.name in ("gauss-seidel", "gmres", "multilevel", "power"):
+            break
+        if options.progress is not None:
+            options.progress(Progress(solver.name, chain.size, 0, math.nan))
+        estimate = solver.solve(values, options)
+        if estimate.residual is None:
+            estimate = estimate._replace(residual=values.residual(estimate.pi))
+        if is_traced(estimate):
+            return _result(solver, chain, _poisoned(estimate), notes)
+        estimate = estimate._replace(**_scalars(estimate))
+        if estimate.converged and math.isfinite(estimate.residual):
+            return _result(solver, chain, estimate, notes)
+        notes.append(_shortfall(solver, estimate))
+        if not checked and solver.eliminates:
+            break
+        if not solver.eliminates and estimate.pi.ndim == 1 and math.isfinite(estimate.residual):
+            options = replace(options, start=estimate.pi)
+    if not checked:
+        raise EliminationFailed(" ".join(notes))
+    remedy = "a looser tol" if options.method == "auto" else "the method 'auto', or a looser tol"
+    raise SolveError(f"No answer within tol = {options.tol:g}. {' '.join(notes)} Try {remedy}.")
+
+
+def solve_leaking(
+    chain: AbstractChain, leak: Numbers, b: Numbers, options: Options, *, columns: bool = False
+) -> tuple[Array, bool]:
+    """Solve x (diag(leak) − Q) = b for b ≥ 0, or (diag(leak) − Q) x = b if `columns`.
+
+    The second value says whether x is accurate entry by entry, as it is after elimination.
+    An iterative answer must leave a residual within `tol` of b: in L1, or for columns in the
+    largest entry. That bounds the error of absorption probabilities, and of mean times relatively.
+    """
+    tried = []
+    for solver in candidates(frozen(chain), replace(options, entrywise=True)):
+
+        def solve(b: Array, solver: Solver = solver) -> Array:
+            return resolve(solver, chain, leak, b)
+
+        def product(x: Array) -> Array:
+            return x * leak - chain.flow(x)
+
+        x = transposed(solve, jnp.asarray(b)) if columns else solve(jnp.asarray(b))
+        good = jnp.isfinite(x).all()
+        if not solver.eliminates:
+            miss = (transposed(product, x) if columns else product(x)) - b
+            order = np.inf if columns else 1
+            good &= jnp.linalg.norm(miss, order) <= options.tol * jnp.linalg.norm(b, order)
+            x = jnp.maximum(x, 0)
+        if is_traced(good) or good:
+            return jnp.where(good, x, jnp.nan), solver.eliminates
+        tried.append(solver.name)
+    raise SolveError(
+        f"No answer within tol = {options.tol:g} from {', '.join(tried)}: the time to absorption "
+        "is too long to resolve. Try a looser tol."
+    )
+
+
+def _scalars(estimate: Estimate) -> dict[str, object]:
+    names = ("error", "iterations", "converged", "entrywise", "residual")
+    values = jax.device_get([getattr(estimate, name) for name in names])
+    return {name: np.asarray(value).item() for name, value in zip(names, values, strict=True)}
+
+
+def _poisoned(estimate: Estimate) -> Estimate:
+    converged = estimate.converged & jnp.isfinite(estimate.residual)
+    return estimate._replace(pi=jnp.where(converged, estimate.pi, jnp.nan), converged=converged)
+
+
+def _shortfall(solver: Solver, estimate: Estimate) -> str:
+    if solver.eliminates:
+        return f"The method {solver.name} broke down."
+    return (
+        f"The method {solver.name} stalled after {estimate.iterations:,} iterations, "
+        f"with an error of up to {min(2.0, estimate.error):.1e}."
+    )
+
+
+def _result(solver: Solver, chain: AbstractChain, estimate: Estimate, notes: list[str]) -> Result:
+    pi = with_derivatives(solver, chain, estimate.pi) if is_traced(chain) else estimate.pi
+    return Result(
+        StateLaw(lay_out(pi, chain.space), chain.space),
+        method=solver.name,
+        states=chain.size,
+        residual=estimate.residual,
+        error=estimate.error,
+        iterations=estimate.iterations,
+        entrywise=estimate.entrywise,
+        converged=estimate.converged,
+        notes=tuple(notes),
+    )

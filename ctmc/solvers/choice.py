@@ -1,0 +1,126 @@
+"""The one place that picks a method, from a chain's structure and size."""
+
+from collections.abc import Iterator
+from importlib import import_module
+
+from ctmc import checks
+from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.lattice_chain import LatticeChain
+from ctmc.chains.sparse import Chain
+from ctmc.errors import InputError
+from ctmc.memory import free_memory, require_memory
+from ctmc.solvers.abstract import Options, Solver, Unsuitable
+from ctmc.tracing import is_traced
+
+# Loaded on demand: a solve should not wait for the imports of methods that it does not use.
+_SOLVERS = {
+    "gth": "gth:GTH",
+    "levels": "levels:Levels",
+    "dissection": "dissection:Dissection",
+    "cuts": "cuts:Cuts",
+    "lines": "lines:Lines",
+    "lines-direct": "lines:DirectLines",
+    "gauss-seidel": "gauss_seidel:GaussSeidel",
+    "gmres": "gmres:GMRES",
+    "multilevel": "multilevel:Multilevel",
+    "power": "power:Power",
+}
+METHODS = ("auto", *_SOLVERS)
+
+# An elimination that would take longer than this is not started unasked.
+_PATIENCE_SECONDS = 900.0
+# Up to this many lines, eliminating their re-entry chain is as quick as iterating on it. Under a
+# trace there is no second try, so the sure method serves for longer.
+_DIRECT_LINES = 256
+_DIRECT_LINES_TRACED = 2048
+
+
+def solver_type(method: str) -> type[Solver]:
+    """The solver that has this name."""
+    checks.one_of("method", method, _SOLVERS)
+    module, name = _SOLVERS[method].split(":")
+    return getattr(import_module(f"ctmc.solvers.{module}"), name)
+
+
+def candidates(chain: AbstractChain, options: Options) -> Iterator[Solver]:
+    """The solvers to try, in order, each planned only when its turn comes.
+
+    Elimination goes first where it costs no more than an iteration would, since it cannot stall and
+    is accurate in every entry. Otherwise it is the last resort.
+    """
+    if options.method != "auto" or options.devices:
+        yield _requested(chain, options)
+        return
+    costly: list[Solver] = []
+    patient = options.entrywise or is_traced(chain)
+    budget = _iteration_seconds(chain) * (30 if patient else 1)
+    for method in _structured_methods(chain):
+        try:
+            solver = solver_type(method).plan(chain)
+        except Unsuitable:
+            continue
+        cost = solver.cost()
+        if cost.seconds <= budget and cost.bytes <= free_memory():
+            yield solver
+        else:
+            costly.append(solver)
+    if not isinstance(chain, Chain):  # its own structure beats building a matrix
+        for solver in sorted(costly, key=lambda solver: solver.cost().seconds):
+            if solver.name in ("cuts", "lines"):
+                yield _fitting(solver, chain)
+                costly.remove(solver)
+
+    from ctmc.solvers.iterative_order import iterative_methods
+
+    for iterative in iterative_methods(chain):
+        try:
+            yield _fitting(iterative.plan(chain), chain)
+        except Unsuitable:
+            continue
+    for solver in sorted(costly, key=lambda solver: solver.cost().seconds):
+        cost = solver.cost()
+        if cost.seconds <= _PATIENCE_SECONDS and cost.bytes <= free_memory():
+            yield solver
+
+
+def _structured_methods(chain: AbstractChain) -> list[str]:
+    methods = ["gth"] if chain.size <= 200 else []
+    if isinstance(chain, LatticeChain) and min(chain.space.shape) > 8:
+        direct = _DIRECT_LINES_TRACED if is_traced(chain) else _DIRECT_LINES
+        methods = ["lines"] * (max(chain.space.shape) > direct) + ["lines-direct"] + methods
+    elif not isinstance(chain, Chain | LatticeChain):
+        methods = ["cuts", *methods]
+    return list(dict.fromkeys([*methods, "levels", "dissection", "gth"]))
+
+
+def _iteration_seconds(chain: AbstractChain) -> float:
+    """About what an iterative method takes when it goes well."""
+    transitions = len(chain.rates) if isinstance(chain, Chain) else 4 * chain.size
+    return 0.05 + 2e-6 * transitions
+
+
+def _requested(chain: AbstractChain, options: Options) -> Solver:
+    method = options.method
+    if options.devices:
+        if method not in ("auto", "lines"):
+            raise InputError(f"Only the method 'lines' spreads over devices, not {method!r}.")
+        method = "lines"
+    try:
+        solver = solver_type(method).plan(chain)
+    except Unsuitable as reason:
+        remedy = "Solve it on one device" if options.devices else "Leave the method on 'auto'"
+        raise InputError(
+            f"The method {method!r} does not suit this chain: {str(reason).rstrip('.')}. {remedy}."
+        ) from None
+    return _fitting(solver, chain, options.devices)
+
+
+def _fitting(solver: Solver, chain: AbstractChain, devices: tuple[object, ...] = ()) -> Solver:
+    # CPU devices of one process share its memory; any other device has its own.
+    owners = {
+        device.process_index if device.platform == "cpu" else device  # type: ignore[attr-defined]
+        for device in devices
+    }
+    needed = solver.cost().bytes / max(1, len(owners))
+    require_memory(needed, f"Solving {chain.size:,} states by {solver.name}")
+    return solver

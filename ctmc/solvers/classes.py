@@ -1,0 +1,66 @@
+"""Find the closed classes of a chain, from its pattern."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctmc.chains.abstract import Indices
+from ctmc.chains.space import StateSpace
+from ctmc.chains.sparse import Chain
+
+
+class Classes(NamedTuple):
+    """Closed classes are numbered by their first states. Transient states have the number −1."""
+
+    number: int
+    of_state: Indices
+
+    @property
+    def irreducible(self) -> bool:
+        return self.number == 1 and self.of_state.min() == 0
+
+    def members(self) -> list[Indices]:
+        """The states of each closed class."""
+        order = np.argsort(self.of_state, kind="stable")
+        return np.split(order, np.searchsorted(self.of_state[order], np.arange(self.number)))[1:]
+
+    def describe(self, space: StateSpace, most: int = 5) -> str:
+        """The first few states of the first few classes, for a message."""
+        shown = []
+        for number in range(min(self.number, most)):
+            states = np.flatnonzero(self.of_state == number)
+            more = [f"... {len(states):,} states"] if len(states) > most else []
+            shown.append("{" + ", ".join([*map(space.name, states[:most]), *more]) + "}")
+        return ", ".join(shown) + (", ..." if self.number > most else "")
+
+
+def closed_classes(chain: Chain) -> Classes:
+    """The sets of states that reach each other and that the chain never leaves."""
+    from scipy.sparse.csgraph import connected_components
+
+    count, component = connected_components(_graph(chain), connection="strong")
+    if count == 1:
+        return Classes(1, component)
+    sources, targets = component[chain.pattern.sources], component[chain.pattern.indices]
+    closed = np.ones(count, bool)
+    closed[sources[sources != targets]] = False
+    first = np.unique(component, return_index=True)[1]
+    in_order = np.flatnonzero(closed)[np.argsort(first[closed])]
+    number = np.full(count, -1)
+    number[in_order] = np.arange(len(in_order))
+    return Classes(len(in_order), number[component])
+
+
+def reachable(chain: Chain, starts: Indices) -> Any:
+    """A mask of the states that can be reached from any of `starts`."""
+    from scipy.sparse.csgraph import dijkstra
+
+    return np.isfinite(dijkstra(_graph(chain), indices=starts, unweighted=True, min_only=True))
+
+
+def _graph(chain: Chain) -> Any:
+    from scipy.sparse import csr_array
+
+    pattern = chain.pattern
+    edges = np.ones(len(pattern.indices)), pattern.indices, pattern.indptr
+    return csr_array(edges, (chain.size, chain.size))

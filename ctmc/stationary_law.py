@@ -1,0 +1,176 @@
+"""The one way in: `stationary` takes a chain, a lattice or a model."""
+
+import re
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import jax
+
+from ctmc import checks
+from ctmc.analysis.truncation import solve_to_tolerance, solve_truncated
+from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.lattice import Lattice
+from ctmc.devices import Device, device_name, find_device, find_devices
+from ctmc.errors import InputError
+from ctmc.law import Law, Measure
+from ctmc.model import Model
+from ctmc.result import Result
+from ctmc.solvers.abstract import Options, Progress
+from ctmc.solvers.engine import solve_chain, solve_classes
+from ctmc.state_law import StateLaw
+from ctmc.tracing import Numbers, is_traced
+
+
+def stationary(
+    problem: Model | Lattice | AbstractChain,
+    *,
+    truncation: int | None = None,
+    tol: float | None = None,
+    measures: Sequence[str] | str = (),
+    method: str = "auto",
+    initial: Any = None,
+    start: Any = None,
+    edge: Any = None,
+    progress: Callable[[Progress], None] | None = None,
+    device: str | Device | None = None,
+    devices: int | str | Sequence[Device] | None = None,
+) -> Result:
+    """Solve πQ = 0 with Σπ = 1 (in discrete time, πP = π), or raise.
+
+    - `truncation`: each unbounded variable stays below it. By default it grows to meet `tol`.
+    - `tol`: the error allowed in the answer, in L1; 1e-10 unless the model says otherwise.
+    - `measures`: names such as `"pmf[140]"`. The truncation grows until each is accurate
+      relatively, however small it is. Their values are in `result.measures`.
+    - `method`: a solver's name. `"auto"` picks one, and moves on to another if it stalls.
+    - `initial`: a state, a label or a law to start from, if there are several closed classes.
+    - `start`: a first guess at π, for the iterative methods.
+    - `edge`: on a lattice, `"block"` moves across the truncation, or redirect them to this state.
+    - `progress`: called with the `method`, `states`, `iterations` and `error` so far.
+    - `device`: `"cpu"`, `"gpu"` or a JAX device. By default, the best that is present.
+    - `devices`: a count, `"all"` or a list of devices, to spread the lines of a lattice over.
+
+    Bad input raises `InputError`, and failure `SolveError`. With a fixed truncation or pattern it
+    works under `jit`, `vmap` and `grad`; failure there gives NaN and `converged` false.
+
+    >>> result = ctmc.stationary(ctmc.Chain.from_generator([[-1, 1], [3, -3]]))
+    >>> print(result.pi)
+    [0.75 0.25]
+    """
+    began = time.perf_counter()
+    subject = _subject(problem, edge)
+    asked = (measures,) if isinstance(measures, str) else tuple(measures)
+    chosen = find_device(device)
+    options = _options(subject, tol, asked, method)
+    options = replace(
+        options,
+        initial=initial,
+        start=start,
+        edge="block" if edge is None or isinstance(problem, Lattice) else edge,
+        progress=progress,
+        devices=find_devices(devices, chosen),
+    )
+    # Without a choice the context is left alone, since it is part of the key of compiled code.
+    with jax.default_device(chosen if device else jax.config.jax_default_device):  # type: ignore[attr-defined]
+        result = _solve(subject, truncation, options)
+    result = replace(
+        result,
+        device=device_name(chosen, options.devices),
+        asked=tuple(measure.text for measure in options.measures),
+    )
+    if isinstance(problem, Model):
+        result = replace(result, model=problem.name, settings=tuple(problem.parameters().items()))
+    if is_traced(result):
+        return result
+    for name in asked:  # a state or label that does not exist is an error now, not when printed
+        result.law.measure(name)
+    jax.block_until_ready(result)
+    return replace(result, seconds=time.perf_counter() - began)
+
+
+def stationary_by_class(
+    chain: Lattice | AbstractChain, *, tol: float | None = None, method: str = "auto"
+) -> list[Result]:
+    """The stationary law of each closed class, in the order of their first states.
+
+    Every stationary law of the chain is a mixture of these.
+
+    >>> chain = ctmc.Chain.from_transition_matrix([[1, 0, 0], [0, 0, 1], [0, 1, 0]])
+    >>> print(*(result.pi for result in ctmc.stationary_by_class(chain)))
+    [1. 0. 0.] [0.  0.5 0.5]
+    """
+    subject = _subject(chain, None)
+    if isinstance(subject, Model):
+        raise InputError("Closed classes are those of a finite chain: pass its chain(truncation).")
+    results = solve_classes(subject, _options(subject, tol, (), method))
+    return [replace(result, device=device_name(find_device(None))) for result in results]
+
+
+class _UnboundedLattice(Model):
+    """A user's lattice, seen as a model so that it can be truncated."""
+
+    name: ClassVar[str] = "lattice"
+    law_type: ClassVar[type[Law]] = StateLaw
+    lattice: Lattice
+
+    def chain(self, truncation: int) -> AbstractChain:
+        return self.lattice.chain(truncation)
+
+    def law(self, chain: AbstractChain, pi: Numbers) -> Law:
+        return StateLaw(pi, chain.space)
+
+    def first_truncation(self, tol: float, measures: Sequence[Measure]) -> int:
+        states = " ".join(str(m.arguments[0]) for m in measures if m.name == "pmf")
+        furthest = max(map(int, re.findall(r"\b\d+\b", states)), default=0)
+        return max(furthest + 2, {1: 64, 2: 32}.get(len(self.lattice.unbounded), 8))
+
+
+def as_model(problem: Model | Lattice, edge: Any = None) -> Model:
+    """A model, or an unbounded lattice as one."""
+    subject = _subject(problem, edge)
+    if not isinstance(subject, Model):
+        raise InputError("This chain is finite, so it has no truncation.")
+    return subject
+
+
+def _subject(problem: Any, edge: Any) -> Model | AbstractChain:
+    if isinstance(problem, Lattice):
+        if edge is not None:
+            problem = problem.with_edge(edge)
+        return _UnboundedLattice(problem) if problem.unbounded else problem.chain()
+    if not isinstance(problem, Model | AbstractChain):
+        raise InputError(
+            f"Cannot solve a {type(problem).__name__}. Pass a model, a Lattice or a Chain; for a "
+            "matrix, use Chain.from_generator or Chain.from_transition_matrix."
+        )
+    return problem
+
+
+def _options(
+    subject: Model | AbstractChain, tol: float | None, asked: tuple[str, ...], method: str
+) -> Options:
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise InputError("ctmc needs float64, but jax_enable_x64 was turned off. Leave it on.")
+    model = subject if isinstance(subject, Model) else None
+    if tol is None:
+        tol = model.default_tol if model else Model.default_tol
+    checks.positive("tol", tol)
+    if not 1e-15 <= tol < 1:
+        raise InputError(f"tol must be below 1 and, in float64, at least 1e-15, but is {tol}.")
+    law_type = model.law_type if model else StateLaw
+    names = asked or (model.default_measures if model else ())
+    parsed = tuple(map(law_type.parse, names))
+    return Options(tol, method, measures=parsed, entrywise=bool(asked and model))
+
+
+def _solve(subject: Model | AbstractChain, truncation: int | None, options: Options) -> Result:
+    if not isinstance(subject, Model):
+        if truncation is not None or options.edge != "block":
+            raise InputError("This chain is finite, so it takes no truncation or edge rule.")
+        return solve_chain(subject, options)
+    if truncation is not None:
+        return solve_truncated(subject, checks.whole_number("truncation", truncation, 2), options)
+    if options.start is not None:
+        raise InputError("A starting vector fits one truncation, so give that too.")
+    return solve_to_tolerance(subject, options)

@@ -31,8 +31,8 @@ class Samples:
         first, last = informative[[0, -1]] if informative.size else (0, -5)
         self.k: Integers = np.arange(max(first - 4, 0), min(last + 5, len(values)))
         self.values = values[self.k]
-        self.rtol = rtol
-        self.scale = _envelope(self.values) + floor / rtol if self.count else self.values
+        self.least_scale = floor / rtol
+        self.scale = _envelope(self.values) + self.least_scale if self.count else self.values
         self.rows = spread(len(self.k), _ROWS)
 
     @property

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ctmc import checks
 from ctmc.errors import InputError
 
 
@@ -58,8 +59,10 @@ class Region:
         gaps = np.diff(self.points)
         if not (np.all(gaps > 0) and np.allclose(gaps, self.step, rtol=1e-9, atol=0)):
             raise InputError(f"The points of region {name!r} must increase in equal steps.")
-        if not np.all(np.isfinite(self.predicted)):
-            raise InputError(f"Region {name!r} predicts terms that are not finite.")
+        if not (np.all(np.isfinite(self.predicted)) and np.all(np.isfinite(self.values))):
+            raise InputError(f"The values and predicted terms of region {name!r} must be finite.")
+        checks.positive("rtol", rtol)
+        checks.non_negative("atol", atol)
 
     @property
     def step(self) -> float:

@@ -1,0 +1,3 @@
+from ctmc.cli.main import main
+
+main()

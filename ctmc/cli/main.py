@@ -1,0 +1,110 @@
+"""The `ctmc` command: its table of subcommands, and how errors become exit codes."""
+
+import os
+import sys
+from importlib import import_module
+from pathlib import Path
+from typing import NoReturn
+
+import click
+
+from ctmc import __version__
+from ctmc.errors import InputError, SolveError
+
+# A command's module is named after it, and is loaded only when the command runs.
+_COMMANDS = {
+    "solve": "Solve a model or a file, and print its measures.",
+    "models": "List the models, with their parameters and measures.",
+    "fit": "Fit geometric or exponential terms, and compare with the paper.",
+    "optimize": "Find the parameters that minimise a measure.",
+    "sweep": "Solve a model over a grid of parameters.",
+    "truncation": "Show how the answer converges as the truncation grows.",
+    "conjecture": "Test the observer model's limits as nu goes to 0 or infinity.",
+    "export": "Write a chain as .tra, .drn, .mtx or .npz.",
+}
+_EXAMPLES = """\b
+Examples:
+  ctmc solve observer --lam 1 --mu 1 --nu 0.01
+  ctmc solve observer --lam 1 --mu 1 --nu 1 --measure 'pmf[140]' --json
+  ctmc solve chain.tra --measure 'prob[full]'
+
+\b
+Exit codes: 0 done; 1 a check disagrees; 2 bad input;
+3 no answer at this accuracy, or not within memory."""
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return import_module(f"ctmc.cli.{cmd_name}").command if cmd_name in _COMMANDS else None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(_COMMANDS.items()))
+
+
+@click.group(
+    "ctmc",
+    cls=_Commands,
+    epilog=_EXAMPLES,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.version_option(__version__, message="ctmc %(version)s")
+def cli() -> None:
+    """Stationary distributions of large Markov chains: right, or an error."""
+
+
+def run(arguments: list[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    try:
+        code = cli.main(arguments, "ctmc", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        return 2
+    except (click.Abort, KeyboardInterrupt):
+        click.echo("Interrupted.", err=True)
+        return 130
+    except InputError as error:
+        return _fail(str(error), 2)
+    except SolveError as error:
+        return _fail(str(error), 3)
+    except OSError as error:
+        return _fail(f"{error.strerror or error}: {error.filename or 'while writing'}.", 2)
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        return _fail("Out of memory. Use a smaller truncation or a looser tol.", 3)
+    except SystemExit as stop:
+        return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
+    return code if isinstance(code, int) else 0
+
+
+def main() -> NoReturn:
+    """The installed entry point."""
+    _keep_compiled_code()
+    code = run()
+    if code == 130:  # a normal exit would wait for the kernel that is still running
+        sys.stderr.flush()
+        os._exit(code)
+    sys.exit(code)
+
+
+def _fail(message: str, code: int) -> int:
+    click.echo(f"Error: {message}", err=True)
+    return code
+
+
+def _keep_compiled_code() -> None:
+    """Cache compiled kernels on disk. JAX is not loaded yet, so this goes by its environment."""
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ctmc"
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):  # no home, or a read-only one: compile each time
+        return
+    if os.access(folder, os.W_OK):
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)

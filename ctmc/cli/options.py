@@ -1,0 +1,86 @@
+"""Options that several commands share, each a click decorator."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ctmc.io.atomic import check_writable
+
+
+def _writable(ctx: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
+    if path is not None:
+        check_writable(path)
+    return path
+
+
+def _drawable(ctx: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
+    if path is not None:
+        from ctmc.plots.canvas import check_drawable
+
+        check_drawable(path)
+    return path
+
+
+def _start_devices(ctx: click.Context, option: click.Parameter, text: str | None) -> Any:
+    """Prepare JAX before its first use: split the CPU if needed, and join other processes."""
+    if text is None:
+        return None
+    if text != "all" and not (text.isdecimal() and int(text) > 0):
+        raise click.BadParameter(f"give a count or 'all', not {text!r}.")
+    import jax
+
+    from ctmc.devices import join_processes
+
+    join_processes()
+    alone = not jax.distributed.is_initialized()
+    if text != "all" and alone and "JAX_NUM_CPU_DEVICES" not in os.environ:
+        try:
+            jax.config.update("jax_num_cpu_devices", min(int(text), 256))
+        except RuntimeError:  # JAX is already running, with the devices that it has
+            return int(text)
+    return text if text == "all" else int(text)
+
+
+def output(help: str, required: bool = False) -> Any:
+    """`--output PATH`, checked before the work starts."""
+    path = click.Path(path_type=Path)
+    return click.option("--output", type=path, callback=_writable, help=help, required=required)
+
+
+measure = click.option(
+    "--measure",
+    "measures",
+    multiple=True,
+    metavar="NAME",
+    help="A measure to report, such as mean or 'pmf[3]'. Repeat it for more.",
+)
+truncation = click.option(
+    "--truncation", type=int, metavar="N", help="Fix the truncation.  [default: grows to meet tol]"
+)
+tol = click.option(
+    "--tol", type=float, metavar="T", help="The error allowed, in L1.  [default: 1e-10]"
+)
+method = click.option(
+    "--method",
+    default="auto",
+    metavar="NAME",
+    help="auto, gth, levels, dissection, cuts, lines, lines-direct, gauss-seidel, gmres, "
+    "multilevel or power.  [default: auto]",
+)
+device = click.option("--device", metavar="NAME", help="cpu, gpu or gpu:1.  [default: the best]")
+devices = click.option(
+    "--devices",
+    metavar="COUNT",
+    callback=_start_devices,
+    is_eager=True,
+    help="Spread the work over this many devices, or 'all' (of every process of the run).",
+)
+json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, nothing else.")
+plot = click.option(
+    "--plot",
+    type=click.Path(path_type=Path),
+    callback=_drawable,
+    help="Draw a picture: .png, .svg or .pdf.",
+)

@@ -1,0 +1,139 @@
+"""What commands print: tables or one JSON object, and progress on standard error."""
+
+from __future__ import annotations
+
+import json
+import math
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from ctmc.result import Result
+    from ctmc.solvers.abstract import Progress
+
+
+def is_first_process() -> bool:
+    """Whether this process is the one that prints and saves."""
+    jax = sys.modules.get("jax")
+    return jax is None or not jax.distributed.is_initialized() or jax.process_index() == 0
+
+
+def print_text(text: str = "") -> None:
+    if is_first_process():
+        click.echo(text)
+
+
+def print_json(record: Mapping[str, Any]) -> None:
+    """Print strict JSON: NaN becomes null, and an infinity the text "inf" or "-inf"."""
+    print_text(json.dumps(_strict(record), indent=2, allow_nan=False))
+
+
+def print_table(
+    headers: Sequence[str] | None, rows: Iterable[Sequence[Any]], title: str | None = None
+) -> None:
+    """Print a table. Floats get ten digits, and a pipe gets whole lines, however long."""
+    if not is_first_process():
+        return
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, show_header=bool(headers))
+    cells = [[_cell(value) for value in row] for row in rows]
+    for header in headers or [""] * max(map(len, cells), default=0):
+        table.add_column(header, overflow="fold")
+    for row in cells:
+        table.add_row(*row)
+    console = Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 400)
+    if title:
+        console.print(title, style="bold")
+    console.print(table)
+
+
+def result_record(result: Result, measures: Mapping[str, Any]) -> dict[str, Any]:
+    """The JSON of one solve."""
+    named = {"model": result.model, "parameters": result.parameters} if result.model else {}
+    return named | {
+        "measures": dict(measures),
+        "states": result.states,
+        "method": result.method,
+        "device": result.device,
+        "residual": result.residual,
+        "error": result.error,
+        "entrywise": bool(result.entrywise),
+        "iterations": int(result.iterations),
+        "truncation": result.truncation,
+        "truncation_error": result.truncation_error,
+        "grid_error": result.grid_error,
+        "seconds": result.seconds,
+        "notes": list(result.notes),
+    }
+
+
+def print_diagnostics(result: Result) -> None:
+    """Print how a result was found, and its notes."""
+    from ctmc.result import describe
+
+    print_table(None, describe(result).items())
+    for note in result.notes:
+        print_text(f"Note: {note}")
+
+
+def title(name: str, parameters: Mapping[str, Any]) -> str:
+    """A model and its parameters on one line."""
+    return f"{name}: " + ", ".join(f"{key} = {_cell(value)}" for key, value in parameters.items())
+
+
+@contextmanager
+def solve_progress() -> Iterator[Callable[[Progress], None] | None]:
+    """A `progress` argument that shows a spinner, if standard error is a terminal."""
+    if not (sys.stderr.isatty() and is_first_process()):
+        yield None
+        return
+    from rich.console import Console
+
+    with Console(stderr=True).status("Starting") as status:
+
+        def show(progress: Progress) -> None:
+            text = f"Solving {progress.states:,} states by {progress.method}"
+            if progress.iterations:
+                text += f": {progress.iterations:,} iterations, error {progress.error:.0e}"
+            status.update(text)
+
+        yield show
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
+    """A function of (done, total) that moves a bar, if standard error is a terminal."""
+    from rich.console import Console
+    from rich.progress import Progress as Bar
+
+    hidden = not (sys.stderr.isatty() and is_first_process())
+    with Bar(console=Console(stderr=True), transient=True, disable=hidden) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def _cell(value: Any) -> str:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return ",".join(map(_cell, value))
+    return "" if value is None else f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def _strict(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value

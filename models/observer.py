@@ -1,0 +1,122 @@
+"""The (Q, S) chain of Núñez-Queija, Prabhu and Resing: the speed follows the observed queue."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from ctmc import checks
+from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.lattice import Jump, Lattice, Step
+from ctmc.errors import InputError
+from ctmc.law import Law, Measure
+from ctmc.model import Model, parameter
+from ctmc.models.observer_law import ObserverLaw
+from ctmc.result import Result
+from ctmc.solvers.abstract import Options
+from ctmc.tracing import Numbers, Scalar, is_traced
+
+if TYPE_CHECKING:
+    from ctmc.analysis.regions import Region
+
+
+class Observer(Model):
+    """A server whose speed S is set to the queue length Q at Poisson instants.
+
+    From (Q, S) the chain moves to (Q + 1, S) at rate `lam`, to (Q − 1, S) at rate `mu` S if Q > 0,
+    and to (Q, min(Q, `max_speed`)) at rate `nu` + `nu_slope` Q. From Python, `nu` may be a function
+    of Q and S. A truncation N keeps Q and S in 0..N−1, and blocks arrivals at the top.
+
+    >>> result = ctmc.stationary(ctmc.models.Observer(lam=1.0, mu=1.0, nu=0.1))
+    >>> print(round(result.mean, 8))
+    4.77837116
+    """
+
+    name: ClassVar[str] = "observer"
+    law_type: ClassVar[type[Law]] = ObserverLaw
+    default_measures: ClassVar[tuple[str, ...]] = (
+        "mean",
+        "moment[2]",
+        "p_empty",
+        "p_stopped",
+        "p_mismatch",
+    )
+    example: ClassVar[str] = "--lam 1 --mu 1 --nu 0.01"
+
+    lam: Scalar = parameter("The arrival rate.")
+    mu: Scalar = parameter("The service rate at speed 1.")
+    nu: Scalar | Callable[..., Any] = parameter("The rate at which the queue is observed.")
+    nu_slope: Scalar = parameter("Observe at rate nu + nu_slope * Q.", default=0.0)
+    max_speed: int | None = parameter("The highest speed.", default=None, static=True)
+
+    def __check_init__(self) -> None:
+        checks.positive("lam", self.lam)
+        checks.positive("mu", self.mu)
+        if not callable(self.nu):
+            checks.positive("nu", self.nu)
+        checks.non_negative("nu_slope", self.nu_slope)
+        if self.max_speed is None:
+            return
+        top = checks.whole_number("max_speed", self.max_speed, 1)
+        if not is_traced(self.lam, self.mu) and self.lam >= self.mu * top:
+            raise InputError(
+                f"The queue is unstable: lam = {self.lam} must be below mu * max_speed = "
+                f"{self.mu} * {top}. Raise max_speed."
+            )
+
+    def chain(self, truncation: int) -> AbstractChain:
+        top = min(int(self.max_speed or truncation), truncation - 1)
+        nu = self.nu
+        rules: list[Step | Jump] = [
+            Step(self.lam, Q=+1),
+            Step(lambda S: self.mu * S, Q=-1),
+            Jump(nu, S=lambda Q: np.minimum(Q, top)),
+            Jump(lambda Q: self.nu_slope * Q, S=lambda Q: np.minimum(Q, top)),
+        ]
+        speeds = top + 1 if top == self.max_speed else None
+        return Lattice({"Q": None, "S": speeds}, rules).chain(truncation)
+
+    def law(self, chain: AbstractChain, pi: Numbers) -> ObserverLaw:
+        return ObserverLaw(pi, chain.space)
+
+    def solve(self, truncation: int, options: Options) -> Result:
+        return super().solve(truncation, options)
+
+    def first_truncation(self, tol: float, measures: Sequence[Measure]) -> int:
+        digits = -math.log(tol)
+        rho = float(self.lam / self.mu)
+        bulk = rho + math.sqrt(2 * rho * digits) + digits / 4
+        if self.max_speed is not None:
+            bulk = max(bulk, min(bulk, self.max_speed) + digits / math.log(self.max_speed / rho))
+        furthest = max((max(m.arguments) for m in measures if m.name == "pmf"), default=0)
+        order = max((m.arguments[0] for m in measures if m.name == "moment"), default=1)
+        # At S = 0 nobody is served, so the queue grows until it is next observed. That sets the
+        # tail, if the server stops often enough to matter.
+        stops = digits + 3 * order - max(0.0, rho - digits) * (self._plain_nu() > self.mu)
+        return math.ceil(
+            max(bulk, self._growth(0, stops), furthest + self._growth(furthest, digits) / 2)
+        )
+
+    def _plain_nu(self) -> Any:
+        return self.mu if callable(self.nu) else self.nu
+
+    def _growth(self, start: int, digits: float) -> float:
+        """How far a stopped queue grows past `start`, unobserved, with probability e^−digits."""
+        if digits <= 0:
+            return 0.0
+        rate = math.log1p(float(self._plain_nu() + self.nu_slope * start) / float(self.lam))
+        slope = float(self.nu_slope / self.lam)
+        curved = math.sqrt(2 * digits / slope) + digits / 2 if slope else math.inf
+        return min(digits / rate, curved)
+
+    def regions(self, result: Result) -> list[Region]:
+        """Some lines of the solved law, with the terms that Proposition 2 predicts for them."""
+        from ctmc.models.exact.observer import line_regions
+
+        if callable(self.nu) or self.nu_slope:
+            raise InputError("Proposition 2 needs a constant rate nu, so there is nothing to fit.")
+        lam, mu, nu = float(self.lam), float(self.mu), float(self.nu)
+        return line_regions(lam, mu, nu, self.max_speed, result)

@@ -85,11 +85,13 @@ def product(a: Array, b: Array) -> Array:
     if 0 < inner <= _UNROLLED:
         # Written out, the terms fuse with their neighbours into one kernel.
         return functools.reduce(jnp.add, (a[:, k, None] * b[None, k] for k in range(inner)))
-    return a @ b if a.ndim == 2 else (a[:, :, None] * b[None]).sum(1)
+    if a.ndim > 2 and len(a) <= 2:
+        return (a[:, :, None] * b[None]).sum(1)
+    return jnp.einsum("ik...,kj...->ij...", a, b)
 
 
 def _wide_product(a: Array, b: Array) -> Array:
-    if a.ndim > 2 or a.shape[1] <= _UNROLLED:
+    if a.shape[1] <= _UNROLLED:
         return total(multiply(a[:, :, None], b[None]), 1)
 
     # A float64 product serves if no term underflows once rows of a and columns of b are scaled.
@@ -100,7 +102,7 @@ def _wide_product(a: Array, b: Array) -> Array:
         for x, top in ((a, rows), (b, columns))
     )
     fits = span < _BIAS - 1
-    quick = widen(narrow(a, rows) @ narrow(b, columns), rows + columns)
+    quick = widen(product(narrow(a, rows), narrow(b, columns)), rows + columns)
 
     def add_term(k: Array, result: Array) -> Array:
         return add(result, multiply(a[:, k, None], b[None, k]))

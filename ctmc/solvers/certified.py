@@ -9,7 +9,7 @@ fails too, the chain has wells that float64 cannot connect, and wide numbers are
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -33,29 +33,18 @@ _INFINITESIMAL = -(2.0**44)
 class System(eqx.Module):
     """A chain's rates, arranged for one order of elimination.
 
-    Its vectors may have any shape, and hold padding states that have no transitions.
+    Its vectors have the shape of `real`, which is false for padding: states without transitions.
     """
 
-    @property
-    @abc.abstractmethod
-    def size(self) -> int:
-        """The number of states, without padding."""
-
-    @abc.abstractmethod
-    def spread(self, vector: Array) -> Array:
-        """Arrange a flat vector, with 0 for the padding."""
-
-    @abc.abstractmethod
-    def collect(self, vector: Array) -> Array:
-        """Undo `spread`."""
+    real: eqx.AbstractVar[Any]
 
     @abc.abstractmethod
     def exit_rates(self) -> Array:
-        """The total rate out of each state, arranged."""
+        """The total rate out of each state."""
 
     @abc.abstractmethod
     def factor(self, weigh: Weigh, scale: Array, leak: Array) -> Solve:
-        """Solve x (diag(leak) - Q) = b for each arranged b along a leading axis.
+        """Solve x (diag(leak) - Q) = b for each b along a leading axis.
 
         Q has the rates `weigh(rate, scale of its source)`, in the number type of `leak`.
         """
@@ -71,11 +60,11 @@ class Outcome(NamedTuple):
 
 @jax.jit
 def stationary(system: System, root: Array | int = 0) -> Outcome:
-    """π in float64 arithmetic. A probable `root` saves a second factorisation."""
-    states = system.spread(jnp.arange(1, system.size + 1, dtype=jnp.int32)) - 1
-    real = states >= 0
+    """π in float64 arithmetic. A probable `root`, by flat position, saves a second pass."""
+    real = system.real
+    states = jnp.arange(real.size).reshape(real.shape)
     scale = _row_scale(system.exit_rates())
-    lost = (_SEEPAGE + system.size * _SMALLEST) / _PROBE
+    lost = (_SEEPAGE + real.size * _SMALLEST) / _PROBE
 
     def attempt(carry: tuple[Array, Array, Outcome]) -> tuple[Array, Array, Outcome]:
         attempts, root, _ = carry
@@ -83,54 +72,53 @@ def stationary(system: System, root: Array | int = 0) -> Outcome:
         sources = jnp.stack([jnp.where(states == root, 1.0, 0.0), jnp.where(real, _PROBE, 0.0)])
         flow, probe = system.factor(jnp.multiply, scale, leak)(sources)
 
-        flow = flow / flow.sum()
-        doubt = probe * lost
-        mass = (flow * scale).sum()
-        pi, error = flow * (scale / mass), doubt * (scale / mass)
-        in_norm = (doubt + error).sum() <= _IN_NORM
-        entrywise = in_norm & (error <= _RELATIVE * pi + _ABSOLUTE).all()
-        slowest = jnp.where(probe == probe.max(), states, 0).max()
-        return attempts + 1, slowest, Outcome(pi, in_norm, entrywise)
+        flow = flow / _sum(flow)
+        mass = _sum(flow * scale)
+        pi, doubt = flow * (scale / mass), probe * lost
+        error = doubt * (scale / mass)
+        # The factor `mass` covers rates so small that they were read as 0.
+        in_norm = _sum(doubt * jnp.maximum(mass, 1) + error) <= _IN_NORM
+        excess = _sum(jnp.where(error <= _RELATIVE * pi + _ABSOLUTE, 0.0, 1.0))
+        return attempts + 1, probe.argmax(), Outcome(pi, in_norm, in_norm & (excess == 0))
 
     def unsettled(carry: tuple[Array, Array, Outcome]) -> Array:
         attempts, _, outcome = carry
         return (attempts < 2) & ~outcome.entrywise
 
     nothing = Outcome(jnp.zeros_like(scale), jnp.array(False), jnp.array(False))
-    first = (jnp.array(0), jnp.asarray(root, jnp.int32), nothing)
-    outcome = lax.while_loop(unsettled, attempt, first)[2]
-    return outcome._replace(pi=system.collect(outcome.pi))
+    return lax.while_loop(unsettled, attempt, (jnp.array(0), jnp.asarray(root, int), nothing))[2]
 
 
 @jax.jit
-def stationary_wide(system: System) -> Outcome:
-    """π in wide arithmetic: slow, but it fails only if there are several closed classes.
+def stationary_wide(system: System) -> Array:
+    """π of a chain known to have one closed class, in wide arithmetic: slow, but sure.
 
-    All states leak at one infinitesimal rate, so the time spent from any start is proportional to
-    the long-run law from it. The closed class is unique if that law, from a start spread over all
-    states, lies within the reach of its own mode.
+    All states leak at an infinitesimal rate, so the times spent in them are proportional to π.
     """
-    real = system.spread(jnp.ones(system.size))
+    real = system.real.astype(float)
     leak = widen(jnp.ones_like(real), real * _INFINITESIMAL)
-    solve = system.factor(lambda rates, _: widen(rates), real, leak)
-
-    def long_run(start: Array, _: None) -> tuple[Array, Array]:
-        exponents = exponent_of(time := solve(widen(start)[None])[0])
-        top = exponents.max()
-        mode = jnp.arange(real.size).reshape(real.shape) == exponents.argmax()
-        return mode.astype(float), (narrow(time, top), exponents > top + _INFINITESIMAL / 2)
-
-    laws, recurrent = lax.scan(long_run, real, length=2)[1]
-    unique = (recurrent[0] == recurrent[1]).all() & jnp.isfinite(system.exit_rates()).all()
-    return Outcome(system.collect(laws[1] / laws[1].sum()), unique, unique)
+    time = system.factor(lambda rates, _: widen(rates), real, leak)(widen(real)[None])[0]
+    weights = narrow(time, exponent_of(time).max())
+    return weights / weights.sum()
 
 
 def resolvent(system: System, leak: Array) -> Solve:
-    """The linear map from b to the x with x (diag(leak) - Q) = b, on flat vectors."""
-    leak = system.spread(leak) + (1 - system.spread(jnp.ones(system.size)))
+    """The map from b to the x with x (diag(leak) - Q) = b; NaN if some state never leaks."""
+    leak = jnp.where(system.real, leak, 1.0)
     scale = _row_scale(system.exit_rates() + leak)
     solve = system.factor(jnp.multiply, scale, leak * scale)
-    return lambda b: system.collect(solve(system.spread(b)[None])[0] * scale)
+    return lambda b: solve(b[None])[0] * scale
+
+
+@jax.jit
+def resolve(system: System, leak: Array, b: Array) -> Array:
+    """One use of `resolvent`, compiled as a whole."""
+    return resolvent(system, leak)(b)
+
+
+def _sum(x: Array) -> Array:
+    # As a product with ones it is a library call, where a sum would compile to several kernels.
+    return x.reshape(-1) @ jnp.ones(x.size)
 
 
 def _row_scale(exit_rates: Array) -> Array:

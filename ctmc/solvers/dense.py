@@ -1,11 +1,15 @@
 """Elimination of a dense matrix of rates, a strip of rows at a time."""
 
+import math
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ctmc.solvers.arithmetic import add, product, total
 from ctmc.solvers.certified import Solve, System, Weigh
-from ctmc.solvers.fronts import sojourn
+from ctmc.solvers.fronts import overwrite, sojourn, window
+from ctmc.tracing import Numbers, namespace
 
 _STRIP = 192
 
@@ -17,37 +21,32 @@ def strip_shape(size: int) -> tuple[int, int]:
 
 
 class DenseSystem(System):
-    """A square matrix of rates, whose diagonal is ignored."""
+    """A square matrix of rates with a zero diagonal, padded to whole strips."""
 
-    rates: Array
+    rates: Any
+    real: Any
 
-    @property
-    def size(self) -> int:
-        return self.rates.shape[0]
-
-    def spread(self, vector: Array) -> Array:
-        strips, height = strip_shape(self.size)
-        return jnp.pad(vector, (0, strips * height - self.size))
-
-    def collect(self, vector: Array) -> Array:
-        return vector[: self.size]
+    @staticmethod
+    def padded(rates: Numbers) -> "DenseSystem":
+        """From any square matrix, whose diagonal is ignored."""
+        xp = namespace(rates)
+        given = len(rates)
+        size = math.prod(strip_shape(given))
+        rates = xp.where(xp.eye(given, dtype=bool), 0.0, xp.asarray(rates))
+        return DenseSystem(xp.pad(rates, (0, size - given)), xp.arange(size) < given)
 
     def exit_rates(self) -> Array:
-        return self.spread(self._off_diagonal().sum(1))
+        return self.rates.sum(1)
 
     def factor(self, weigh: Weigh, scale: Array, leak: Array) -> Solve:
-        strips, height = strip_shape(self.size)
-        rates = jnp.pad(self._off_diagonal(), (0, strips * height - self.size))
-        rates = weigh(rates, scale[:, None])
+        strips, height = strip_shape(len(leak))
+        rates = weigh(self.rates, scale[:, None])
         if strips == 1:
             times = sojourn(rates, leak[:, None])
             return lambda sources: product(sources, times)
         table = jnp.concatenate([rates, leak[:, None]], 1).reshape(strips, height, -1)
         table, times = _eliminate_strips(table)
         return lambda sources: _substitute(table, times, sources)
-
-    def _off_diagonal(self) -> Array:
-        return jnp.where(jnp.eye(self.size, dtype=bool), 0.0, self.rates)
 
 
 def _eliminate_strips(table: Array) -> tuple[Array, Array]:
@@ -60,16 +59,17 @@ def _eliminate_strips(table: Array) -> tuple[Array, Array]:
 
     def pivot(table: Array, k: Array) -> tuple[Array, Array]:
         later = jnp.arange(width) >= (k + 1) * height
-        strip = table[k]
+        strip = window(table, k, 1, 0)[0]
         outward = jnp.where(later, strip, 0)
         times = sojourn(_block(strip, k, height), total(outward, 1)[:, None])
         exits = product(times, outward)
 
         def update(i: Array, table: Array) -> Array:
-            gained = product(_block(table[i], k, height), exits)
-            return lax.dynamic_update_index_in_dim(table, add(table[i], gained), i, 0)
+            strip = window(table, i, 1, 0)[0]
+            gained = product(_block(strip, k, height), exits)
+            return overwrite(table, add(strip, gained)[None], i, 0)
 
-        table = lax.dynamic_update_index_in_dim(table, jnp.where(later, exits, strip), k, 0)
+        table = overwrite(table, jnp.where(later, exits, strip)[None], k, 0)
         return lax.fori_loop(k + 1, strips, update, table), times
 
     return lax.scan(pivot, table, jnp.arange(strips))
@@ -97,4 +97,4 @@ def _substitute(table: Array, times: Array, sources: Array) -> Array:
 
 
 def _block(rows: Array, k: Array, width: int) -> Array:
-    return lax.dynamic_slice_in_dim(rows, k * width, width, 1)
+    return window(rows, k * width, width, 1)

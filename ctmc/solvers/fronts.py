@@ -17,42 +17,47 @@ _PANEL = 32
 
 
 class Front(NamedTuple):
-    """What solving needs to know of a set of eliminated states and the boundary around them."""
+    """The solution on some eliminated states, as an affine function of that on their boundary."""
 
-    sojourn: Array
-    """[i, j]: the mean time in j, from i, until the set is left."""
-    exits: Array
-    """[i, j]: the probability, from i, of leaving for boundary state j."""
-    entries: Array
-    """[i, j]: the rate from boundary state i to j."""
+    own: Array
+    """The part that comes from sources among the states themselves."""
+    visits: Array
+    """[i, j]: the time spent in j for each unit of time in boundary state i."""
 
-    def push(self, source: Array) -> Array:
-        """The part of a source inside the set that reaches each boundary state."""
-        return product(source, self.exits)
-
-    def recover(self, source: Array, boundary: Array) -> Array:
-        """The solution inside the set, from the source there and the solution on the boundary."""
-        return product(add(source, product(boundary, self.entries)), self.sojourn)
+    def recover(self, boundary: Array) -> Array:
+        return add(self.own, product(boundary, self.visits))
 
 
-def eliminate(
-    inner: Array, outward: Array, entries: Array, leak: Array
+def censor(
+    times: Array, outward: Array, entries: Array, sources: Array
 ) -> tuple[Front, Array, Array]:
-    """Censor the states with rates `inner` among them and `outward` to their boundary.
+    """Eliminate states with `sojourn` `times`, and rates `outward` to and `entries` from others.
 
-    Returns the front, and the rates and the leak that the boundary states gain.
+    Returns the front, and the rates and the sources that the others gain. The leak is one more
+    column of `outward`. Sources stay apart from rates, so that the result is visibly linear in them.
     """
-    times = sojourn(inner, add(leak, total(outward, 1)[:, None]))
-    front = Front(times, product(times, outward), entries)
-    return front, product(entries, front.exits), product(entries, product(times, leak))
+    front = Front(product(sources, times), product(entries, times))
+    return front, product(front.visits, outward), product(front.own, outward)
 
 
 def sojourn(rates: Array, leak: Array) -> Array:
     """The inverse of diag(leak) - Q, where Q is the generator with these rates."""
     size = rates.shape[0]
+    if size <= 2:
+        return reciprocal(leak) if size == 1 else _invert_pair(rates, leak)
     if rates.ndim > 2 or size <= 2 * _PANEL:
         return _invert_by_states(rates, leak)
     return _invert_by_panels(rates, leak)
+
+
+def window(x: Array, start: Array | int, length: int, axis: int) -> Array:
+    """A slice at a traced position."""
+    return lax.dynamic_slice_in_dim(x, start, length, axis, allow_negative_indices=False)
+
+
+def overwrite(x: Array, part: Array, start: Array, axis: int) -> Array:
+    """`x` with a slice at a traced position replaced."""
+    return lax.dynamic_update_slice_in_dim(x, part, start, axis, allow_negative_indices=False)
 
 
 def _invert_by_states(rates: Array, leak: Array) -> Array:
@@ -62,17 +67,32 @@ def _invert_by_states(rates: Array, leak: Array) -> Array:
     rows = jnp.arange(size).reshape(-1, 1, *batch)
     columns = jnp.arange(size + 1).reshape(1, -1, *batch)
 
-    def pivot(k: Array, table: Array) -> Array:
-        row = lax.dynamic_slice_in_dim(table, k, 1, 0)
-        column = lax.dynamic_slice_in_dim(table, k, 1, 1)
+    def cross(k: Array | int, table: Array) -> tuple[Array, Array]:
+        row, column = (window(table, k, 1, axis) for axis in (0, 1))
         outflow = total(jnp.where(columns > k, row, 0), 1)[:, None]
         row = multiply(jnp.where(columns == k, 1, row), reciprocal(outflow))
-        updated = add(jnp.where(columns == k, 0, table), multiply(column, row))
-        return jnp.where(rows == k, row, updated)
+        return row, jnp.where(rows == k, 1, column)
 
-    if size == 1:
-        return reciprocal(leak)
-    return lax.fori_loop(0, size, pivot, jnp.concatenate([rates, leak], 1))[:, :size]
+    # The pivot's row and column travel beside the table, or XLA would copy it at each step.
+    def pivot(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        table, row, column = carry
+        table = add(jnp.where((rows == k) | (columns == k), 0, table), multiply(column, row))
+        return table, *cross(k + 1, table)
+
+    table = jnp.concatenate([rates, leak], 1)
+    # Step -1 changes nothing, and saves compiling `cross` twice.
+    idle = jnp.zeros_like(table[:1]), jnp.zeros_like(leak)
+    return lax.fori_loop(-1, size, pivot, (table, *idle))[0][:, :size]
+
+
+def _invert_pair(rates: Array, leak: Array) -> Array:
+    """Two states, written out: the first is eliminated, then put back."""
+    first = reciprocal(add(leak[0, 0], rates[0, 1]))
+    onward, back = multiply(first, rates[0, 1]), multiply(rates[1, 0], first)
+    second = reciprocal(add(leak[1, 0], multiply(back, leak[0, 0])))
+    across = multiply(onward, second)
+    top = jnp.stack([add(first, multiply(across, back)), across])
+    return jnp.stack([top, jnp.stack([multiply(second, back), second])])
 
 
 def _invert_by_panels(rates: Array, leak: Array) -> Array:
@@ -85,13 +105,13 @@ def _invert_by_panels(rates: Array, leak: Array) -> Array:
 
     def pivot(k: Array, table: Array) -> Array:
         start = k * width
-        row = lax.dynamic_slice_in_dim(table, start, width, 0)
-        column = lax.dynamic_slice_in_dim(table, start, width, 1)
+        row = window(table, start, width, 0)
+        column = window(table, start, width, 1)
         outflow = total(jnp.where(columns >= start + width, row, 0), 1)[:, None]
-        times = _invert_by_states(lax.dynamic_slice_in_dim(row, start, width, 1), outflow)
-        row = lax.dynamic_update_slice_in_dim(product(times, row), times, start, 1)
+        times = _invert_by_states(window(row, start, width, 1), outflow)
+        row = overwrite(product(times, row), times, start, 1)
         kept = jnp.where((columns >= start) & (columns < start + width), 0, table)
-        return lax.dynamic_update_slice_in_dim(add(kept, product(column, row)), row, start, 0)
+        return overwrite(add(kept, product(column, row)), row, start, 0)
 
     leak = jnp.pad(leak, ((0, padding), (0, 0)), constant_values=1)
     table = jnp.concatenate([jnp.pad(rates, (0, padding)), leak], 1)

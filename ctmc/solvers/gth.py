@@ -1,11 +1,57 @@
 """Dense elimination without subtraction, after Grassmann, Taksar and Heyman."""
 
+import math
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ctmc.chains.abstract import AbstractChain
 from ctmc.solvers import certified
-from ctmc.solvers.certified import Solve
-from ctmc.solvers.dense import DenseSystem
+from ctmc.solvers.abstract import Cost
+from ctmc.solvers.dense import DenseSystem, strip_shape
+from ctmc.solvers.elimination import Elimination
+from ctmc.tracing import Numbers, is_traced, namespace
+
+
+class GTH(Elimination):
+    """Eliminate all states as one dense matrix: n³ work and n² memory, for any chain."""
+
+    name: ClassVar[str] = "gth"
+    size: int = eqx.field(static=True)
+    padded: int = eqx.field(static=True)
+
+    @classmethod
+    def plan(cls, chain: AbstractChain) -> Self:
+        size = chain.size
+        # Few sizes mean few compilations. Under a trace the caller compiles anyway.
+        rounded = size if is_traced(chain) else 64 * -(-size // 64)
+        return cls(size, math.prod(strip_shape(rounded)))
+
+    def cost(self) -> Cost:
+        size = float(self.padded)
+        return Cost(3e-11 * size**3 + 6e-8 * size**2, 32 * size**2, self.padded, self.padded**2)
+
+    def span(self) -> int:
+        return self.size
+
+    def system(self, chain: AbstractChain) -> DenseSystem:
+        sources, targets, rates = chain.transitions()
+        cells = sources.astype(np.int64) * self.padded + targets
+        if is_traced(rates):
+            matrix: Numbers = jnp.zeros(self.padded**2).at[cells].add(rates)
+        else:
+            matrix = np.bincount(cells, rates, self.padded**2).astype(float, copy=False)
+        return DenseSystem(matrix.reshape(self.padded, -1), np.arange(self.padded) < self.size)
+
+    def spread(self, vector: Numbers) -> Numbers:
+        return namespace(vector).pad(vector, (0, self.padded - self.size))
+
+    def collect(self, vector: Numbers) -> Numbers:
+        return namespace(vector).asarray(vector)[: self.size]
 
 
 def stationary_dense(rates: Array, root: Array | int = 0) -> tuple[Array, Array]:
@@ -13,10 +59,13 @@ def stationary_dense(rates: Array, root: Array | int = 0) -> tuple[Array, Array]
 
     The diagonal is ignored. A `root` with π above 1e-250 or so saves a second factorisation.
     """
-    outcome = certified.stationary(DenseSystem(jnp.asarray(rates)), root)
-    return outcome.pi, outcome.entrywise
+    outcome = certified.stationary(DenseSystem.padded(rates), root)
+    return outcome.pi[: len(rates)], outcome.entrywise
 
 
-def resolvent_dense(rates: Array, leak: Array) -> Solve:
+def resolvent_dense(rates: Array, leak: Array) -> Callable[[Array], Array]:
     """The linear map from b to the x with x (diag(leak) - Q) = b. The diagonal is ignored."""
-    return certified.resolvent(DenseSystem(jnp.asarray(rates)), leak)
+    system = DenseSystem.padded(rates)
+    padding = (0, len(system.real) - len(rates))
+    solve = certified.resolvent(system, jnp.pad(leak, padding))
+    return lambda b: solve(jnp.pad(b, padding))[: len(rates)]

@@ -1,0 +1,117 @@
+"""A block-tridiagonal chain, held as its dense blocks."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ctmc.chains.abstract import AbstractChain, Indices
+from ctmc.chains.space import StateSpace
+from ctmc.errors import InputError
+from ctmc.memory import require_memory
+from ctmc.tracing import Numbers, is_traced, namespace
+
+
+class LevelChain(AbstractChain):
+    """A chain on (level, phase) that moves at most one level at a time.
+
+    `down[l, i, j]`, `local[l, i, j]` and `up[l, i, j]` are the rates from (l, i) to (l − 1, j),
+    (l, j) and (l + 1, j). They broadcast to (levels, phases, phases), and π has the shape (levels,
+    phases). The diagonal of `local`, and moves below the first level or above the last, are ignored.
+
+    >>> up = np.full((3, 1, 1), 1.0)
+    >>> print(ctmc.stationary(LevelChain(2 * up, 0 * up, up)).pi.ravel() * 7)
+    [4. 2. 1.]
+    """
+
+    blocks: Numbers
+    """[level, phase, phase of the level below | the same level | the level above]"""
+    space: StateSpace = eqx.field(static=True)
+    discrete: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        down: Any,
+        local: Any,
+        up: Any,
+        *,
+        space: StateSpace | None = None,
+        discrete: bool = False,
+    ) -> None:
+        xp = namespace(down, local, up)
+        parts = [xp.asarray(part, float) for part in (down, local, up)]
+        levels, phases = _shape([part.shape for part in parts])
+        require_memory(24.0 * levels * phases**2, f"A chain of {levels:,} levels")
+        level = np.arange(levels)[:, None, None]
+        masks = level > 0, ~np.eye(phases, dtype=bool), level < levels - 1
+        parts = [xp.broadcast_to(part, (levels, phases, phases)) for part in parts]
+        self.blocks = xp.concatenate(
+            [xp.where(mask, part, 0.0) for mask, part in zip(masks, parts, strict=True)], 2
+        )
+        variables = zip(("level", "phase"), np.indices((levels, phases), sparse=True), strict=True)
+        self.space = space or StateSpace((levels, phases), dict(variables))
+        self.discrete = discrete
+        if self.space.size != levels * phases:
+            raise InputError(f"The blocks hold {levels * phases} states, not {self.space.size}.")
+        if not is_traced(self.blocks):
+            _check(self.blocks)
+
+    def __repr__(self) -> str:
+        levels, phases, _ = self.blocks.shape
+        return f"LevelChain({levels:,} levels of {phases:,} phases)"
+
+    def transitions(self) -> tuple[Indices, Indices, Numbers]:
+        levels, phases, width = self.blocks.shape
+        sources = np.arange(levels * phases)[:, None]
+        targets = (sources // phases - 1) * phases + np.arange(width)
+        rates = self.blocks.reshape(-1, width)
+        kept = (targets >= 0) & (targets < self.size) & (targets != sources)
+        if not is_traced(rates):
+            rates = np.asarray(rates)
+            kept &= rates > 0
+        return np.nonzero(kept)[0], targets[kept], rates[kept]
+
+    def flow(self, x: Numbers) -> Array:
+        return _flow(self.blocks, x)
+
+    def outflow(self) -> Array:
+        return _outflow(self.blocks)
+
+
+def _shape(shapes: list[tuple[int, ...]]) -> tuple[int, int]:
+    try:
+        levels, phases, columns = np.broadcast_shapes(*shapes)
+    except ValueError:
+        levels = phases = columns = 0
+    if phases != columns or levels * phases == 0:
+        raise InputError(
+            "down, local and up must broadcast to (levels, phases, phases), but have the shapes "
+            f"{', '.join(map(str, shapes))}."
+        )
+    return levels, phases
+
+
+def _check(blocks: Any) -> None:
+    if not (blocks.min() >= 0 and blocks.max() < np.inf):
+        level, phase, column = np.argwhere(~((blocks >= 0) & (blocks < np.inf)))[0]
+        step, target = divmod(column, blocks.shape[1])
+        raise InputError(
+            f"The rate from level {level}, phase {phase} to level {level + step - 1}, phase "
+            f"{target} is {blocks[level, phase, column]:g}, but must be finite and at least 0."
+        )
+
+
+@jax.jit
+def _flow(blocks: Array, x: Array) -> Array:
+    x = x.reshape(blocks.shape[:2])
+    down, local, up = jnp.split((x[:, :, None] * blocks).sum(1), 3, axis=1)
+    inflow = jnp.roll(down, -1, 0) + local + jnp.roll(up, 1, 0)  # what wraps around is 0
+    return (inflow - x * blocks.sum(2)).reshape(-1)
+
+
+@jax.jit
+def _outflow(blocks: Array) -> Array:
+    return blocks.sum(2).reshape(-1)

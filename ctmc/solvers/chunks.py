@@ -1,0 +1,167 @@
+"""Elimination of a block-tridiagonal system, with chunks of levels side by side.
+
+The last level of each chunk is a separator. One sweep censors the other levels of all chunks at
+once, which leaves a short block-tridiagonal system on the separators; a second sweep solves that.
+Arrays are indexed [level in its chunk, row, column, chunk].
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ctmc.solvers.arithmetic import add, total
+from ctmc.solvers.certified import Solve, System, Weigh
+from ctmc.solvers.fronts import Front, censor, sojourn, window
+
+_FEW_SLOTS = 8
+
+
+class Level(NamedTuple):
+    """The rates out of a level, its leak and its sources."""
+
+    down: Array
+    local: Array
+    up: Array
+    leak: Array
+    sources: Array
+
+
+class Behind(NamedTuple):
+    """What the separator before a chunk has gained from the levels eliminated so far."""
+
+    local: Array
+    up: Array
+    leak: Array
+    sources: Array
+
+
+class LevelSystem(System):
+    """Rates in slots. `columns` counts from the level below; without it, slots are columns.
+
+    The last level of the last chunk is padding.
+    """
+
+    rates: Any
+    columns: Any
+    real: Any
+
+    def exit_rates(self) -> Array:
+        return total(self.rates, 2)
+
+    def factor(self, weigh: Weigh, scale: Array, leak: Array) -> Solve:
+        length, phases, chunks = self.real.shape
+
+        def solve(sources: Array) -> Array:
+            def level(k: Array | int) -> Level:
+                parts = self.rates, self.columns, scale, leak
+                rates, columns, factor, loss = jax.tree.map(lambda x: _at(x, k), parts)
+                band = weigh(_band(rates, columns), factor[:, None])
+                down, local, up = (band[:, i * phases : (i + 1) * phases] for i in range(3))
+                return Level(down, local, up, loss[:, None], window(sources, k, 1, 1)[:, 0])
+
+            if chunks == 1:
+                x = _solve_in_turn(lambda k: jax.tree.map(lambda x: x[..., 0], level(k)), length)
+                return x.swapaxes(0, 1)[..., None]
+            return _solve_by_chunks(level, length).swapaxes(0, 1)
+
+        return solve
+
+
+def _at(x: Array, k: Array | int, axis: int = 0) -> Array:
+    return window(x, k, 1, axis).squeeze(axis)
+
+
+def _band(rates: Array, columns: Array | None) -> Array:
+    if columns is None:
+        return rates
+    phases, slots, chunks = rates.shape
+    if slots <= _FEW_SLOTS:
+        column = jnp.arange(3 * phases, dtype=columns.dtype)[:, None]
+        hits = (
+            jnp.where(columns[:, s, None] == column, rates[:, s, None], 0) for s in range(slots)
+        )
+        return sum(hits, jnp.zeros((phases, 3 * phases, chunks)))
+    rows, _, chunk = jnp.indices(rates.shape, sparse=True)
+    return jnp.zeros((phases, 3 * phases, chunks)).at[rows, columns, chunk].add(rates, mode="drop")
+
+
+def _solve_in_turn(level: Callable[[Array | int], Level], length: int) -> Array:
+    """Eliminate one level after another, up to the last, which is padding."""
+
+    def forward(current: Level, k: Array) -> tuple[Level, Front]:
+        after = level(k)
+        outward = jnp.concatenate([current.up, current.leak], 1)
+        times = sojourn(current.local, total(outward, 1)[:, None])
+        front, gained, pushed = censor(times, outward, after.down, current.sources)
+        merged = after._replace(
+            local=add(after.local, gained[:, :-1]),
+            leak=add(after.leak, gained[:, -1:]),
+            sources=add(after.sources, pushed[:, :-1]),
+        )
+        return merged, front
+
+    def backward(above: Array, front: Front) -> tuple[Array, Array]:
+        return front.recover(above), above
+
+    # The sweep starts on an empty level, so that the code that reads a level is compiled once.
+    empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(level, 0))
+    first = empty._replace(leak=jnp.ones_like(empty.leak))
+    fronts = lax.scan(forward, first, jnp.arange(length))[1]
+    return lax.scan(backward, empty.sources, fronts, reverse=True)[1]
+
+
+def _solve_by_chunks(level: Callable[[Array | int], Level], length: int) -> Array:
+    """The current level's `down` leads to the separator behind it, as `Behind.up` leads back."""
+    first = level(0)
+    phases, _, chunks = first.local.shape
+
+    def forward(carry: tuple[Level, Behind], k: Array) -> tuple[tuple[Level, Behind], Front]:
+        (current, behind), after = carry, level(k)
+        outward = jnp.concatenate([current.down, current.up, current.leak], 1)
+        times = sojourn(current.local, total(outward, 1)[:, None])
+        entries = jnp.concatenate([behind.up, after.down])
+        front, gained, pushed = censor(times, outward, entries, current.sources)
+        back, ahead, leak = slice(phases), slice(phases, 2 * phases), slice(2 * phases, None)
+        behind = Behind(
+            add(behind.local, gained[back, back]),
+            gained[back, ahead],
+            add(behind.leak, gained[back, leak]),
+            add(behind.sources, pushed[:, back]),
+        )
+        current = Level(
+            gained[ahead, back],
+            add(after.local, gained[ahead, ahead]),
+            after.up,
+            add(after.leak, gained[ahead, leak]),
+            add(after.sources, pushed[:, ahead]),
+        )
+        return (current, behind), front
+
+    # Rolling is safe: no rate leads below the first level or above the last.
+    nothing = jax.tree.map(jnp.zeros_like, first)
+    entering = jnp.roll(level(length - 1).up, 1, -1)
+    start = first, Behind(nothing.local, entering, nothing.leak, nothing.sources)
+    (last, behind), fronts = lax.scan(forward, start, jnp.arange(1, length))
+
+    def separator(k: Array | int) -> Level:
+        own = jax.tree.map(lambda x: _at(x, k, -1 % x.ndim), last)
+        gain = jax.tree.map(lambda x: _at(x, (k + 1) % chunks, -1 % x.ndim), behind)
+        return Level(
+            own.down,
+            add(own.local, gain.local),
+            gain.up,
+            add(own.leak, gain.leak),
+            add(own.sources, gain.sources),
+        )
+
+    separators = jnp.moveaxis(_solve_in_turn(separator, chunks), 0, -1)
+    before = jnp.roll(separators, 1, -1)
+
+    def backward(above: Array, front: Front) -> tuple[Array, Array]:
+        return front.recover(jnp.concatenate([before, above], 1)), above
+
+    lowest, others = lax.scan(backward, separators, fronts, reverse=True)
+    return jnp.concatenate([lowest[None], others])

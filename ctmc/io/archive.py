@@ -1,0 +1,160 @@
+"""Our own .npz files: a result or a chain, as plain arrays and JSON text."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any
+
+import equinox as eqx
+import numpy as np
+from numpy.typing import NDArray
+
+from ctmc.chains.space import StateSpace
+from ctmc.errors import InputError
+from ctmc.io.arrays import Arrays, damaged, from_archive
+from ctmc.io.contents import Contents
+from ctmc.law import Measure
+from ctmc.result import Result
+from ctmc.state_law import DiscreteLaw, StateLaw
+from ctmc.tracing import Scalar
+
+VERSION_KEY = "format_version"
+VERSION = 1
+
+_ANNOTATIONS = ("variables", "labels", "rewards")
+_DIAGNOSTICS = (
+    "model",
+    "method",
+    "device",
+    "states",
+    "truncation",
+    "residual",
+    "error",
+    "truncation_error",
+    "grid_error",
+    "iterations",
+    "entrywise",
+    "seconds",
+    "notes",
+)
+
+
+class SavedLaw(DiscreteLaw):
+    """A model's law as it was saved: π, and the measures that had been asked for."""
+
+    saved: tuple[tuple[str, float], ...] = eqx.field(static=True)
+
+    def measure(self, name: str | Measure) -> Scalar:
+        text = name if isinstance(name, str) else name.text
+        for saved, value in self.saved:
+            if saved.replace(" ", "") == text.replace(" ", ""):
+                return value
+        listed = ", ".join(saved for saved, _ in self.saved) or "no measures"
+        raise InputError(f"The saved result holds {listed}. For {text}, solve the model again.")
+
+    def __getattr__(self, name: str) -> float:
+        if name == "saved" or name not in dict(self.saved):
+            raise AttributeError(f"A saved result has π and the measures asked for, not {name!r}.")
+        return dict(self.saved)[name]
+
+
+def write_result(file: IO[bytes], result: Result, pi: NDArray[Any], space: StateSpace) -> None:
+    """Write a result. NumPy streams each array into the archive, a few megabytes at a time."""
+    diagnostics = {name: getattr(result, name) for name in _DIAGNOSTICS}
+    np.savez(
+        file,
+        **{VERSION_KEY: VERSION},
+        pi=pi,
+        parameters=_json(result.parameters),
+        measures=_json(result.measures),
+        diagnostics=_json(diagnostics),
+        truncated_axes=np.array(space.truncated, int),
+        **_space_arrays(space),
+    )
+
+
+def write_chain(file: IO[bytes], matrix: Any, kind: str, space: StateSpace) -> None:
+    """Write a matrix that `scipy.sparse.load_npz` reads, with its annotations beside it."""
+    np.savez_compressed(
+        file,
+        **{VERSION_KEY: VERSION},
+        format=b"csr",
+        shape=matrix.shape,
+        data=matrix.data,
+        indices=matrix.indices,
+        indptr=matrix.indptr,
+        _is_array=True,
+        kind=kind,
+        **_space_arrays(space),
+    )
+
+
+def restore(path: Path, arrays: Arrays) -> Contents | Result:
+    """What `write_result` or `write_chain` wrote."""
+    with damaged(path, "ctmc archive"):
+        if int(arrays[VERSION_KEY]) != VERSION:
+            raise InputError(
+                f"{path} has format version {arrays[VERSION_KEY]}, but this ctmc reads version "
+                f"{VERSION}. Upgrade ctmc."
+            )
+        if "pi" in arrays:
+            return _restore_result(arrays)
+        contents = from_archive(path, arrays)
+        space = _restore_space(arrays, (contents.size,))
+        return replace(
+            contents,
+            kind={"ctmc": "ctmc", "dtmc": "dtmc"}[str(arrays["kind"])],
+            names=None if space.names is None else space.names.tolist(),
+            **{group: getattr(space, group) for group in _ANNOTATIONS},
+        )
+
+
+def _restore_result(arrays: Arrays) -> Result:
+    pi = arrays["pi"]
+    if pi.dtype != np.float64 or not (pi.min() >= 0 and abs(pi.sum() - 1) < 1e-6):
+        raise ValueError("pi does not hold probabilities that sum to 1")
+    space = replace(
+        _restore_space(arrays, pi.shape), truncated=tuple(arrays["truncated_axes"].tolist())
+    )
+    parameters, measures, diagnostics = (
+        json.loads(str(arrays[key])) for key in ("parameters", "measures", "diagnostics")
+    )
+    known = {name: _tuples(diagnostics[name]) for name in _DIAGNOSTICS}
+    return Result(
+        SavedLaw(pi, space, tuple(measures.items())) if known["model"] else StateLaw(pi, space),
+        settings=tuple((name, _tuples(value)) for name, value in parameters.items()),
+        asked=tuple(measures),
+        **known,
+    )
+
+
+def _space_arrays(space: StateSpace) -> dict[str, Any]:
+    arrays = {"names": space.names, "cells": space.cells}
+    for group in _ANNOTATIONS:
+        arrays |= {f"{group}/{name}": value for name, value in getattr(space, group).items()}
+    plain = {key: np.asarray(value) for key, value in arrays.items() if value is not None}
+    return {key: v.astype(str) if v.dtype.hasobject else v for key, v in plain.items()}
+
+
+def _restore_space(arrays: Arrays, shape: tuple[int, ...]) -> StateSpace:
+    groups: dict[str, Any] = {group: {} for group in _ANNOTATIONS}
+    for key, values in arrays.items():
+        group, _, name = key.partition("/")
+        if group in groups:
+            np.broadcast_to(values, shape)  # raises unless it fits
+            groups[group][name] = values.astype(bool) if group == "labels" else values
+    space = StateSpace(shape, names=arrays.get("names"), cells=arrays.get("cells"), **groups)
+    if space.cells is not None:
+        np.unravel_index(space.cells, shape)  # raises unless all lie inside
+    if space.names is not None and space.names.shape != (space.size,):
+        raise ValueError("there is not one name for each state")
+    return space
+
+
+def _json(values: Mapping[str, Any]) -> str:
+    return json.dumps(values, default=lambda value: value.tolist())
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value

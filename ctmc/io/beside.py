@@ -1,0 +1,85 @@
+"""Find and read the files that annotate a chain's file: those beside it, of the same stem."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ctmc.errors import InputError
+from ctmc.io.annotations import read_sections
+from ctmc.io.arrays import read_npy
+from ctmc.io.contents import Contents
+from ctmc.io.text import open_text
+
+_SECTIONS = {
+    "sta": "states",
+    "lab": "labels",
+    "srew": "state rewards",
+    "trew": "transition rewards",
+}
+
+
+def split_name(path: Path) -> tuple[str, str]:
+    """The stem and the extension in lower case, past any `.gz`."""
+    name = Path(re.sub(r"(?i)(?<=.)\.gz$", "", path.name))
+    return name.stem, name.suffix.lower()
+
+
+def annotation_files(folder: Path, stem: str) -> list[tuple[Path, str, int]]:
+    """Each file's path and extension, and the number of its reward: `m.srew`, or `m1.srew`."""
+    chains = _chains(folder)
+    pattern = re.compile(rf"{re.escape(stem)}([1-9]\d?)?\.(?i:(sta|lab|srew|trew)(?:\.gz)?)")
+    found: dict[tuple[int, str], Path] = {}
+    for path in _listing(folder):
+        if match := pattern.fullmatch(path.name):
+            number, extension = int(match[1] or 0), match[2].lower()
+            if not number or (extension.endswith("rew") and f"{stem}{number}" not in chains):
+                found.setdefault((number, extension), path)
+    return [(path, extension, number) for (number, extension), path in sorted(found.items())]
+
+
+def read_annotations(path: Path, contents: Contents) -> None:
+    """Add the variables, labels and rewards that lie beside a .tra file."""
+    stem = split_name(path)[0]
+    files = annotation_files(path.parent, stem)
+    if not files and contents.counted and "." in stem:
+        # m.exact.tra shares the files of m.tra, if that is another export of the same chain.
+        base = stem.rpartition(".")[0]
+        original = _chains(path.parent).get(base)
+        if original is None or _size_line(original) == _size_line(path):
+            files = annotation_files(path.parent, base)
+    for file, extension, number in files:
+        with open_text(file) as text:
+            read_sections(text, contents, _SECTIONS[extension], number)
+        contents.notes += text.notes
+    if files:
+        contents.notes.append(f"Also read: {', '.join(file.name for file, _, _ in files)}.")
+
+
+def read_reward_vector(path: Path, contents: Contents) -> None:
+    """Add the reward in `m.reward.npy`, if that lies beside the matrix `m.npz`."""
+    file = path.with_name(f"{split_name(path)[0]}.reward.npy")
+    if file.is_file():
+        values = read_npy(file)
+        if values.shape != (contents.size,) or values.dtype.kind not in "biuf":
+            raise InputError(f"{file} must hold a number for each of {contents.size:,} states.")
+        contents.rewards.setdefault("reward", values.astype(np.float64))
+        contents.notes.append(f"Also read: {file.name}.")
+
+
+def _listing(folder: Path) -> list[Path]:
+    try:
+        return sorted(folder.iterdir())
+    except PermissionError:
+        return []
+
+
+def _chains(folder: Path) -> dict[str, Path]:
+    names = ((split_name(path), path) for path in _listing(folder))
+    return {stem: path for (stem, extension), path in names if extension == ".tra"}
+
+
+def _size_line(path: Path) -> list[str]:
+    with open_text(path) as text:
+        text.skip_comments("#")
+        return text.peek().split()

@@ -1,0 +1,118 @@
+"""Load a chain, or a saved result, from a file in any of the formats."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from ctmc import checks
+from ctmc.chains.sparse import Chain
+from ctmc.errors import InputError
+from ctmc.io import archive, arrays
+from ctmc.io.beside import read_annotations, read_reward_vector, split_name
+from ctmc.io.contents import Contents
+from ctmc.io.drn import read_drn
+from ctmc.io.inference import to_chain
+from ctmc.io.matrix_market import BANNER, read_matrix_market
+from ctmc.io.table import read_table
+from ctmc.io.text import Text, open_text
+from ctmc.io.tra import PRISM_HEADER, STORM_HEADER, read_tra
+from ctmc.result import Result
+
+_MAGIC = {b"PK\x03\x04": ".npz", b"PK\x05\x06": ".npz", b"\x93NUMPY": ".npy", b"MATLAB ": ".mat"}
+_TABLES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".mat")  # MATLAB's -ascii option writes text
+_FORMATS = ".tra, .pexp, .drn, .mtx, .npz, .npy, .mat, .csv and .tsv"
+
+
+def load(
+    path: str | os.PathLike[str], *, kind: str | None = None, transpose: bool = False
+) -> Chain | Result:
+    """Read a chain from a file, or a result that `save` wrote as .npz.
+
+    The formats are PRISM's .tra and .pexp, Storm's .tra and .drn, Matrix Market, SciPy's .npz,
+    NumPy's .npy, MATLAB's .mat, and CSV or TSV as a list of edges or a square table. Text may be
+    gzipped. The .sta, .lab, .srew and .trew files beside a .tra give variables, labels and rewards,
+    and the label `init` is the start.
+
+    `kind` is `"ctmc"` or `"dtmc"`, for a file that leaves it open, and `transpose` says that the
+    columns are the source states. What was inferred is in the chain's `notes`. A faulty or
+    ambiguous file raises `InputError`.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "machine.csv")
+    ...     _ = path.write_text("from,to,rate\\nup,down,1\\ndown,up,3\\n")
+    ...     print(ctmc.stationary(ctmc.load(path)).pmf("up"))
+    0.75
+    """
+    file = Path(path)
+    if kind is not None:
+        kind = kind.lower() if isinstance(kind, str) else kind
+        checks.one_of("kind", kind, ("ctmc", "dtmc"))
+    # Numbers that overflow on the way are refused by the checks that follow.
+    with np.errstate(all="ignore"):
+        try:
+            found = _read(file, kind)
+        except OSError as error:
+            raise InputError(f"Cannot read {error.filename or file}: {error.strerror}.") from None
+        if isinstance(found, Result):
+            if kind or transpose:
+                raise InputError(f"{file} is a saved result, so it takes no kind or transpose.")
+            return found
+        try:
+            return to_chain(found, kind, transpose)
+        except InputError as error:
+            raise InputError(f"{file}: {error}") from None
+
+
+def _read(path: Path, kind: str | None) -> Contents | Result:
+    if path.exists() and not path.is_file():
+        raise InputError(f"Cannot read {path}: it is a folder or a pipe. Name a file.")
+    with open(path, "rb") as file:
+        start = file.read(20)
+    extension = split_name(path)[1]
+    binary = next((form for magic, form in _MAGIC.items() if start.startswith(magic)), None)
+    if binary == ".mat" and b"MAT-file" not in start:  # a title that mentions MATLAB
+        binary = None
+    if extension in (".npz", ".npy") or (extension == ".mat" and b"\0\0" in start):
+        binary = binary or extension
+    if binary is None:
+        with open_text(path) as text:
+            return _read_text(text, extension, kind)
+    if binary == ".mat":
+        return arrays.read_mat(path)
+    if binary == ".npy":
+        contents = arrays.from_matrix(path, arrays.read_npy(path))
+    elif archive.VERSION_KEY in (stored := arrays.read_npz(path)):
+        return archive.restore(path, stored)
+    else:
+        contents = arrays.from_archive(path, stored)
+    read_reward_vector(path, contents)
+    return contents
+
+
+def _read_text(text: Text, extension: str, kind: str | None) -> Contents:
+    first = text.peek()
+    if not first:
+        raise InputError(f"{text.path}, line 1: the file is empty.")
+    if first.lower().startswith(BANNER) or extension in (".mtx", ".mm"):
+        contents = read_matrix_market(text)
+    elif extension == ".drn" or first.startswith(("@type", "// Exported by")):
+        contents = read_drn(text)
+    elif extension in _TABLES and extension != ".txt":
+        contents = read_table(text, kind)
+    elif extension in (".tra", ".pexp") or PRISM_HEADER.match(first) or STORM_HEADER.match(first):
+        contents = read_tra(text)
+        if extension != ".pexp":
+            read_annotations(text.path, contents)
+    elif extension == ".txt":
+        contents = read_table(text, kind)
+    else:
+        raise InputError(
+            f"{text.path} is in no known format. The formats are {_FORMATS}. Export a PRISM or "
+            "JANI model as .tra or .drn, and a spreadsheet as CSV."
+        )
+    contents.notes += text.notes
+    if text.ends_mid_line:
+        contents.notes.append("The last line has no line end: check that it is not cut off.")
+    return contents

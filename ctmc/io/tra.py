@@ -1,0 +1,96 @@
+"""Transition files: PRISM's .tra and .pexp, and Storm's .tra."""
+
+import re
+
+import numpy as np
+
+from ctmc.io.annotations import SECTION, read_sections
+from ctmc.io.contents import Contents
+from ctmc.io.entries import Entries, check_count, rate, read_entries
+from ctmc.io.limits import check_size
+from ctmc.io.text import Text, quoted
+
+PRISM_HEADER = re.compile(r"#\s*Transitions\b\s*(?:\(\s*(\w+)\s*\))?", re.IGNORECASE)
+STORM_HEADER = re.compile(r"(ctmc|dtmc|mdp|pomdp|ma|ctmdp|smg)$", re.IGNORECASE)
+
+
+def read_tra(text: Text) -> Contents:
+    """Read either dialect: Storm's opens with the type, and PRISM's with the size."""
+    kind = None
+    while text.peek().startswith("#"):
+        if (header := PRISM_HEADER.match(text.take())) and header[1]:
+            kind = declared_kind(text, header[1])
+    line = text.take()
+    if not line:
+        raise text.fault("the file ends before the first transition.")
+    if line.isalpha():
+        return _read_storm(text, declared_kind(text, line))
+    return _read_prism(text, line, kind)
+
+
+def declared_kind(text: Text, word: str) -> str:
+    """The type that a header gives, if it is a Markov chain."""
+    if word.lower() in ("ctmc", "dtmc"):
+        return word.lower()
+    if word.lower() in ("idtmc", "imdp", "ipomdp"):
+        raise text.fault(f"{word} is an interval model, which has no one stationary law.")
+    raise text.fault(
+        f"the type is {quoted(word)}, but only a CTMC or a DTMC can be solved. For an MDP, export"
+        " the chain that a scheduler induces."
+    )
+
+
+def _read_prism(text: Text, line: str, kind: str | None) -> Contents:
+    words, size_line = line.partition("#")[0].split(), text.line
+    if len(words) in (3, 4) and all(map(str.isdecimal, words)):
+        raise text.fault(
+            f"the size line {quoted(line)} has {len(words)} numbers, which marks an MDP or POMDP."
+            " Export the chain that a scheduler induces. A chain opens with 'states transitions'."
+        )
+    if len(words) != 2:
+        raise text.fault(f"expected 'states transitions', 'ctmc' or 'dtmc', not {quoted(line)}.")
+    size, count = (text.whole(word, "a size") for word in words)
+    check_size(f"{text.path}, line {size_line}", size, count)
+    initial = []
+
+    def other(line: str, entries: Entries) -> bool:
+        """Read an initial state, or a whole row as `source value:target ...`."""
+        if ":" not in line and line[0] != "-" and not line.isdecimal():
+            return False
+        head, *rest = line.split()
+        if head == "-" and rest:
+            initial.append(text.state(rest[0], size))
+            return True
+        if not all(":" in word for word in rest):
+            return False
+        source = text.state(head, size)
+        for word in rest:
+            value, end = word.split(":")[:2]
+            target = text.state(end, size)
+            entries.add(source, target, rate(text, value, source, target))
+        return True
+
+    entries = read_entries(text, size, other=other, until=SECTION)
+    if len(entries) + len(initial) != count:
+        check_count(text, len(entries), count, size_line, "transitions")
+    contents = Contents(entries.matrix(size), kind, loops=True, counted=True)
+    del entries
+    if initial:
+        contents.labels["init"] = np.isin(np.arange(size), initial)
+    read_sections(text, contents)
+    return contents
+
+
+def _read_storm(text: Text, kind: str) -> Contents:
+    entries = read_entries(text)
+    if not entries:
+        raise text.fault("the file ends before the first transition.")
+    last, top = int(np.max(entries.sources)), int(np.max(entries.targets))
+    check_size(text.path, max(last, top) + 1, len(entries))
+    # This dialect has no counts, so missing last rows are the only sign of a cut.
+    if top > last:
+        raise text.fault(
+            f"the transitions end at state {last}, but lead to state {top}, so the file looks cut"
+            f" off. If that state is absorbing, add the line '{top} {top} 1'."
+        )
+    return Contents(entries.matrix(last + 1), kind, loops=True)

@@ -42,6 +42,8 @@ class Model(eqx.Module):
     default_measures: ClassVar[tuple[str, ...]] = ()
     """Shown, and brought within `tol`, when none are asked for."""
     default_tol: ClassVar[float] = 1e-10
+    measures_own_error: ClassVar[bool] = False
+    """Whether one `solve` compares several chains itself, so that a second need not confirm it."""
     example: ClassVar[str] = ""
     """Flags for the help, such as `--lam 1 --mu 2`."""
 

@@ -13,7 +13,7 @@ from ctmc.chains.space import StateSpace, call_by_name
 from ctmc.errors import InputError
 from ctmc.law import Law, measure
 from ctmc.tail import tail_error
-from ctmc.tracing import Numbers, Scalar, is_traced, namespace, on_host
+from ctmc.tracing import Numbers, Scalar, gathered, is_traced, namespace, on_host
 
 # Functions of the state are evaluated on this many states at once, to need no second π.
 _BLOCK = 2**20
@@ -94,7 +94,7 @@ class DiscreteLaw(Law):
         values = on_host(self.values)
         pooled = values.sum(axes, keepdims=True) if axes else values
         if not is_traced(pooled) and not pooled.size > _BLOCK:
-            pooled = _gathered(pooled)
+            pooled = gathered(pooled)
         return pooled[tuple(map(slice, shape))]
 
     def _weigh(self, values: Any) -> Scalar:
@@ -162,14 +162,6 @@ def _weighted_sum(pi: Any, values: Any) -> Any:
     xp = namespace(pi, values) if isinstance(pi, np.ndarray) else jnp
     # A function may be infinite or undefined where there is no mass.
     return (pi * xp.where(xp.isfinite(values) | (pi > 0), values, 0)).sum()
-
-
-def _gathered(values: Any) -> Any:
-    if isinstance(values, jax.Array) and not values.is_fully_addressable:
-        from jax.experimental.multihost_utils import process_allgather
-
-        return process_allgather(values, tiled=True)
-    return np.asarray(values)
 
 
 @jax.jit(static_argnums=(0, 1))

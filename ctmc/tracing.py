@@ -33,3 +33,12 @@ def on_host(values: Numbers) -> Any:
         if len(devices) == 1 and next(iter(devices)).platform == "cpu":
             return np.asarray(values)
     return values
+
+
+def gathered(values: Numbers) -> NDArray[Any]:
+    """The whole array on the host. If other processes hold parts of it, all must call this."""
+    if isinstance(values, jax.Array) and not values.is_fully_addressable:
+        from jax.experimental.multihost_utils import process_allgather
+
+        return process_allgather(values, tiled=True)
+    return np.asarray(values)

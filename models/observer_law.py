@@ -6,7 +6,7 @@ from ctmc import checks
 from ctmc.errors import InputError
 from ctmc.law import measure
 from ctmc.state_law import DiscreteLaw
-from ctmc.tracing import Scalar, on_host
+from ctmc.tracing import Scalar, gathered, on_host
 
 
 class ObserverLaw(DiscreteLaw):
@@ -61,6 +61,10 @@ class ObserverLaw(DiscreteLaw):
     def pgf(self, x: float, y: float) -> Scalar:
         """The generating function E[x^Q y^S]."""
         return self.expectation(lambda Q, S: x**Q * y**S)
+
+    def joint_sample(self, lengths: np.ndarray, speeds: np.ndarray) -> np.ndarray:
+        """P(Q = i, S = j) for each i in `lengths` and j in `speeds`, as for a picture."""
+        return gathered(on_host(self.values)[np.ix_(lengths, speeds)])
 
 
 def _differ(Q: np.ndarray, S: np.ndarray) -> np.ndarray:

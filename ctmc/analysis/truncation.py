@@ -41,6 +41,8 @@ def solve_to_tolerance(model: Model, options: Options) -> Result:
     truncation = round_up(model.first_truncation(options.tol, options.measures))
     previous = solve_truncated(model, truncation, options)
     _require_concrete(previous)  # a rule may have closed over a traced value
+    if model.measures_own_error:
+        return _refine(model, previous, options)
     history: list[tuple[int, float]] = []
     while True:
         gap = history[-1][1] if history else 0.0
@@ -63,6 +65,25 @@ def solve_to_tolerance(model: Model, options: Options) -> Result:
                 "truncation and read truncation_error."
             )
         previous = current
+
+
+def _refine(model: Model, result: Result, options: Options) -> Result:
+    """Double the truncation while the error that the model reports is too large, and falls."""
+    before = math.inf
+    while (error := float(result.truncation_error + result.grid_error)) > max(
+        options.tol, _ROUNDING
+    ):
+        assert result.truncation is not None
+        reached = _reached(result, [(result.truncation, error)], options.tol)
+        if error > 0.7 * before and (error < 1e-3 or result.states >= _LARGE):
+            raise SolveError(f"{reached} A larger one no longer helps. Use a looser tol.")
+        try:
+            before, result = error, solve_truncated(model, 2 * result.truncation, options)
+        except InsufficientMemoryError as shortage:
+            raise InsufficientMemoryError(f"{reached} {shortage}") from None
+    if math.isnan(error):
+        raise SolveError(f"The error at truncation {result.truncation:,} could not be estimated.")
+    return result
 
 
 def _require_concrete(tree: object) -> None:

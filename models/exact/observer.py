@@ -66,7 +66,7 @@ def line_regions(
     regions = []
     for j in map(int, speeds):
         beta, tilde = roots(lam, mu, nu, j)
-        # The edge reflects a term that grows like β^−i; at j = 0 it only piles up in the last state.
+        # The edge reflects a term that grows like β^−i; at j = 0 it only fills the last state.
         margin = math.ceil(math.log(1e-14) / math.log(beta * tilde)) if j else 1
         end = max(0, min(j + _POINTS, result.truncation - margin))
         solved = np.array([float(result.pmf(i, j)) for i in range(end)])

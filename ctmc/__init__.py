@@ -25,17 +25,18 @@ _HOMES = {
     "Result": "result",
     "SolveError": "errors",
     "Step": "chains.lattice",
-    "fit_mixture": "analysis.mixture",
+    "fit": "analysis.fitting.fit",
+    "fit_mixture": "analysis.fitting.mixture",
     "hitting_probabilities": "analysis.hitting",
     "hitting_times": "analysis.hitting",
     "load": "io.load",
-    "optimize": "analysis.optimize",
+    "optimize": "analysis.studies.optimize",
     "save": "io.save",
     "stationary": "stationary_law",
     "stationary_by_class": "stationary_law",
-    "sweep": "analysis.sweep",
+    "sweep": "analysis.studies.sweep",
     "transient": "analysis.transient",
-    "truncation_study": "analysis.truncation_study",
+    "truncation_study": "analysis.studies.truncation_study",
 }
 __all__ = sorted(_HOMES)
 

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from ctmc.analysis.mixture import fit_mixture
+from ctmc.analysis.fitting.mixture import fit_mixture
 from ctmc.errors import InputError, SolveError
 
 pytestmark = pytest.mark.filterwarnings("error")

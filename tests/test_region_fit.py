@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ctmc.analysis.region_fit import fit_region
+from ctmc.analysis.fitting.region_fit import fit_region
 from ctmc.analysis.regions import Region
 from ctmc.errors import InputError
 

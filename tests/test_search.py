@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ctmc.analysis.axes import Axis, stepped
-from ctmc.analysis.search import local_minima
+from ctmc.analysis.studies.axes import Axis, stepped
+from ctmc.analysis.studies.search import local_minima
 from ctmc.errors import InputError
 
 both_ways = pytest.mark.parametrize("slopes", [True, False], ids=["slope", "no slope"])

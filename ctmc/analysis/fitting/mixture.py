@@ -5,7 +5,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ctmc import checks
-from ctmc.analysis.exponentials import (
+from ctmc.analysis.fitting.exponentials import (
     Complexes,
     Floats,
     Integers,
@@ -14,7 +14,14 @@ from ctmc.analysis.exponentials import (
     misfit,
     powers,
 )
-from ctmc.analysis.pencil import ROUNDING, find_exponents, gaps, logarithm, merge, uncertainty
+from ctmc.analysis.fitting.pencil import (
+    ROUNDING,
+    find_exponents,
+    gaps,
+    logarithm,
+    merge,
+    uncertainty,
+)
 from ctmc.errors import InputError, SolveError
 
 MOST_TERMS = 12

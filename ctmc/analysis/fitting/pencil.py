@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ctmc.analysis.exponentials import (
+from ctmc.analysis.fitting.exponentials import (
     Complexes,
     Floats,
     Samples,

@@ -8,7 +8,7 @@ from typing import Protocol, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ctmc.analysis.axes import Axis, check_count
+from ctmc.analysis.studies.axes import Axis, check_count
 
 Number = TypeVar("Number", bound=float)
 Point: TypeAlias = tuple[float, ...]

@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from ctmc.analysis.exponentials import Complexes, Floats, Samples, misfit, powers
-from ctmc.analysis.mixture import MOST_TERMS, Mixture, given_mixture, is_determined
-from ctmc.analysis.pencil import find_exponents, logarithm, uncertainty, wrap
+from ctmc.analysis.fitting.exponentials import Complexes, Floats, Samples, misfit, powers
+from ctmc.analysis.fitting.mixture import MOST_TERMS, Mixture, given_mixture, is_determined
+from ctmc.analysis.fitting.pencil import find_exponents, logarithm, uncertainty, wrap
 from ctmc.analysis.regions import Region
 
 # A region's stated error is an estimate, and least squares spreads it: allow this much more.

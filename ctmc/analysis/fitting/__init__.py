@@ -1,0 +1,1 @@
+"""Read a solved law as a mixture of geometric or exponential terms."""

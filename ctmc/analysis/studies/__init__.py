@@ -1,0 +1,1 @@
+"""Many solves of one model: sweeps, searches for an optimum, and growing truncations."""

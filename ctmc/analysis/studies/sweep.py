@@ -1,0 +1,299 @@
+"""Solve a model at every point of a grid of parameters."""
+
+import hashlib
+import itertools
+import json
+import math
+import os
+import time
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+import ctmc
+from ctmc import checks
+from ctmc.analysis.studies.axes import check_count
+from ctmc.analysis.studies.family import Family, Problem, Subject
+from ctmc.analysis.studies.progress_bar import progress_bar
+from ctmc.analysis.studies.spread import in_first_process, spread
+from ctmc.analysis.studies.sweep_file import DIAGNOSTICS, Row, SweepFile
+from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.lattice import Lattice
+from ctmc.devices import Device, find_device, find_devices
+from ctmc.errors import InputError, SolveError
+from ctmc.model import Model
+from ctmc.solvers.choice import METHODS
+from ctmc.state_law import StateLaw
+from ctmc.stationary_law import stationary
+
+
+class SweepWarning(RuntimeWarning):
+    """Some points of a sweep have no answer."""
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep:
+    """The table of a sweep. `sweep["mean"]` is a column, with an axis for each parameter.
+
+    - `over`: the values of each parameter.
+    - `points`: a dictionary for each point, the last parameter running fastest, with `parameters`,
+      `measures`, the diagnostics of the solve, and `error`: the reason that it failed, or None.
+    - `resumed`: how many points were read from the output file instead of being solved.
+    """
+
+    over: dict[str, list[Any]]
+    measures: tuple[str, ...]
+    settings: dict[str, Any]
+    points: list[Row]
+    resumed: int
+
+    @property
+    def failures(self) -> list[Row]:
+        """The points that have no answer. In the columns, their measures are NaN."""
+        return [point for point in self.points if point["error"] is not None]
+
+    @property
+    def failure_summary(self) -> str:
+        """How many points failed, and why the first did; empty if none did."""
+        if not (failures := self.failures):
+            return ""
+        place = ", ".join(f"{name}={value}" for name, value in failures[0]["parameters"].items())
+        count = f"{len(failures):,} of {len(self.points):,} points failed"
+        return f"{count}. At {place}: {failures[0]['error']}"
+
+    def table(self) -> list[dict[str, Any]]:
+        """One flat record for each point, as `pandas.DataFrame` takes them."""
+        return [
+            point["parameters"] | point["measures"] | {name: point[name] for name in DIAGNOSTICS}
+            for point in self.points
+        ]
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        checks.one_of("column", name, [*self.over, *self.measures, *DIAGNOSTICS])
+        numeric = name in self.measures or DIAGNOSTICS.get(name) in (int, float)
+        column = np.array([record[name] for record in self.table()], float if numeric else None)
+        return column.reshape(*map(len, self.over.values()), *column.shape[1:])
+
+    def __repr__(self) -> str:
+        grid = " × ".join(f"{len(values)} {name}" for name, values in self.over.items())
+        return f"Sweep({grid}; {', '.join(self.measures)}; {len(self.failures)} failed)"
+
+
+def sweep(
+    model: Subject,
+    over: Mapping[str, Iterable[Any]],
+    *,
+    measures: Sequence[str] | str = (),
+    output: str | os.PathLike[str] | None = None,
+    tol: float | None = None,
+    truncation: int | None = None,
+    method: str = "auto",
+    device: str | Device | None = None,
+    devices: int | str | Sequence[Device] | None = None,
+    progress: bool = True,
+) -> Sweep:
+    """Solve at every combination of the values in `over`, and tabulate the measures.
+
+    - `model`: a model, or a function from the parameters to a model, a lattice or a chain.
+    - `output`: a CSV or JSON file, to which each point is saved as it finishes. The same call goes
+      on from there, and tries failed points again. A file from other settings is refused.
+    - `devices`: a count, `"all"` or a list of devices to share the points among. Under
+      `jax.distributed` every process makes the same call, and the first one saves.
+    - `progress`: show a bar, on a terminal. The rest is as for `stationary`.
+
+    A point that fails is recorded with its reason, and the others go on; a warning says so.
+
+    >>> queue = lambda mu: ctmc.Lattice({"Q": None}, [ctmc.Step(1.0, Q=+1), ctmc.Step(mu, Q=-1)])
+    >>> print(ctmc.sweep(queue, {"mu": [2, 3, 5]}, measures="mean[Q]")["mean[Q]"].round(9))
+    [1.   0.5  0.25]
+    """
+    family = Family(model, over)
+    given = {name: _listed(name, values) for name, values in over.items()}
+    check_count(math.prod(map(len, given.values())))
+    grid = list(itertools.product(*given.values()))
+    plain = {name: [_plain(value) for value in values] for name, values in given.items()}
+    labels = [dict(zip(plain, point, strict=True)) for point in itertools.product(*plain.values())]
+
+    example = _first_problem(family, grid)
+    asked = (measures,) if isinstance(measures, str) else tuple(dict.fromkeys(measures))
+    names = _measure_names(example, asked, family)
+    options = _checked(tol, truncation, method)
+    settings = _settings(example, plain, names, options)
+    if devices is None and jax.process_count() > 1:
+        devices = "all"
+    workers = find_devices(devices, find_device(device)) or [_only(devices, device)]
+
+    def solve(index: int, worker: Device) -> Row:
+        row = _solve_point(family, grid[index], names, measures=asked, device=worker, **options)
+        return {"index": index, "parameters": labels[index], **row}
+
+    with closing(_Record(output, settings, labels, names)) as record:
+        resumed = len(record.rows)
+        pending = [index for index in range(len(grid)) if index not in record.rows]
+        with progress_bar("Sweeping", len(grid), progress, done=resumed) as tick:
+            for rows in spread(solve, pending, workers):
+                record.add(rows)
+                for _ in rows:
+                    tick()
+        found = Sweep(plain, names, settings, record.finish(), resumed)
+    if found.failures:
+        warnings.warn(found.failure_summary, SweepWarning, stacklevel=2)
+    return found
+
+
+class _Record:
+    """The finished points, which the first process keeps in step with the output file."""
+
+    def __init__(
+        self,
+        output: str | os.PathLike[str] | None,
+        settings: Row,
+        labels: list[Row],
+        measures: Sequence[str],
+    ) -> None:
+        self._saved = output is not None
+        self._file = SweepFile(output or "", settings, labels, measures)
+        rows = in_first_process(self._file.resume) if self._saved else []
+        self.rows: dict[int, Row] = {row["index"]: row for row in rows}
+
+    def add(self, rows: list[Row]) -> None:
+        self.rows.update((row["index"], row) for row in rows)
+        if self._saved:
+            in_first_process(lambda: self._file.append(rows))
+
+    def finish(self) -> list[Row]:
+        ordered = [self.rows[index] for index in sorted(self.rows)]
+        if self._saved and list(self.rows) != sorted(self.rows):
+            in_first_process(lambda: self._file.rewrite(ordered))
+        return ordered
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _solve_point(family: Family, point: Sequence[Any], names: Sequence[str], **options: Any) -> Row:
+    began = time.perf_counter()
+    row: Row = {"measures": dict.fromkeys(names), **dict.fromkeys(DIAGNOSTICS)}
+    try:
+        result = stationary(family(point), **options)
+        values = {name: float(result.measure(name)) for name in names}
+        for name, value in values.items():
+            if not math.isfinite(value):
+                raise SolveError(f"The measure {name} is {value}.")
+        row |= {"measures": values, "states": result.states, "method": result.method}
+        row |= {name: float(getattr(result, name)) for name in ("residual", "truncation_error")}
+    except Exception as error:  # whatever ends one point must not cost the others
+        expected = isinstance(error, InputError | SolveError)
+        row["error"] = str(error) if expected else f"{type(error).__name__}: {error}"
+    row["seconds"] = round(time.perf_counter() - began, 6)
+    row["versions"] = f"ctmc {ctmc.__version__}, jax {jax.__version__}"
+    return row
+
+
+def _only(devices: Any, device: str | Device | None) -> Device:
+    """The one device to work on; None leaves the choice to JAX."""
+    if isinstance(devices, Sequence) and not isinstance(devices, str) and devices:
+        return devices[0]
+    return None if device is None else find_device(device)
+
+
+def _listed(name: str, values: Iterable[Any]) -> list[Any]:
+    listed = values.tolist() if hasattr(values, "tolist") else values
+    if isinstance(listed, str) or not isinstance(listed, Iterable) or not (listed := list(listed)):
+        raise InputError(
+            f"The values of {name} must be a list of at least one, but are {values!r}."
+        )
+    return listed
+
+
+def _first_problem(family: Family, grid: Sequence[Sequence[Any]]) -> Problem:
+    """The first point that can be built. If there is none, the input is at fault."""
+    first_error = None
+    for point in grid:
+        try:
+            return family(point)
+        except Exception as error:
+            first_error = first_error or error
+    assert first_error is not None
+    raise first_error
+
+
+def _measure_names(example: Problem, asked: tuple[str, ...], family: Family) -> tuple[str, ...]:
+    model = example if isinstance(example, Model) else None
+    names = asked or (model.default_measures if model else ())
+    if not names:
+        raise InputError("Name the measures to tabulate, such as mean[Q] or prob[LABEL].")
+    for name in names:
+        (model.law_type if model else StateLaw).parse(name)
+    columns = [*family.names, *names, *DIAGNOSTICS, "index", "format"]
+    for name in family.names:
+        if columns.count(name) > 1:
+            raise InputError(f"The table has a column {name} already. Rename the parameter.")
+    return names
+
+
+def _checked(tol: float | None, truncation: int | None, method: str) -> Row:
+    """Options that would fail at every point are refused before a file is begun with them."""
+    if tol is not None and not 1e-15 <= tol < 1:
+        raise InputError(f"tol must be below 1 and, in float64, at least 1e-15, but is {tol}.")
+    if truncation is not None:
+        truncation = checks.whole_number("truncation", truncation, 2)
+    checks.one_of("method", method, METHODS)
+    return {"tol": tol, "truncation": truncation, "method": method}
+
+
+def _settings(example: Problem, over: Row, measures: Sequence[str], options: Row) -> Row:
+    """All that decides the numbers in the table, as flat and plain values."""
+    settings = {"model": "chain", "chain": None}
+    if isinstance(example, Model):
+        fixed = {name: value for name, value in example.parameters().items() if name not in over}
+        settings = {"model": example.name, **fixed}
+    else:
+        settings["chain"] = _fingerprint(example)
+    settings |= {"over": _summary(over), "measures": " ".join(measures), **options}
+    return {name: _plain(value) for name, value in settings.items()}
+
+
+def _summary(over: Row) -> str:
+    """The grid in a few words; a long list is told from another by its digest."""
+    words = []
+    for name, values in over.items():
+        text = json.dumps(values, separators=(",", ":"))
+        words.append(f"{name}={text if len(text) <= 60 else f'{len(values)}#{_digest(text)}'}")
+    return " ".join(words)
+
+
+def _fingerprint(problem: Lattice | AbstractChain) -> str:
+    """A chain has no parameters to compare, so its rates and rewards are compared instead."""
+    if isinstance(problem, Lattice):
+        problem = problem.chain(round(4096 ** (1 / max(len(problem.unbounded), 1))) + 1)
+    space = problem.space
+    probe = np.random.default_rng(0).random(problem.size)
+    tables = [problem.flow(probe), *space.rewards.values(), *space.labels.values()]
+    sums = (np.dot(np.ravel(table), probe[: np.size(table)]) for table in tables)
+    return _digest(" ".join(f"{total:.10e}" for total in sums))
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+def _plain(value: Any) -> Any:
+    """A value that strict JSON can hold, and that is the same in every run."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else str(value)
+    if value is None or isinstance(value, int | str):
+        return value
+    if hasattr(value, "dist"):  # a frozen distribution of SciPy prints only its address
+        return f"{value.dist.name}{value.args}{value.kwds or ''}"
+    return getattr(value, "__name__", None) or str(value)

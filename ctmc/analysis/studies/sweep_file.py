@@ -1,0 +1,241 @@
+"""The file of a sweep, which grows by a line for each point and survives being cut anywhere.
+
+A name that ends in .csv gives a table whose every row carries the settings. Any other gives one
+JSON object, laid out with the settings on the first line and one point on each further line.
+"""
+
+import csv
+import io
+import json
+import os
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO, TypeAlias
+
+from ctmc.errors import InputError, SolveError
+from ctmc.io.atomic import atomic_write, check_writable
+
+FORMAT = 1
+Row: TypeAlias = dict[str, Any]
+
+# What a point says besides its parameters and measures, with the type of each.
+DIAGNOSTICS = {
+    "states": int,
+    "method": str,
+    "residual": float,
+    "truncation_error": float,
+    "seconds": float,
+    "error": str,
+    "versions": str,
+}
+
+
+class SweepFile:
+    """The saved points of one sweep, whose parameters are `labels`. Other files are refused.
+
+    A row has `index`, `parameters`, `measures` and the diagnostics.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        settings: Mapping[str, Any],
+        labels: list[Row],
+        measures: Iterable[str],
+    ) -> None:
+        self.path, self._labels = Path(path), labels
+        layout = _Table if self.path.suffix.lower() == ".csv" else _Object
+        self._layout = layout(dict(settings), list(labels[0]), list(measures))
+        self._file: BinaryIO | None = None
+        self._rows = self._end = 0
+
+    def resume(self) -> list[Row]:
+        """Keep and return the rows that were solved, and be ready to append the others."""
+        check_writable(self.path)
+        rows = [row for row in self._read() if row["error"] is None]
+        self.rewrite(rows)
+        return rows
+
+    def _read(self) -> list[Row]:
+        if not self.path.exists():
+            return []
+        try:
+            with open(self.path, "rb") as file:
+                self._lock(file)
+                text = file.read().decode()
+            rows = self._layout.read(text) if text else []
+            return [
+                {"index": row["index"], "parameters": self._labels[row["index"]]} | row
+                for row in rows
+            ]
+        except _Foreign as reason:
+            cause = str(reason)
+        except InputError:
+            raise
+        except (ValueError, LookupError, TypeError, AttributeError, csv.Error):
+            cause = "is not the file of a sweep, or is damaged"
+        except OSError as error:
+            cause = f"cannot be read ({error.strerror})"
+        raise InputError(
+            f"{self.path} {cause}. It was left as it is: choose another output, or remove it."
+        )
+
+    def rewrite(self, rows: list[Row]) -> None:
+        """Replace the file, all at once, by one with just these rows."""
+        self.close()
+        body = self._layout.head().encode() + self._lines(rows, before=0)
+        with self._saving():
+            with atomic_write(self.path) as file:
+                file.write(body + self._layout.foot)
+            self._file = open(self.path, "r+b", buffering=0)  # noqa: SIM115
+        self._lock(self._file)
+        self._rows, self._end = len(rows), len(body)
+
+    def append(self, rows: list[Row]) -> None:
+        """Add rows, and return once they are on the disk."""
+        assert self._file is not None
+        lines = self._lines(rows, before=self._rows)
+        with self._saving():
+            self._file.seek(self._end)
+            pending = lines + self._layout.foot
+            while pending:
+                pending = pending[self._file.write(pending) :]
+            os.fsync(self._file.fileno())
+        self._rows, self._end = self._rows + len(rows), self._end + len(lines)
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+
+    def _lines(self, rows: list[Row], before: int) -> bytes:
+        numbered = enumerate(rows, before)
+        return "".join(self._layout.line(row, first=i == 0) for i, row in numbered).encode()
+
+    @contextmanager
+    def _saving(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise SolveError(
+                f"Cannot save to {self.path}: {error.strerror}. The points saved so far are kept; "
+                "make room and run the same sweep again to go on."
+            ) from error
+
+    def _lock(self, file: BinaryIO) -> None:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"Another sweep is writing to {self.path} right now.") from None
+            except OSError:
+                pass  # some network file systems have no locks
+
+
+def csv_table(rows: Iterable[Row], parameters: list[str], measures: list[str]) -> str:
+    """The rows as a plain table, without the settings."""
+    names = [*parameters, *measures, *list(DIAGNOSTICS)[:-1]]
+    return _csv_line(names) + "".join(_csv_line(_cells(row, measures)[:-1]) for row in rows)
+
+
+class _Foreign(Exception):
+    """The file is that of another sweep."""
+
+
+class _Layout:
+    foot = b""
+
+    def __init__(self, settings: Row, parameters: list[str], measures: list[str]) -> None:
+        self.settings, self.parameters, self.measures = settings, parameters, measures
+
+    def check(self, version: Any, settings: Row) -> None:
+        if int(version) != FORMAT:
+            raise _Foreign(f"has format {version}, and this version of ctmc reads format {FORMAT}")
+        for name in {**self.settings, **settings}:
+            there, here = (_text(source.get(name)) for source in (settings, self.settings))
+            if there != here:
+                raise _Foreign(
+                    f"holds a sweep with other settings: {name} is {there or 'not set'} there "
+                    f"and {here or 'not set'} here"
+                )
+
+
+class _Object(_Layout):
+    foot = b"]}\n"
+
+    def head(self) -> str:
+        return json.dumps({"format": FORMAT, "settings": self.settings, "points": []})[:-2] + "\n"
+
+    def line(self, row: Row, first: bool) -> str:
+        return (" " if first else ",") + json.dumps(row, allow_nan=False) + "\n"
+
+    def read(self, text: str) -> list[Row]:
+        try:
+            saved = json.loads(text)
+        except ValueError:  # cut short, perhaps in the middle of the foot being overwritten
+            whole = [line for line in text.split("\n")[:-1] if line.endswith(("[", '"}'))]
+            saved = json.loads("".join(whole) + "]}")
+        self.check(saved["format"], saved["settings"])
+        return [
+            {
+                "index": int(row["index"]),
+                "measures": {name: row["measures"][name] for name in self.measures},
+                **{name: row[name] for name in DIAGNOSTICS},
+            }
+            for row in saved["points"]
+        ]
+
+
+class _Table(_Layout):
+    def head(self) -> str:
+        settings = [f"settings.{name}" for name in self.settings]
+        names = [*self.parameters, *self.measures, *DIAGNOSTICS, "index", *settings, "format"]
+        return _csv_line(names)
+
+    def line(self, row: Row, first: bool) -> str:
+        return _csv_line(
+            [*_cells(row, self.measures), row["index"], *self.settings.values(), FORMAT]
+        )
+
+    def read(self, text: str) -> list[Row]:
+        names, *lines = csv.reader(io.StringIO(text[: text.rfind("\n") + 1]))
+        if names[-1] != "format" or "settings.model" not in names:
+            raise ValueError
+        rows = []
+        for line in lines:
+            cells = dict(zip(names, line, strict=True))
+            given = [name for name in names if name.startswith("settings.")]
+            self.check(line[-1], {name.removeprefix("settings."): cells[name] for name in given})
+            measured = line[len(self.parameters) :]
+            rows.append(
+                {
+                    "index": int(cells["index"]),
+                    "measures": {
+                        name: float(cell) if cell else None
+                        for name, cell in zip(self.measures, measured, strict=False)
+                    },
+                    **{k: kind(cells[k]) if cells[k] else None for k, kind in DIAGNOSTICS.items()},
+                }
+            )
+        return rows
+
+
+def _cells(row: Row, measures: list[str]) -> list[Any]:
+    values = [row["measures"][name] for name in measures]
+    return [*row["parameters"].values(), *values, *(row[name] for name in DIAGNOSTICS)]
+
+
+def _csv_line(cells: Iterable[Any]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(_text(cell) for cell in cells)
+    return text.getvalue()
+
+
+def _text(value: Any) -> str:
+    """A cell, on one line, since a line break marks a complete row."""
+    if isinstance(value, list | tuple):
+        return ",".join(map(_text, value))
+    return "" if value is None else " ".join(str(value).split())

@@ -1,0 +1,96 @@
+"""`ctmc sweep`: a table of measures over a grid of parameters."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ctmc.cli import options
+from ctmc.cli.model_command import ModelFlags, model_command
+from ctmc.cli.output import is_first_process, print_json, print_table, print_text, title
+from ctmc.cli.ranges import open_model, read_values
+from ctmc.errors import InputError
+
+if TYPE_CHECKING:
+    from ctmc.analysis.studies.sweep import Sweep
+
+_EXAMPLES = """\b
+VALUES is any of these, or several with commas between:
+  0.5,1,2        a list
+  0:1:0.25       from 0 to 1 in steps of 0.25 (for a whole number, 0:8 steps by 1)
+  lin:0:1:5      5 values, evenly spaced
+  log:0.01:1:5   5 values, evenly spaced in the logarithm
+
+\b
+Examples:
+  ctmc sweep observer --lam 1 --mu 1 --over nu=log:0.1:10:9 --plot sweep.png
+  ctmc sweep observer --mu 1 --over lam=1,2 --over nu=1:5:1 --output sweep.csv"""
+
+
+@model_command("sweep", epilog=_EXAMPLES)
+@click.option(
+    "--over",
+    multiple=True,
+    required=True,
+    metavar="NAME=VALUES",
+    help="A parameter and its values: A,B,C or LOW:HIGH:STEP or lin:LOW:HIGH:COUNT or "
+    "log:LOW:HIGH:COUNT. Repeat it for a grid.",
+)
+@options.measure
+@options.truncation
+@options.tol
+@options.method
+@options.device
+@options.devices
+@options.json
+@click.option("--csv", "as_csv", is_flag=True, help="Print the table as CSV, nothing else.")
+@options.output("Save each point at once, as .csv or .json. The same command resumes from it.")
+@options.plot
+def command(
+    flags: ModelFlags,
+    over: tuple[str, ...],
+    as_json: bool,
+    as_csv: bool,
+    plot: Path | None,
+    **settings: Any,
+) -> int:
+    """Solve a model over a grid of parameters.
+
+    A point that fails is recorded with its reason, the others go on, and the exit code is 3.
+    """
+    from ctmc.analysis.studies.sweep import SweepWarning, sweep
+    from ctmc.analysis.studies.sweep_file import FORMAT, csv_table
+
+    if as_json and as_csv:
+        raise InputError("Choose one of --json and --csv.")
+    values = read_values(flags, over)
+    with warnings.catch_warnings(action="ignore", category=SweepWarning):
+        found = sweep(open_model(flags, values), values, **settings)
+    fixed = {name: value for name, value in flags.given.items() if name not in values}
+    heading = title(flags.type.name, fixed)
+    if as_json:
+        counts = {"failed": len(found.failures), "resumed": found.resumed}
+        print_json({"format": FORMAT, "settings": found.settings, **counts, "points": found.points})
+    elif as_csv:
+        print_text(csv_table(found.points, list(found.over), list(found.measures)).rstrip("\n"))
+    else:
+        print_text(heading + "\n")
+        _print(found, settings["output"])
+    if plot is not None and is_first_process():
+        from ctmc.plots.sweep import plot_sweep
+
+        plot_sweep(plot, found, heading)
+    if found.failure_summary and is_first_process():
+        click.echo(f"Error: {found.failure_summary}", err=True)
+    return 3 if found.failures else 0
+
+
+def _print(found: Sweep, output: Path | None) -> None:
+    columns = [*found.over, *found.measures, "states", *["error"] * bool(found.failures)]
+    print_table(columns, ([record[name] for name in columns] for record in found.table()))
+    if output is not None:
+        earlier = f"; {found.resumed:,} of them were there already" if found.resumed else ""
+        print_text(f"\n{len(found.points):,} points are in {output}{earlier}.")

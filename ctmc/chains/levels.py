@@ -20,7 +20,7 @@ class LevelChain(AbstractChain):
 
     `down[l, i, j]`, `local[l, i, j]` and `up[l, i, j]` are the rates from (l, i) to (l − 1, j),
     (l, j) and (l + 1, j). They broadcast to (levels, phases, phases), and π has the shape (levels,
-    phases). The diagonal of `local`, and moves below the first level or above the last, are ignored.
+    phases). The diagonal of `local`, and moves beyond the first or the last level, are ignored.
 
     >>> up = np.full((3, 1, 1), 1.0)
     >>> print(ctmc.stationary(LevelChain(2 * up, 0 * up, up)).pi.ravel() * 7)

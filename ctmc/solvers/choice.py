@@ -14,9 +14,9 @@ from ctmc.tracing import is_traced
 
 # Loaded on demand: a solve should not wait for the imports of methods that it does not use.
 _SOLVERS = {
-    "gth": "gth:GTH",
-    "levels": "levels:Levels",
-    "dissection": "dissection:Dissection",
+    "gth": "elimination.gth:GTH",
+    "levels": "elimination.levels:Levels",
+    "dissection": "elimination.dissection:Dissection",
     "cuts": "cuts:Cuts",
     "lines": "lines:Lines",
     "lines-direct": "lines:DirectLines",

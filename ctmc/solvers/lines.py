@@ -107,7 +107,7 @@ class DirectLines(Lines):
     def _weigh(
         self, p: Array, jump: Array, spread: line_sweeps.Spread, tol: Array, entrywise: Array
     ) -> tuple[Array, Estimate]:
-        from ctmc.solvers.gth import stationary_dense
+        from ctmc.solvers.elimination.gth import stationary_dense
 
         # Rows scaled by any positive numbers are the rates of a chain that the weights balance.
         weights, certified = stationary_dense((p * jump).T)
@@ -115,7 +115,7 @@ class DirectLines(Lines):
         return weights / (weights @ p.sum(axis=0)), Estimate(weights, error, 1, certified, True)
 
     def _reentries(self, step: Array, lost: Array) -> _Linear:
-        from ctmc.solvers.gth import resolvent_dense
+        from ctmc.solvers.elimination.gth import resolvent_dense
 
         return resolvent_dense(step, lost)
 

@@ -8,8 +8,8 @@ import numpy as np
 from ctmc.chains.abstract import Indices
 from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.chains.sparse import Pattern
-from ctmc.solvers import graph
 from ctmc.solvers.abstract import Unsuitable
+from ctmc.solvers.elimination import graph
 
 WIDEST = 2048
 _NARROW = 8

@@ -2,7 +2,7 @@
 
 Only rates between different states are kept, beside each state's leak out of the system. A pivot
 is the sum of the rates that remain (Grassmann, Taksar and Heyman, 1985), so nothing is subtracted.
-Diagonals are never read. Numbers and axes are those of `ctmc.solvers.arithmetic`; a set of row
+Diagonals are never read. Numbers and axes are those of `ctmc.solvers.elimination.arithmetic`; a set of row
 vectors is a matrix, and a leak is a matrix of one column.
 """
 
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ctmc.solvers.arithmetic import add, multiply, product, reciprocal, total
+from ctmc.solvers.elimination.arithmetic import add, multiply, product, reciprocal, total
 
 _PANEL = 32
 
@@ -34,7 +34,7 @@ def censor(
     """Eliminate states with `sojourn` `times`, and rates `outward` to and `entries` from others.
 
     Returns the front, and the rates and the sources that the others gain. The leak is one more
-    column of `outward`. Sources stay apart from rates, so that the result is visibly linear in them.
+    column of `outward`. Sources stay apart from rates, so that JAX sees a map linear in them.
     """
     front = Front(product(sources, times), product(entries, times))
     return front, product(front.visits, outward), product(front.own, outward)

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.solvers import certified
 from ctmc.solvers.abstract import Cost
-from ctmc.solvers.dense import DenseSystem, strip_shape
-from ctmc.solvers.elimination import Elimination
+from ctmc.solvers.elimination import certified
+from ctmc.solvers.elimination.abstract import Elimination
+from ctmc.solvers.elimination.dense import DenseSystem, strip_shape
 from ctmc.tracing import Numbers, is_traced, namespace
 
 

@@ -15,9 +15,9 @@ from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.chains.levels import LevelChain
 from ctmc.chains.sparse import as_sparse
 from ctmc.solvers.abstract import Cost, Unsuitable
-from ctmc.solvers.bands import WIDEST, lattice_levels, sparse_levels
-from ctmc.solvers.chunks import LevelSystem
-from ctmc.solvers.elimination import Elimination
+from ctmc.solvers.elimination.abstract import Elimination
+from ctmc.solvers.elimination.bands import WIDEST, lattice_levels, sparse_levels
+from ctmc.solvers.elimination.chunks import LevelSystem
 from ctmc.tracing import Numbers, is_traced
 
 # Larger blocks are wide enough steps on their own, and chunks would triple their work.

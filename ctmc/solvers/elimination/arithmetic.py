@@ -8,6 +8,7 @@ Matrices are indexed [row, column, *batch]. With the batch last, small blocks ve
 """
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -75,6 +76,15 @@ def total(x: Array, axis: int) -> Array:
     if 0 < x.shape[axis] <= _UNROLLED:
         return functools.reduce(jnp.add, jnp.unstack(x, axis=axis))
     return x.sum(axis)
+
+
+def add_at(x: Array, index: Any, values: Array) -> Array:
+    """`x` with `values` added at `index`, which may repeat but is never out of bounds."""
+    options: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    if not is_wide(x):
+        return x.at[index].add(values, **options)
+    top = exponent_of(x).at[index].max(exponent_of(values), **options)
+    return widen(narrow(x, top).at[index].add(narrow(values, top[index]), **options), top)
 
 
 def product(a: Array, b: Array) -> Array:

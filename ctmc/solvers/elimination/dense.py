@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ctmc.solvers.arithmetic import add, product, total
-from ctmc.solvers.certified import Solve, System, Weigh
-from ctmc.solvers.fronts import overwrite, sojourn, window
+from ctmc.solvers.elimination.arithmetic import add, product, total
+from ctmc.solvers.elimination.certified import Solve, System, Weigh
+from ctmc.solvers.elimination.fronts import overwrite, sojourn, window
 from ctmc.tracing import Numbers, namespace
 
 _STRIP = 192

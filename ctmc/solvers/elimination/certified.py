@@ -16,7 +16,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ctmc.solvers.arithmetic import binary_exponent, exponent_of, narrow, power_of_two, widen
+from ctmc.solvers.elimination.arithmetic import (
+    binary_exponent,
+    exponent_of,
+    narrow,
+    power_of_two,
+    widen,
+)
 
 Weigh: TypeAlias = Callable[[Array, Array], Array]
 Solve: TypeAlias = Callable[[Array], Array]

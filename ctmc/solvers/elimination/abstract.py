@@ -11,10 +11,10 @@ from jax import Array
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.sparse import as_sparse
 from ctmc.memory import free_memory
-from ctmc.solvers import certified
 from ctmc.solvers.abstract import Estimate, Options, Solver
-from ctmc.solvers.certified import Outcome, System
 from ctmc.solvers.classes import closed_classes
+from ctmc.solvers.elimination import certified
+from ctmc.solvers.elimination.certified import Outcome, System
 from ctmc.tracing import Numbers, is_traced, namespace
 
 _ROUNDOFF = 2.0**-53

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ctmc.solvers.arithmetic import add, total
-from ctmc.solvers.certified import Solve, System, Weigh
-from ctmc.solvers.fronts import Front, censor, sojourn, window
+from ctmc.solvers.elimination.arithmetic import add, total
+from ctmc.solvers.elimination.certified import Solve, System, Weigh
+from ctmc.solvers.elimination.fronts import Front, censor, sojourn, window
 
 _FEW_SLOTS = 8
 

@@ -1,0 +1,1 @@
+"""Direct methods that never subtract: dense, by levels, and by nested dissection."""

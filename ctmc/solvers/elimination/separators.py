@@ -1,0 +1,127 @@
+"""Nested dissection of a pattern, on the host.
+
+Distances from a few far-apart states serve as coordinates. The states are halved again and again
+at the median of the coordinate that varies most, so all cells of one depth have the same size.
+Wherever a transition crosses a cut, its end in the upper half joins that cut's separator.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctmc.chains.abstract import Indices
+from ctmc.chains.sparse import Pattern
+from ctmc.solvers.abstract import Unsuitable
+from ctmc.solvers.elimination import graph
+
+_CELL = 32
+_LANDMARKS = 6
+_MOST_HUBS = 2048
+
+
+class Dissected(NamedTuple):
+    """Each state's node in a binary tree: at a `depth`, and on the way to the leaf `cell`.
+
+    States at depth `height` are inside their cells. A transition only joins a node to itself or to
+    one of its ancestors.
+    """
+
+    height: int
+    depth: Indices
+    cell: Indices
+
+
+def widest_separator(size: int) -> int:
+    """Beyond this, a chain is not like a plane, and its fronts would be too large."""
+    return 300 + 4 * math.isqrt(size)
+
+
+def dissect(pattern: Pattern) -> Dissected:
+    """Split the states recursively, or raise `Unsuitable`, which takes about one search."""
+    size = len(pattern.indptr) - 1
+    hubs = _hubs(pattern)
+    if len(hubs):
+        pattern = _without(pattern, hubs)
+    # Along the arrows no symmetric copy is needed. A search from the middle is twice too wide.
+    widths = graph.search(graph.directed(pattern), 0)[1]
+    if widths.max() > 2 * widest_separator(size):
+        raise Unsuitable(f"it takes some {widths.max():,} states to cut it in two")
+
+    height = max(0, math.ceil(math.log2(size / _CELL)))
+    cell = _halve(_coordinates(graph.connected(graph.undirected(pattern))), height)
+    ends = cell[pattern.sources], cell[pattern.indices]
+    crossing = np.flatnonzero(ends[0] != ends[1])
+    first, second = ends[0][crossing], ends[1][crossing]
+    upper = np.where(first > second, pattern.sources[crossing], pattern.indices[crossing])
+    depth = np.full(size, height, np.int32)
+    np.minimum.at(depth, upper, height - np.frexp(first ^ second)[1])
+    depth[hubs] = 0
+    return Dissected(height, depth, cell)
+
+
+def _hubs(pattern: Pattern) -> Indices:
+    """States with so many neighbours that they belong in the first separator."""
+    size = len(pattern.indptr) - 1
+    degrees = np.diff(pattern.indptr) + np.bincount(pattern.indices, minlength=size)
+    hubs = np.flatnonzero(degrees > 16 + 6 * degrees.mean())
+    if len(hubs) > _MOST_HUBS:
+        raise Unsuitable(f"{len(hubs):,} of its states have very many neighbours")
+    return hubs
+
+
+def _without(pattern: Pattern, hubs: Indices) -> Pattern:
+    ordinary = np.ones(len(pattern.indptr) - 1, bool)
+    ordinary[hubs] = False
+    kept = ordinary[pattern.sources] & ordinary[pattern.indices]
+    before = np.concatenate([[0], np.cumsum(kept)]).astype(pattern.indptr.dtype)
+    return Pattern(before[pattern.indptr], pattern.indices[kept])
+
+
+def _coordinates(both: Any) -> Any:
+    """[landmark, state]: distances, each landmark being the state furthest from those before."""
+    size = both.shape[0]
+    distances = np.empty((_LANDMARKS, size), np.int32)
+    nearest = np.full(size, size, np.int32)
+    landmark = graph.search(both, 0)[0][-1]
+    for number, distance in enumerate(distances):
+        order, widths = graph.search(both, landmark)
+        middle = widths[np.searchsorted(np.cumsum(widths), size / 2)]
+        if number == 0 and middle > widest_separator(size):
+            raise Unsuitable(f"it takes some {middle:,} states to cut it in two")
+        distance[order] = np.repeat(np.arange(len(widths), dtype=np.int32), widths)
+        landmark = np.minimum(nearest, distance, out=nearest).argmax()
+    return distances
+
+
+def _halve(coordinates: Any, height: int) -> Indices:
+    """The cell of each state, out of 2^height."""
+    size = coordinates.shape[1]
+    padded = 2**height * -(-size // 2**height)
+    # Evenly spread repeats make the halves equal. A repeated state keeps one of its cells.
+    states = (np.arange(padded) * size // padded).astype(np.int32)
+    by_state = np.ascontiguousarray(coordinates.T)
+    random = np.random.default_rng(0)
+    for depth in range(height):
+        states = states.reshape(2**depth, -1)
+        count, length = states.shape
+        picked = random.permutation(length)[: max(16, 2**17 // count)]
+        axes = _widest_axes(by_state[states[:, picked].T].astype(np.float32))
+        major, minor = (coordinates.take(axis[:, None] * size + states) for axis in axes)
+        halves = np.argpartition(major.astype(np.int64) * size + minor, length // 2, axis=1)
+        states = np.take_along_axis(states, halves, 1)
+    cell = np.empty(size, np.int32)
+    cell[states.reshape(2**height, -1)] = np.arange(2**height)[:, None]
+    return cell
+
+
+def _widest_axes(sample: Any) -> tuple[Indices, Indices]:
+    """From [state, domain, coordinate], the coordinate that varies most in each domain.
+
+    With it comes the one that it explains least, which breaks ties so that cuts are straight.
+    """
+    centred = sample - sample.mean(0)
+    spread = np.einsum("sdc,sdc->dc", centred, centred)
+    major = spread.argmax(1)
+    shared = np.einsum("sdc,sd->dc", centred, centred[:, np.arange(len(major)), major])
+    return major, (spread - shared * (shared / (1e-9 + spread.max(1, keepdims=True)))).argmax(1)

@@ -11,3 +11,7 @@ class SolveError(RuntimeError):
 
 class InsufficientMemoryError(SolveError):
     """The job would not fit in memory. It is raised before anything is allocated."""
+
+
+class Unsuitable(Exception):
+    """The chain lacks the structure that a method needs. It never reaches users."""

@@ -48,7 +48,8 @@ def solve_to_tolerance(model: Model, options: Options) -> Result:
         gap = history[-1][1] if history else 0.0
         # Far from the goal, small steps would only waste solves.
         far = max(gap, float(previous.truncation_error)) > math.sqrt(tol) * 100
-        truncation = round_up(truncation * (2 if far else 1.2))
+        leap = _piled_up(previous) and previous.states < truncation**1.5 and truncation < _LARGE
+        truncation = round_up(truncation * (8 if leap else 2 if far else 1.2))
         try:
             current = solve_truncated(model, truncation, options)
         except InsufficientMemoryError as error:
@@ -106,16 +107,22 @@ def _change(previous: Result, current: Result, name: str) -> float:
 
 def _hopeless(history: list[tuple[int, float]], current: Result, tol: float) -> bool:
     """Whether the gap, continued as a power of the truncation, stays above `tol` for too long."""
-    if len(history) < 5:
+    if len(history) < 4:
         return False
     (first, before), (last, now) = history[-4], history[-1]
     if now > 1e-3:  # the bulk of the law may still lie ahead
-        return current.states >= 8 * _LARGE and now > 0.9 * before
+        return current.states >= (1 if _piled_up(current) else 8) * _LARGE and now > 0.9 * before
     power = math.log(before / now) / math.log(last / first)
     if power <= 0.25:
         return True
     large = current.states >= _LARGE or last >= 2**15
     return large and math.log(now / tol) / power > math.log(64)
+
+
+def _piled_up(result: Result) -> bool:
+    """Whether the edge holds far more than its share, so that the law's bulk lies beyond it."""
+    assert result.truncation is not None
+    return float(result.law.edge_mass()) > 10 / result.truncation
 
 
 def _reached(result: Result, history: list[tuple[int, float]], tol: float) -> str:

@@ -11,7 +11,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from ctmc.chains.space import StateSpace
-from ctmc.tracing import Numbers
+from ctmc.tracing import Numbers, is_traced
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -49,6 +49,11 @@ class AbstractChain(eqx.Module):
         """The total rate out of each state, as a flat vector."""
         sources, _, rates = self.transitions()
         return _total(sources, rates, self.size)
+
+    def has_valid_rates(self) -> Array:
+        """Whether no rate is negative or NaN, for when they are traced and cannot be refused."""
+        rates = (leaf for leaf in jax.tree.leaves(self) if is_traced(leaf))
+        return jnp.array([(rate >= 0).all() for rate in rates], bool).all()
 
     def residual(self, pi: Numbers) -> Array:
         """The imbalance ‖πQ‖₁ as a share of the total flow, so that the unit of time cancels."""

@@ -103,6 +103,10 @@ class LatticeChain(AbstractChain):
     def outflow(self) -> Array:
         return _outflow(*self._arrays(), self.space.shape).reshape(-1)
 
+    def has_valid_rates(self) -> Array:
+        valid = [((move.rate >= 0) | ~self.inside(move)).all() for move in self.moves]
+        return jnp.array(valid).all()
+
     def _arrays(self) -> tuple[list[Numbers], list[Any]]:
         ends = [move.offset or self.destination(move) for move in self.moves]
         return [move.rate for move in self.moves], ends

@@ -9,6 +9,7 @@ from typing import NoReturn
 import click
 
 from ctmc import __version__
+from ctmc.cli.output import is_one_of_several
 from ctmc.errors import InputError, SolveError
 
 # A command's module is named after it, and is loaded only when the command runs.
@@ -72,10 +73,12 @@ def run(arguments: list[str] | None = None) -> int:
         return _fail(str(error), 3)
     except OSError as error:
         return _fail(f"{error.strerror or error}: {error.filename or 'while writing'}.", 2)
-    except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
-            raise
-        return _fail("Out of memory. Use a smaller truncation or a looser tol.", 3)
+    except (MemoryError, RuntimeError, ValueError) as error:
+        if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+            return _fail("Out of memory. Use a smaller truncation or a looser tol.", 3)
+        if is_one_of_several():
+            return _fail(f"Another process of this run ended, or cannot be reached: {error}", 3)
+        raise
     except SystemExit as stop:
         return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
     return code if isinstance(code, int) else 0
@@ -85,7 +88,9 @@ def main() -> NoReturn:
     """The installed entry point."""
     _keep_compiled_code()
     code = run()
-    if code == 130:  # a normal exit would wait for the kernel that is still running
+    # A normal exit would wait for the kernel that is still running, or for the other processes.
+    if code == 130 or (code > 1 and is_one_of_several()):
+        sys.stdout.flush()
         sys.stderr.flush()
         os._exit(code)
     sys.exit(code)

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from ctmc.cli.output import reserve_standard_output
 from ctmc.io.atomic import check_writable
 
 
@@ -35,6 +36,8 @@ def _start_devices(ctx: click.Context, option: click.Parameter, text: str | None
 
     join_processes()
     alone = not jax.distributed.is_initialized()
+    if not alone:
+        reserve_standard_output()
     if text != "all" and alone and "JAX_NUM_CPU_DEVICES" not in os.environ:
         try:
             jax.config.update("jax_num_cpu_devices", min(int(text), 256))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -16,10 +17,22 @@ if TYPE_CHECKING:
     from ctmc.solvers.abstract import Progress
 
 
+def is_one_of_several() -> bool:
+    """Whether this process has joined others."""
+    jax = sys.modules.get("jax")
+    return jax is not None and jax.distributed.is_initialized()
+
+
 def is_first_process() -> bool:
     """Whether this process is the one that prints and saves."""
-    jax = sys.modules.get("jax")
-    return jax is None or not jax.distributed.is_initialized() or jax.process_index() == 0
+    return not is_one_of_several() or sys.modules["jax"].process_index() == 0
+
+
+def reserve_standard_output() -> None:
+    """Send what native libraries print to standard error, since Gloo's chatter would spoil JSON."""
+    sys.stdout.flush()
+    sys.stdout = os.fdopen(os.dup(1), "w", buffering=1, encoding=sys.stdout.encoding)
+    os.dup2(2, 1)
 
 
 def print_text(text: str = "") -> None:

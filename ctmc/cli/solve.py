@@ -64,8 +64,10 @@ def command(
 ) -> None:
     """Solve a model or a file for its stationary law, and print its measures."""
     model = flags.build()
-    if output is not None and output.suffix.lower() not in (".npy", ".npz", ".csv"):
-        raise InputError(f"Cannot write {output}: its name must end in .npy, .npz or .csv.")
+    if output is not None:
+        from ctmc.io.save import check_output
+
+        check_output(output)
     if exact:
         _refuse_with_exact(sensitivity=sensitivity, output=output, **settings)
         result = _closed_form(model, settings["measures"])

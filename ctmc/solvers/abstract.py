@@ -14,10 +14,6 @@ from ctmc.law import Measure
 from ctmc.tracing import Numbers
 
 
-class Unsuitable(Exception):
-    """The chain lacks the structure that a method needs. The message says which."""
-
-
 class Progress(NamedTuple):
     """How far a solve has come. `error` is the current estimate, or NaN before there is one."""
 

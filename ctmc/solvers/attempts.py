@@ -39,7 +39,7 @@ def solve_one_class(chain: AbstractChain, options: Options, *, checked: bool = T
         if estimate.residual is None:
             estimate = estimate._replace(residual=values.residual(estimate.pi))
         if is_traced(estimate):
-            return _result(solver, chain, _poisoned(estimate), notes)
+            return _result(solver, chain, _poisoned(estimate, values), notes)
         estimate = estimate._replace(**_scalars(estimate))
         if estimate.converged and math.isfinite(estimate.residual):
             return _result(solver, chain, estimate, notes)
@@ -94,8 +94,9 @@ def _scalars(estimate: Estimate) -> dict[str, object]:
     return {name: np.asarray(value).item() for name, value in zip(names, values, strict=True)}
 
 
-def _poisoned(estimate: Estimate) -> Estimate:
-    converged = estimate.converged & jnp.isfinite(estimate.residual)
+def _poisoned(estimate: Estimate, chain: AbstractChain) -> Estimate:
+    """NaN in place of a failure. Traced rates escaped validation, so they are judged here too."""
+    converged = estimate.converged & jnp.isfinite(estimate.residual) & chain.has_valid_rates()
     return estimate._replace(pi=jnp.where(converged, estimate.pi, jnp.nan), converged=converged)
 
 

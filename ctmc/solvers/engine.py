@@ -11,10 +11,10 @@ import numpy as np
 
 from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.sparse import Chain, as_sparse, restrict
-from ctmc.errors import InputError
+from ctmc.errors import InputError, Unsuitable
 from ctmc.memory import require_memory
 from ctmc.result import Result
-from ctmc.solvers.abstract import Options, Unsuitable
+from ctmc.solvers.abstract import Options
 from ctmc.solvers.attempts import EliminationFailed, solve_leaking, solve_one_class
 from ctmc.solvers.classes import Classes, closed_classes, reachable
 from ctmc.state_law import StateLaw, lay_out
@@ -25,6 +25,8 @@ def solve_chain(chain: AbstractChain, options: Options) -> Result:
     """The stationary law, or with several closed classes the long-run law from `initial`."""
     if options.start is not None and not is_traced(options.start):
         options = replace(options, start=_guess(chain, options.start))
+    if options.initial is not None and not is_traced(options.initial):
+        options = replace(options, initial=chain.space.distribution(options.initial))
     if not isinstance(chain, Chain) and (options.initial is None or not is_traced(chain)):
         # Structured methods notice several classes themselves, which saves building a matrix.
         with suppress(EliminationFailed):
@@ -83,7 +85,6 @@ def _absorption(chain: Chain, classes: Classes, options: Options) -> tuple[Indic
     if is_traced(initial):
         initial, live = initial.reshape(-1), np.ones(chain.size, bool)
     else:
-        initial = chain.space.distribution(initial)
         live = reachable(chain, np.flatnonzero(initial))
     closed = classes.of_state >= 0
     reached = np.unique(classes.of_state[live & closed])

@@ -7,7 +7,7 @@ import numpy as np
 
 from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.lattice_chain import LatticeChain
-from ctmc.solvers.abstract import Unsuitable
+from ctmc.errors import Unsuitable
 from ctmc.tracing import Numbers, namespace
 
 

@@ -40,7 +40,7 @@ def test_json_is_one_strict_object(capsys):
 def test_the_table_names_measures_and_diagnostics(capsys):
     assert run(OBSERVER) == 0
     out = capsys.readouterr().out
-    assert all(word in out for word in ("1.344638", "mean queue length", "truncation error"))
+    assert all(word in out for word in ("1.344637815", "mean queue length", "truncation error"))
 
 
 def test_outputs_hold_the_law(tmp_path):

@@ -111,6 +111,22 @@ def test_noise_is_not_taken_for_terms(noise, rtol):
     np.testing.assert_allclose(fit.roots, [0.9, 0.5], rtol=10 * noise)
 
 
+@pytest.mark.parametrize("digits", [8, 9, 10, 12])
+def test_rounded_values_gain_no_term(digits):
+    values = [float(f"{value:.{digits}g}") for value in 0.9 ** K[:60] + 0.5 ** K[:60]]
+    np.testing.assert_allclose(fit_mixture(values).roots, [0.9, 0.5], rtol=10.0 ** (2 - digits))
+
+
+def test_integers_beyond_64_bits():
+    np.testing.assert_allclose(fit_mixture([3**k + 2**k for k in range(60)]).roots, [3, 2])
+
+
+@pytest.mark.parametrize(("roots", "message"), [([], "empty"), ([0.5j], "conjugate")])
+def test_bad_roots_are_refused(roots, message):
+    with pytest.raises(InputError, match=message):
+        fit_mixture(0.5**K, roots)
+
+
 def test_a_tail_lost_in_absolute_error_is_ignored():
     values = 0.5**K + 0.2**K + 1e-15 * np.random.default_rng(0).uniform(-1, 1, len(K))
     np.testing.assert_allclose(fit_mixture(values, atol=1e-15).roots, [0.5, 0.2], rtol=1e-9)
@@ -131,8 +147,10 @@ def test_a_wrong_root_shows_in_the_misfit():
         lambda k: np.random.default_rng(0).random(len(k)),
         lambda k: np.where(k == 0, 3, 0.5**k),
         lambda k: np.where(k < 4, 0.5**k, 0),
+        lambda k: np.where(k < 3, 0, 0.5**k),
+        lambda k: np.where(k < len(k) - 3, 0.5**k, 0.5**k * np.cos(k)),
     ],
-    ids=["power law", "branch point", "bell", "Poisson", "noise", "odd first value", "cut off"],
+    ids=["power", "branch point", "bell", "Poisson", "noise", "odd first", "cut", "late", "odd end"],
 )
 def test_other_sequences_are_refused(sequence, size):
     with pytest.raises(SolveError, match="no short mixture"):

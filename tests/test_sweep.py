@@ -43,7 +43,7 @@ def test_a_failed_point_is_recorded_and_the_others_go_on():
     with pytest.warns(SweepWarning, match="2 of 4 points failed. At load=2: Unstable"):
         found = ctmc.sweep(queue, {"load": [2, 0.5, 0, 0.25]})
     np.testing.assert_allclose(found["mean"], [np.nan, 1, np.nan, 1 / 3])
-    assert "ZeroDivisionError" in found.failures[1]["error"]
+    assert "ZeroDivisionError" in found.failures[1]["failure"]
 
 
 def test_the_command_prints_json_and_exits_with_3_after_a_failure(monkeypatch, capsys):

@@ -8,8 +8,7 @@ from ctmc import checks
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice import Lattice
 from ctmc.chains.sparse import Chain, as_sparse
-from ctmc.errors import InputError
-from ctmc.solvers.abstract import Unsuitable
+from ctmc.errors import InputError, Unsuitable
 
 
 def finite_chain(problem: Any) -> Chain:

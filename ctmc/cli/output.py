@@ -62,9 +62,11 @@ def print_table(
     for row in cells:
         table.add_row(*row)
     console = Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 400)
-    if title:
-        console.print(title, style="bold")
-    console.print(table)
+    with console.capture() as captured:
+        if title:
+            console.print(title, style="bold")
+        console.print(table)
+    print_text("\n".join(line.rstrip() for line in captured.get().splitlines()))
 
 
 def result_record(result: Result, measures: Mapping[str, Any]) -> dict[str, Any]:

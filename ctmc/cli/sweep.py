@@ -89,7 +89,7 @@ def command(
 
 
 def _print(found: Sweep, output: Path | None) -> None:
-    columns = [*found.over, *found.measures, "states", *["error"] * bool(found.failures)]
+    columns = [*found.over, *found.measures, "states", *["failure"] * bool(found.failures)]
     print_table(columns, ([record[name] for name in columns] for record in found.table()))
     if output is not None:
         earlier = f"; {found.resumed:,} of them were there already" if found.resumed else ""

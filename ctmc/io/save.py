@@ -17,12 +17,11 @@ from ctmc import checks
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import Chain, as_sparse
-from ctmc.errors import InputError
+from ctmc.errors import InputError, Unsuitable
 from ctmc.io import archive, writers
 from ctmc.io.atomic import atomic_write, check_writable
 from ctmc.io.beside import annotation_files, split_name
 from ctmc.result import Result
-from ctmc.solvers.abstract import Unsuitable
 from ctmc.state_law import DiscreteLaw
 from ctmc.tracing import is_traced
 

@@ -7,9 +7,9 @@ from ctmc import checks
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.chains.sparse import Chain
-from ctmc.errors import InputError
+from ctmc.errors import InputError, Unsuitable
 from ctmc.memory import free_memory, require_memory
-from ctmc.solvers.abstract import Options, Solver, Unsuitable
+from ctmc.solvers.abstract import Options, Solver
 from ctmc.tracing import is_traced
 
 # Loaded on demand: a solve should not wait for the imports of methods that it does not use.
@@ -17,7 +17,7 @@ _SOLVERS = {
     "gth": "elimination.gth:GTH",
     "levels": "elimination.levels:Levels",
     "dissection": "elimination.dissection:Dissection",
-    "cuts": "cuts:Cuts",
+    "hessenberg": "elimination.hessenberg:Hessenberg",
     "lines": "lines:Lines",
     "lines-direct": "lines:DirectLines",
     "gauss-seidel": "gauss_seidel:GaussSeidel",
@@ -66,7 +66,7 @@ def candidates(chain: AbstractChain, options: Options) -> Iterator[Solver]:
             costly.append(solver)
     if not isinstance(chain, Chain):  # its own structure beats building a matrix
         for solver in sorted(costly, key=lambda solver: solver.cost().seconds):
-            if solver.name in ("cuts", "lines"):
+            if solver.name in ("hessenberg", "lines"):
                 yield _fitting(solver, chain)
                 costly.remove(solver)
 
@@ -89,7 +89,7 @@ def _structured_methods(chain: AbstractChain) -> list[str]:
         direct = _DIRECT_LINES_TRACED if is_traced(chain) else _DIRECT_LINES
         methods = ["lines"] * (max(chain.space.shape) > direct) + ["lines-direct"] + methods
     elif not isinstance(chain, Chain | LatticeChain):
-        methods = ["cuts", *methods]
+        methods = ["hessenberg", *methods]
     return list(dict.fromkeys([*methods, "levels", "dissection", "gth"]))
 
 

@@ -36,7 +36,7 @@ def solve_chain(chain: AbstractChain, options: Options) -> Result:
     except Unsuitable:  # a bare product has no pattern to analyse
         return solve_one_class(chain, options)
     classes = closed_classes(sparse)
-    needs_structure = options.method in ("lines", "lines-direct", "cuts")
+    needs_structure = options.method in ("lines", "lines-direct", "hessenberg")
     if classes.irreducible or (classes.number == 1 and needs_structure):
         result = solve_one_class(chain if needs_structure else sparse, options)
     else:

@@ -111,11 +111,11 @@ def fit_mixture(
     samples = Samples(sequence.real, rtol or ROUNDING, atol)
     if roots is None:
         return found_mixture(samples, _shortest(samples, rtol))
-    exponents = logarithm(_finite_vector("roots", roots))
+    exponents = logarithm(_given_roots(roots))
     if samples.count < len(exponents):
         raise SolveError(
-            f"The data is too short to decide: {len(exponents)} weights need as many values "
-            f"that are not 0, and there are {samples.count}."
+            f"The data is too short to decide: each of the {len(exponents)} weights needs a "
+            f"value that is not 0, and there are {samples.count}."
         )
     return given_mixture(samples, exponents)
 
@@ -146,13 +146,14 @@ def _shortest(samples: Samples, rtol: float | None) -> Complexes:
         )
     enough = max(5 * (rtol or 0.0), ROUNDING)
     allowed = _NOISIEST if rtol is None else enough
-    found, closest = None, (np.inf, 0)
+    found, reached, closest = None, np.inf, (np.inf, 0)
     for order in range(1, most + 1):
         exponents = find_exponents(samples, order)
         worst = misfit(samples, exponents)
         closest = min(closest, (worst, order))
-        if worst <= allowed and is_determined(samples, exponents, worst):
-            found = exponents
+        # One more term always takes up some noise; a true one takes up most of the misfit.
+        if worst <= min(allowed, reached / 10) and is_determined(samples, exponents, worst):
+            found, reached = exponents, worst
         if worst <= enough:
             break
     if found is not None:
@@ -161,13 +162,13 @@ def _shortest(samples: Samples, rtol: float | None) -> Complexes:
     worst, order = closest
     if worst <= allowed:
         raise SolveError(
-            f"The data is no short mixture, or too short to decide: {order} terms come within "
+            f"The data is no short mixture, or too short to decide: {order} term(s) come within "
             f"{worst:.1e}, but the values do not pin down their roots. Give more values, and "
             "leave out any at either end that follow another rule."
         )
     verdict = "no short mixture" + (", or too short to decide" if most < MOST_TERMS else "")
     raise SolveError(
-        f"The data is {verdict}: with up to {most} terms, the best fit to its {samples.count} "
+        f"The data is {verdict}: with up to {most} term(s), the best fit to its {samples.count} "
         f"values is off by {worst:.1e}. If they are that noisy, say so with rtol or atol."
     )
 
@@ -181,13 +182,30 @@ def is_determined(samples: Samples, exponents: Complexes, worst: float) -> bool:
     distances = gaps(exponents)
     nearest = np.where(distances > 0, distances, np.inf).min(axis=1).clip(max=1.0)
     spread = uncertainty(samples, exponents, max(worst, 1e-15))
-    return bool(np.all(spread <= max(2e-3, np.cbrt(worst)) * nearest))
+    if not np.all(spread <= max(2e-3, np.cbrt(worst)) * nearest):
+        return False
+    # A few odd values at an end are met by extreme roots, and as well by ones more extreme still.
+    moves = [-1.0 * (exponents.real <= rate) for rate in np.unique(exponents.real)]
+    moves += [1.0 * (exponents.real >= rate) for rate in np.unique(exponents.real)]
+    return all(misfit(samples, exponents + move, samples.rows) > 3 * worst for move in moves)
+
+
+def _given_roots(roots: ArrayLike) -> Complexes:
+    given = _finite_vector("roots", [roots] if np.isscalar(roots) else roots)
+    if not given.size:
+        raise InputError("roots is empty. Leave it out to have the roots found.")
+    for root in given:
+        if not np.isclose(given, root.conjugate(), rtol=1e-6, atol=0).any():
+            raise InputError(f"The values are real, so the root {root} needs its conjugate too.")
+    return given
 
 
 def _finite_vector(name: str, numbers: ArrayLike) -> Complexes:
     try:
-        array = np.asarray(numbers).astype(complex, casting="same_kind")
-    except (TypeError, ValueError):
+        array = np.asarray(numbers)
+        exact = array.dtype == object and array.ndim  # fractions, or integers beyond 64 bits
+        array = array.astype(complex, casting="unsafe" if exact else "same_kind")
+    except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be a sequence of numbers.") from None
     if array.ndim != 1:
         raise InputError(f"{name} must have one dimension, but the shape is {array.shape}.")

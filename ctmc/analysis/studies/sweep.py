@@ -23,6 +23,7 @@ from ctmc.analysis.studies.family import Family, Problem, Subject
 from ctmc.analysis.studies.progress_bar import progress_bar
 from ctmc.analysis.studies.spread import in_first_process, spread
 from ctmc.analysis.studies.sweep_file import DIAGNOSTICS, Row, SweepFile
+from ctmc.analysis.studies.sweep_settings import plain, sweep_settings
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice import Lattice
 from ctmc.devices import Device, find_device, find_devices
@@ -43,7 +44,7 @@ class Sweep:
 
     - `over`: the values of each parameter.
     - `points`: a dictionary for each point, the last parameter running fastest, with `parameters`,
-      `measures`, the diagnostics of the solve, and `error`: the reason that it failed, or None.
+      `measures`, the diagnostics of the solve, and `failure`: why it has no answer, or None.
     - `resumed`: how many points were read from the output file instead of being solved.
     """
 
@@ -56,7 +57,7 @@ class Sweep:
     @property
     def failures(self) -> list[Row]:
         """The points that have no answer. In the columns, their measures are NaN."""
-        return [point for point in self.points if point["error"] is not None]
+        return [point for point in self.points if point["failure"] is not None]
 
     @property
     def failure_summary(self) -> str:
@@ -65,7 +66,7 @@ class Sweep:
             return ""
         place = ", ".join(f"{name}={value}" for name, value in failures[0]["parameters"].items())
         count = f"{len(failures):,} of {len(self.points):,} points failed"
-        return f"{count}. At {place}: {failures[0]['error']}"
+        return f"{count}. At {place}: {failures[0]['failure']}"
 
     def table(self) -> list[dict[str, Any]]:
         """One flat record for each point, as `pandas.DataFrame` takes them."""
@@ -117,14 +118,14 @@ def sweep(
     given = {name: _listed(name, values) for name, values in over.items()}
     check_count(math.prod(map(len, given.values())))
     grid = list(itertools.product(*given.values()))
-    plain = {name: [_plain(value) for value in values] for name, values in given.items()}
-    labels = [dict(zip(plain, point, strict=True)) for point in itertools.product(*plain.values())]
+    shown = {name: [plain(value) for value in values] for name, values in given.items()}
+    labels = [dict(zip(shown, point, strict=True)) for point in itertools.product(*shown.values())]
 
     example = _first_problem(family, grid)
     asked = (measures,) if isinstance(measures, str) else tuple(dict.fromkeys(measures))
     names = _measure_names(example, asked, family)
     options = _checked(tol, truncation, method)
-    settings = _settings(example, plain, names, options)
+    settings = sweep_settings(example, shown, names, options)
     if devices is None and jax.process_count() > 1:
         devices = "all"
     workers = find_devices(devices, find_device(device)) or [_only(devices, device)]
@@ -141,7 +142,7 @@ def sweep(
                 record.add(rows)
                 for _ in rows:
                     tick()
-        found = Sweep(plain, names, settings, record.finish(), resumed)
+        found = Sweep(shown, names, settings, record.finish(), resumed)
     if found.failures:
         warnings.warn(found.failure_summary, SweepWarning, stacklevel=2)
     return found
@@ -187,10 +188,11 @@ def _solve_point(family: Family, point: Sequence[Any], names: Sequence[str], **o
             if not math.isfinite(value):
                 raise SolveError(f"The measure {name} is {value}.")
         row |= {"measures": values, "states": result.states, "method": result.method}
-        row |= {name: float(getattr(result, name)) for name in ("residual", "truncation_error")}
+        errors = "residual", "truncation_error", "grid_error"
+        row |= {name: float(getattr(result, name)) for name in errors}
     except Exception as error:  # whatever ends one point must not cost the others
         expected = isinstance(error, InputError | SolveError)
-        row["error"] = str(error) if expected else f"{type(error).__name__}: {error}"
+        row["failure"] = str(error) if expected else f"{type(error).__name__}: {error}"
     row["seconds"] = round(time.perf_counter() - began, 6)
     row["versions"] = f"ctmc {ctmc.__version__}, jax {jax.__version__}"
     return row
@@ -248,52 +250,3 @@ def _checked(tol: float | None, truncation: int | None, method: str) -> Row:
     return {"tol": tol, "truncation": truncation, "method": method}
 
 
-def _settings(example: Problem, over: Row, measures: Sequence[str], options: Row) -> Row:
-    """All that decides the numbers in the table, as flat and plain values."""
-    settings = {"model": "chain", "chain": None}
-    if isinstance(example, Model):
-        fixed = {name: value for name, value in example.parameters().items() if name not in over}
-        settings = {"model": example.name, **fixed}
-    else:
-        settings["chain"] = _fingerprint(example)
-    settings |= {"over": _summary(over), "measures": " ".join(measures), **options}
-    return {name: _plain(value) for name, value in settings.items()}
-
-
-def _summary(over: Row) -> str:
-    """The grid in a few words; a long list is told from another by its digest."""
-    words = []
-    for name, values in over.items():
-        text = json.dumps(values, separators=(",", ":"))
-        words.append(f"{name}={text if len(text) <= 60 else f'{len(values)}#{_digest(text)}'}")
-    return " ".join(words)
-
-
-def _fingerprint(problem: Lattice | AbstractChain) -> str:
-    """A chain has no parameters to compare, so its rates and rewards are compared instead."""
-    if isinstance(problem, Lattice):
-        problem = problem.chain(round(4096 ** (1 / max(len(problem.unbounded), 1))) + 1)
-    space = problem.space
-    probe = np.random.default_rng(0).random(problem.size)
-    tables = [problem.flow(probe), *space.rewards.values(), *space.labels.values()]
-    sums = (np.dot(np.ravel(table), probe[: np.size(table)]) for table in tables)
-    return _digest(" ".join(f"{total:.10e}" for total in sums))
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:12]
-
-
-def _plain(value: Any) -> Any:
-    """A value that strict JSON can hold, and that is the same in every run."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else str(value)
-    if value is None or isinstance(value, int | str):
-        return value
-    if hasattr(value, "dist"):  # a frozen distribution of SciPy prints only its address
-        return f"{value.dist.name}{value.args}{value.kwds or ''}"
-    return getattr(value, "__name__", None) or str(value)

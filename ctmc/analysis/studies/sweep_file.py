@@ -26,8 +26,9 @@ DIAGNOSTICS = {
     "method": str,
     "residual": float,
     "truncation_error": float,
+    "grid_error": float,
     "seconds": float,
-    "error": str,
+    "failure": str,
     "versions": str,
 }
 
@@ -54,7 +55,7 @@ class SweepFile:
     def resume(self) -> list[Row]:
         """Keep and return the rows that were solved, and be ready to append the others."""
         check_writable(self.path)
-        rows = [row for row in self._read() if row["error"] is None]
+        rows = [row for row in self._read() if row["failure"] is None]
         self.rewrite(rows)
         return rows
 

@@ -8,7 +8,7 @@ import numpy as np
 from ctmc.chains.abstract import Indices
 from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.chains.sparse import Pattern
-from ctmc.solvers.abstract import Unsuitable
+from ctmc.errors import Unsuitable
 from ctmc.solvers.elimination import graph
 
 WIDEST = 2048

@@ -7,7 +7,8 @@ import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.sparse import as_sparse
-from ctmc.solvers.abstract import Cost, Unsuitable
+from ctmc.errors import Unsuitable
+from ctmc.solvers.abstract import Cost
 from ctmc.solvers.elimination.abstract import Elimination
 from ctmc.solvers.elimination.multifrontal import TreeSystem, group_size
 from ctmc.solvers.elimination.separators import dissect

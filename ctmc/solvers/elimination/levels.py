@@ -14,7 +14,8 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.chains.levels import LevelChain
 from ctmc.chains.sparse import as_sparse
-from ctmc.solvers.abstract import Cost, Unsuitable
+from ctmc.errors import Unsuitable
+from ctmc.solvers.abstract import Cost
 from ctmc.solvers.elimination.abstract import Elimination
 from ctmc.solvers.elimination.bands import WIDEST, lattice_levels, sparse_levels
 from ctmc.solvers.elimination.chunks import LevelSystem

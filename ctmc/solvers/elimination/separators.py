@@ -12,7 +12,7 @@ import numpy as np
 
 from ctmc.chains.abstract import Indices
 from ctmc.chains.sparse import Pattern
-from ctmc.solvers.abstract import Unsuitable
+from ctmc.errors import Unsuitable
 from ctmc.solvers.elimination import graph
 
 _CELL = 32

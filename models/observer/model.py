@@ -14,7 +14,8 @@ from ctmc.chains.lattice import Jump, Lattice, Step
 from ctmc.errors import InputError
 from ctmc.law import Law, Measure
 from ctmc.model import Model, parameter
-from ctmc.models.observer_law import ObserverLaw
+from ctmc.models.observer import control
+from ctmc.models.observer.law import ObserverLaw
 from ctmc.result import Result
 from ctmc.solvers.abstract import Options
 from ctmc.tracing import Numbers, Scalar, is_traced
@@ -83,7 +84,29 @@ class Observer(Model):
         return ObserverLaw(pi, chain.space)
 
     def solve(self, truncation: int, options: Options) -> Result:
-        return super().solve(truncation, options)
+        """Solve the (Q, S) chain or, where that is quicker, the chain at control instants."""
+        if options.method not in ("auto", control.METHOD):
+            return super().solve(truncation, options)
+        obstacle = self._obstacle_to_control_instants(options)
+        rates = self.lam, self.mu, self._plain_nu()
+        if options.method == control.METHOD:
+            if obstacle:
+                raise InputError(
+                    f"The method {options.method!r} cannot go with {obstacle}. Leave it on 'auto'."
+                )
+        elif obstacle or not control.suits(*rates, truncation):
+            return super().solve(truncation, options)
+        return control.solve_at_control_instants(*rates, truncation, options)
+
+    def _obstacle_to_control_instants(self, options: Options) -> str | None:
+        obstacles = {
+            "max_speed": self.max_speed is not None,
+            "nu_slope": is_traced(self.nu_slope) or self.nu_slope != 0,
+            "a rate nu that depends on the state": callable(self.nu),
+            "a redirected edge": not isinstance(options.edge, str) or options.edge != "block",
+            "several devices": bool(options.devices),
+        }
+        return next((name for name, present in obstacles.items() if present), None)
 
     def first_truncation(self, tol: float, measures: Sequence[Measure]) -> int:
         digits = -math.log(tol)

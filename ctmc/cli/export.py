@@ -1,0 +1,104 @@
+"""`ctmc export`: write the chain of a model or a file for another tool."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+import ctmc
+from ctmc.cli import options, solve_file
+from ctmc.cli.model_command import ModelFlags, model_command
+from ctmc.cli.output import print_json, print_text
+from ctmc.errors import InputError
+
+if TYPE_CHECKING:
+    from ctmc.chains.sparse import Chain
+
+_EXAMPLES = """\b
+Examples:
+  ctmc export observer --lam 1 --mu 1 --nu 1 --truncation 100 --output observer.drn
+  ctmc export edges.csv --output chain.tra --dialect prism"""
+
+_output = options.output("The file to write: .tra, .drn, .mtx or .npz.", required=True)
+_dialect = click.option(
+    "--dialect",
+    type=click.Choice(["storm", "prism"], case_sensitive=False),
+    default="storm",
+    show_default=True,
+    help="Whose .tra and .lab files to write.",
+)
+
+
+def _file_command(path: str) -> click.Command:
+    @click.command(path)
+    @solve_file.kind
+    @solve_file.transpose
+    @_output
+    @_dialect
+    @options.json
+    def command(kind: str | None, transpose: bool, output: Path, dialect: str, as_json: bool) -> None:
+        """Write the chain in a file in another format."""
+        _check(output)
+        solve_file.refuse_overwrite(path, output)
+        chain = ctmc.load(path, kind=kind, transpose=transpose)
+        if isinstance(chain, ctmc.Result):
+            raise InputError(f"{path} is a saved result, which holds no chain.")
+        _write(chain, None, output, dialect, as_json)
+
+    return command
+
+
+@model_command("export", epilog=_EXAMPLES, files=_file_command)
+@options.truncation
+@options.tol
+@_output
+@_dialect
+@options.json
+def command(
+    flags: ModelFlags,
+    truncation: int | None,
+    tol: float | None,
+    output: Path,
+    dialect: str,
+    as_json: bool,
+) -> None:
+    """Write a model's truncated chain, or a file's chain, in full precision.
+
+    Without --truncation, the model is solved first to find the one that meets --tol.
+    """
+    from ctmc import checks
+    from ctmc.chains.sparse import as_sparse
+
+    model = flags.build()
+    _check(output)
+    if truncation is None:
+        truncation = ctmc.stationary(model, tol=tol).truncation
+    truncation = checks.whole_number("truncation", truncation, 2)
+    _write(as_sparse(model.chain(truncation)), truncation, output, dialect, as_json)
+
+
+def _check(output: Path) -> None:
+    from ctmc.io.save import CHAIN_FORMATS, check_output
+
+    check_output(output, CHAIN_FORMATS)
+
+
+def _write(chain: Chain, truncation: int | None, output: Path, dialect: str, as_json: bool) -> None:
+    ctmc.save(output, chain, dialect=dialect)
+    if as_json:
+        print_json(
+            {
+                "kind": "dtmc" if chain.discrete else "ctmc",
+                "states": chain.size,
+                "transitions": len(chain.rates),
+                "truncation": truncation,
+                "notes": chain.notes,
+            }
+        )
+        return
+    cut = "" if truncation is None else f", at truncation {truncation:,}"
+    print_text(f"Wrote {output}: {solve_file.describe_chain(chain)}{cut}.")
+    for note in chain.notes:
+        print_text(f"Note: {note}")

@@ -1,0 +1,186 @@
+"""`ctmc solve FILE`: a chain from a file, solved and printed."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import ctmc
+from ctmc.cli import options
+from ctmc.cli.output import (
+    print_diagnostics,
+    print_json,
+    print_table,
+    print_text,
+    result_record,
+    solve_progress,
+)
+from ctmc.errors import InputError
+
+if TYPE_CHECKING:
+    from ctmc.chains.space import StateSpace
+    from ctmc.chains.sparse import Chain
+    from ctmc.result import Result
+
+_SUMMARY = 20  # measures of each sort
+_MOST_LIKELY = 10
+_EPILOG = """Formats: .tra (with the .sta, .lab, .srew and .trew beside it), .pexp, .drn, .mtx, .npz,
+.npy, .mat, .csv and .tsv. Text may be gzipped.
+
+Measures: pmf[STATE], prob[LABEL], reward[NAME], mean[VARIABLE], moment[VARIABLE,n].
+
+\b
+Examples:
+  ctmc solve cluster.tra --measure 'prob[premium]'
+  ctmc solve weather.csv --transpose --measure 'pmf[sunny]' --json"""
+
+kind = click.option(
+    "--kind",
+    type=click.Choice(["ctmc", "dtmc"], case_sensitive=False),
+    help="Whether the values are rates or probabilities.  [default: from the file]",
+)
+transpose = click.option("--transpose", is_flag=True, help="The columns are the source states.")
+
+
+def file_command(path: str) -> click.Command:
+    """The command that solves the file at `path`."""
+
+    @click.command(path, epilog=_EPILOG)
+    @kind
+    @transpose
+    @click.option(
+        "--initial",
+        metavar="STATE",
+        help="The state or label to start from, which matters if there are several closed "
+        "classes.  [default: the label init]",
+    )
+    @options.measure
+    @options.tol
+    @options.method
+    @options.device
+    @options.json
+    @options.output("Save the law: .npy, .npz or .csv.")
+    @options.plot
+    def command(
+        kind: str | None,
+        transpose: bool,
+        measures: tuple[str, ...],
+        as_json: bool,
+        output: Path | None,
+        plot: Path | None,
+        **settings: Any,
+    ) -> None:
+        """Solve the chain in a file, or show a saved result.
+
+        Without --measure, it prints the labels, rewards, means and most likely states.
+        """
+        from ctmc.io.save import check_output
+
+        if output is not None:
+            check_output(output)
+            refuse_overwrite(path, output)
+        loaded = ctmc.load(path, kind=kind, transpose=transpose)
+        if isinstance(loaded, ctmc.Result):
+            result = _recall(path, loaded, measures, settings)
+        else:
+            result = _solve(loaded, measures, settings)
+        values = {name: float(value) for name, value in result.measures.items()}
+        likely = {} if measures else _most_likely(result)
+        if output is not None:
+            ctmc.save(output, result)
+        if plot is not None:
+            from ctmc.plots.law import plot_law
+
+            plot_law(plot, result.law, Path(path).name, True)
+        if as_json:
+            print_json(result_record(result, values) | ({"most_likely": likely} if likely else {}))
+        else:
+            _print(path, loaded, result, values, likely)
+
+    return command
+
+
+def refuse_overwrite(path: str, output: Path) -> None:
+    """Keep a command from replacing the file that it reads."""
+    if output.exists() and Path(path).exists() and output.samefile(path):
+        raise InputError(f"--output would overwrite {path}, which is the input. Name another file.")
+
+
+def _solve(chain: Chain, measures: tuple[str, ...], settings: dict[str, Any]) -> Result:
+    import numpy as np
+
+    from ctmc.state_law import StateLaw
+
+    space = chain.space
+    unsolved = StateLaw(np.zeros(space.shape), space)
+    for name in measures:  # a misspelt name should not wait for the solve
+        unsolved.measure(name)
+    if settings["initial"] is not None:
+        space.distribution(settings["initial"], "--initial")
+    with solve_progress() as progress:
+        result = ctmc.stationary(chain, measures=measures, progress=progress, **settings)
+    return replace(result, asked=measures or _summary(space))
+
+
+def _recall(
+    path: str, result: Result, measures: tuple[str, ...], settings: dict[str, Any]
+) -> Result:
+    for name, value in settings.items():
+        if value not in (None, "auto"):
+            raise InputError(f"{path} is a result that is already solved, so it takes no --{name}.")
+    notes = (*result.notes, "This is a saved result; nothing was solved.")
+    usual = () if result.model else _summary(result.space)
+    return replace(result, asked=measures or result.asked or usual, notes=notes)
+
+
+def _summary(space: StateSpace) -> tuple[str, ...]:
+    sorts = {
+        "prob": [name for name in space.labels if name != "init" and space.labels[name].any()],
+        "reward": list(space.rewards),
+        "mean": [name for name, values in space.variables.items() if values.dtype.kind in "biuf"],
+    }
+    plain = {sort: [n for n in names if n and n == n.strip()] for sort, names in sorts.items()}
+    return tuple(f"{sort}[{name}]" for sort, names in plain.items() for name in names[:_SUMMARY])
+
+
+def _most_likely(result: Result) -> dict[str, float]:
+    import numpy as np
+
+    if not hasattr(result, "space"):
+        return {}
+    pi = result.space.flatten(np.asarray(result.pi))
+    least = np.partition(pi, -_MOST_LIKELY)[-_MOST_LIKELY] if len(pi) > _MOST_LIKELY else 0
+    states = np.flatnonzero((pi >= least) & (pi > 0))
+    states = states[np.argsort(-pi[states], kind="stable")[:_MOST_LIKELY]]
+    return {result.space.name(state): float(pi[state]) for state in states}
+
+
+def _print(
+    path: str,
+    loaded: Chain | Result,
+    result: Result,
+    measures: dict[str, float],
+    likely: dict[str, float],
+) -> None:
+    what = "a saved result" if isinstance(loaded, ctmc.Result) else describe_chain(loaded)
+    print_text(f"{path}: {what}\n")
+    tables = {("measure", "value"): measures, ("most likely states", "probability"): likely}
+    for headers, values in tables.items():
+        if values:
+            print_table(headers, ((_printable(name), value) for name, value in values.items()))
+            print_text()
+    print_diagnostics(result)
+
+
+def describe_chain(chain: Chain) -> str:
+    """A chain's kind and size, in words."""
+    name = "DTMC" if chain.discrete else "CTMC"
+    return f"a {name} of {chain.size:,} states and {len(chain.rates):,} transitions between them"
+
+
+def _printable(name: str) -> str:
+    """A name from a file, with any control codes shown rather than sent to the terminal."""
+    return name if name.isprintable() else repr(name)

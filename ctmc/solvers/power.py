@@ -1,0 +1,72 @@
+"""The power method: take steps of the chain until it has mixed."""
+
+import math
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.product import ProductChain
+from ctmc.chains.sparse import as_sparse
+from ctmc.solvers.abstract import Cost, Estimate, Options, Solver
+from ctmc.solvers.iteration import Pace, iterate
+from ctmc.solvers.krylov import linear_solver
+from ctmc.solvers.steps import Bare, Step, Uniformised, jump_chances, step_cost, step_seconds
+from ctmc.solvers.tiles import Tiles, padded
+from ctmc.solvers.wavefronts import given_order
+from ctmc.tracing import Numbers
+
+
+class Power(Solver):
+    """Repeat x ← x (I + Q / rate), with a rate a little above that of the fastest state.
+
+    It takes as many steps as the chain takes to mix, so it is a baseline. It needs no matrix.
+    """
+
+    name: ClassVar[str] = "power"
+    size: int
+    layout: Tiles | None
+
+    @classmethod
+    def plan(cls, chain: AbstractChain) -> Self:
+        if isinstance(chain, ProductChain):
+            return cls(chain.size, None)
+        sparse = as_sparse(chain)
+        return cls(chain.size, given_order(sparse).inflows(sparse))
+
+    def cost(self) -> Cost:
+        return step_cost(self.size, self.layout, 1, 3000, 8)
+
+    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
+        return iterate(self.step(chain), np.arange(self.size), self.pace(), options)
+
+    def resolvent(self, chain: AbstractChain, leak: Numbers) -> Callable[[Array], Array]:
+        if self.layout is None:
+            return lambda b: _resolve_bare(chain, leak, b)
+        chances, exits = jump_chances(as_sparse(chain), leak)
+        jumps = self.layout.filled(chances)
+        return lambda b: _resolve(jumps, exits, b)
+
+    def step(self, chain: AbstractChain) -> Step:
+        if self.layout is None:
+            return Bare.of(chain)
+        return Uniformised.of(as_sparse(chain), self.layout)
+
+    def pace(self) -> Pace:
+        return Pace(self.name, step_seconds(self.size, self.layout), 500 + math.sqrt(self.size))
+
+
+@jax.jit
+def _resolve(jumps: Tiles, exits: Array, b: Array) -> Array:
+    def imbalance(flows: Array) -> Array:
+        return flows - jumps.product(padded(flows, jumps.rows)[:, None])[: len(flows), 0]
+
+    return linear_solver(imbalance, restart=60, max_restarts=200)(b) / exits
+
+
+@jax.jit
+def _resolve_bare(chain: AbstractChain, leak: Array, b: Array) -> Array:
+    return linear_solver(lambda x: x * leak - chain.flow(x), restart=60, max_restarts=200)(b)

@@ -1,0 +1,137 @@
+"""A sparse matrix cut into tiles of one shape, for products and sweeps made of gathers.
+
+A tile holds the first few entries of consecutive rows. What long rows have beyond those spills
+into a plain list, so a hub pads no other row and memory stays in proportion to the entries.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ctmc.chains.abstract import Indices
+from ctmc.tracing import Numbers, namespace
+
+_DEEPEST = 24
+# A spilt entry is scattered, which costs about this many gathered ones.
+_SPILL_COST = 3
+# Small matrices all get these sizes, and so share their compiled code.
+_LEAST_ROWS, _LEAST_DEPTH, _LEAST_SPILL = 64, 2, 256
+
+
+class Tiles(NamedTuple):
+    """A square matrix A. It acts on arrays indexed [row, vector]."""
+
+    columns: Numbers  # [tile, entry of the row, row of the tile]
+    values: Numbers
+    spilt_rows: Numbers
+    spilt_columns: Numbers
+    spilt_values: Numbers
+
+    @property
+    def rows(self) -> int:
+        return self.columns.shape[0] * self.columns.shape[2]
+
+    def filled(self, values: Numbers) -> "Tiles":
+        """The matrix on the device, from a layout whose values are positions in `values`."""
+        xp = namespace(values)
+        padded = xp.append(values, 0.0)
+        tiled, spilt = (xp.take(padded, at, mode="clip") for at in (self.values, self.spilt_values))
+        return jax.device_put(self._replace(values=tiled, spilt_values=spilt))
+
+    def product(self, x: Array) -> Array:
+        """Ax, in one wide step."""
+        return self._spill(x, _combine(self.columns, self.values, x).reshape(x.shape))
+
+    def sweep(self, x: Array, b: Array) -> Array:
+        """Set x to Ax + b tile by tile, so that each tile sees the new values of those before."""
+        tiles, _, width = self.columns.shape
+        lagging = self._spill(x, b).reshape(tiles, width, -1)
+
+        def store(x: Array, block: Array, tile: Array | int) -> Array:
+            return lax.dynamic_update_slice_in_dim(
+                x, block, tile * width, 0, allow_negative_indices=False
+            )
+
+        # A step stores the block of the step before. Were it to store its own, XLA would fuse
+        # reading x with writing it, and copy all of x at every step.
+        def step(tile: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = store(*state, lax.max(tile - 1, 0))
+            columns, values, rest = (
+                lax.dynamic_index_in_dim(part, tile, keepdims=False, allow_negative_indices=False)
+                for part in (self.columns, self.values, lagging)
+            )
+            return x, rest + _combine(columns, values, x)
+
+        return store(*lax.fori_loop(0, tiles, step, (x, x[:width])), tiles - 1)
+
+    def _spill(self, x: Array, onto: Array) -> Array:
+        moved = gather(x, self.spilt_columns) * self.spilt_values[:, None]
+        return onto.at[self.spilt_rows].add(
+            moved, indices_are_sorted=True, mode="promise_in_bounds"
+        )
+
+
+def lay_out(matrix: Any, width: int) -> Tiles:
+    """Tile a SciPy CSR matrix whose data are positions in a vector of values, `width` rows a tile.
+
+    Padding refers to the position after the last.
+    """
+    size, count = matrix.shape[0], matrix.nnz
+    tiles = rounded(-(-max(size, _LEAST_ROWS) // width))
+    starts, lengths = np.zeros((2, tiles * width), np.intp)
+    starts[:size], lengths[:size] = matrix.indptr[:-1], np.diff(matrix.indptr)
+    longer = len(lengths) - np.cumsum(np.bincount(np.minimum(lengths, _DEEPEST)))
+    depth = max(int(np.argmax(_SPILL_COST * longer <= len(lengths))), _LEAST_DEPTH)
+
+    entry = np.arange(depth)[:, None]
+    slots = starts.reshape(tiles, 1, width) + entry
+    np.putmask(slots, lengths.reshape(tiles, 1, width) <= entry, count)
+
+    long = np.flatnonzero(lengths > depth)
+    excess = lengths[long] - depth
+    spilt = np.repeat(starts[long] + depth - (np.cumsum(excess) - excess), excess)
+    spilt += np.arange(len(spilt))
+    room = rounded(max(len(spilt), _LEAST_SPILL))
+    spilt = padded(spilt, room, count)
+    rows = padded(np.repeat(long, excess), room, len(lengths) - 1)
+
+    columns, positions = padded(matrix.indices, count + 1, 0), padded(matrix.data, count + 1, count)
+    return Tiles(
+        unsigned(columns.take(slots)),
+        positions.take(slots),
+        unsigned(rows),
+        unsigned(columns.take(spilt)),
+        positions.take(spilt),
+    )
+
+
+def rounded(size: int, bits: int = 4) -> int:
+    """The next size with few significant bits, so that nearby sizes share compiled code."""
+    unit = 1 << max(size.bit_length() - bits, 0)
+    return -(-size // unit) * unit
+
+
+def padded(vector: Any, size: int, fill: float = 0) -> Any:
+    xp = namespace(vector)
+    return xp.concatenate([vector, xp.full(size - len(vector), fill, vector.dtype)])
+
+
+def unsigned(indices: Indices) -> Indices:
+    """Indices that JAX need not check for being negative."""
+    return indices.view(np.uint32) if indices.dtype == np.int32 else indices.astype(np.uint32)
+
+
+def gather(x: Array, indices: Numbers) -> Array:
+    return jnp.asarray(x).at[indices].get(mode="promise_in_bounds")
+
+
+def _combine(columns: Numbers, values: Numbers, x: Array) -> Array:
+    # Unrolled, this is one kernel; as a sum over an axis it is several times slower on a CPU.
+    terms = (
+        gather(x, columns[..., entry, :]) * values[..., entry, :, None]
+        for entry in range(columns.shape[-2])
+    )
+    return sum(terms, next(terms))

@@ -1,0 +1,127 @@
+"""A speed chosen just after each arrival (Bekker and Boxma)."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ctmc import checks
+from ctmc.analysis.regions import Region
+from ctmc.chains.abstract import AbstractChain
+from ctmc.errors import InputError
+from ctmc.law import Law, Measure
+from ctmc.model import Model, parameter
+from ctmc.models.distributions import Deterministic, Distribution, as_distribution
+from ctmc.models.workload import speed_rules
+from ctmc.models.workload.exponents import band_exponents, band_name, density_regions
+from ctmc.models.workload.general_grid import GeneralGrid
+from ctmc.models.workload.grid import Grid
+from ctmc.models.workload.laws import AdaptiveLaw
+from ctmc.models.workload.model import WorkloadModel
+from ctmc.models.workload.modes import Modes
+from ctmc.models.workload.parameters import (
+    as_numbers,
+    check_bands,
+    check_stable,
+    floats,
+    phases_of,
+)
+from ctmc.models.workload.periodic_grid import PeriodicGrid
+from ctmc.result import Result
+from ctmc.solvers.abstract import Options
+from ctmc.tracing import Scalar
+
+
+class AdaptiveMG1(WorkloadModel):
+    """An M/G/1 queue whose speed is set by the workload just after each arrival.
+
+    If that workload lies in (levels[k − 1], levels[k]], the server works at `speeds[k]` until the
+    next arrival. An infinite last speed clears the system. Measures are of the workload W at any
+    time, and those named `after_arrival_…` of S = W + B.
+
+    The default `tol` is 1e-10 for phase-type work, 1e-8 for deterministic work, and otherwise 1e-6.
+
+    >>> model = AdaptiveMG1(lam=1, work="det(value=1)", speeds=[0.8, 2], levels=[2.5])
+    >>> print(f"{ctmc.stationary(model).mean:.7f}")
+    1.2149654
+    """
+
+    name: ClassVar[str] = "adaptive-mg1"
+    law_type: ClassVar[type[Law]] = AdaptiveLaw
+    default_measures: ClassVar[tuple[str, ...]] = ("mean", "p_empty", "after_arrival_mean")
+    example: ClassVar[str] = "--lam 1 --work 'erlang(k=2,mean=1.5)' --speeds 1,2.5 --levels 2"
+
+    lam: Scalar = parameter("Arrival rate.")
+    work: Distribution = parameter("Law of an arrival's work.", converter=as_distribution)
+    speeds: tuple[Scalar, ...] = parameter(
+        "Speed for each band; the last may be inf.", converter=as_numbers
+    )
+    levels: tuple[Scalar, ...] = parameter(
+        "Workloads at which the speed changes.", default=(), converter=as_numbers
+    )
+
+    def __check_init__(self) -> None:
+        checks.positive("lam", self.lam)
+        check_bands(self.speeds, self.levels, clearing=True)
+        check_stable(self.lam, self.work, self.speeds[-1], "the last speed")
+
+    @property
+    def default_tol(self) -> float:  # type: ignore[override]
+        return self._phaseless.default_tol if self._phaseless else Model.default_tol
+
+    def first_truncation(self, tol: float, measures: Sequence[Measure]) -> int:
+        if self._phaseless is None:
+            return super().first_truncation(tol, measures)
+        return self._phaseless.first_truncation(self.work, floats(self.levels))
+
+    def exact(self) -> AdaptiveLaw:
+        """Matrix exponentials for phase-type work; otherwise the paper's renewal equations."""
+        from ctmc.models.exact.delayed_speed import arrival_adaptation
+        from ctmc.models.exact.renewal_equations import general_work
+
+        bands = list(map(float, self.speeds)), list(map(float, self.levels))
+        if self._phaseless:
+            return AdaptiveLaw(*general_work(float(self.lam), self.work, *bands))
+        parts = arrival_adaptation(float(self.lam), *map(np.asarray, phases_of(self.work)), *bands)
+        return AdaptiveLaw(parts[0], parts[-1])
+
+    def regions(self, result: Result) -> list[Region]:
+        """In each band, the exponents of its own speed r and λ/r for each higher band's speed."""
+        if self._phaseless:
+            raise InputError(
+                f"The density is a mixture of exponentials only for phase-type work, not {self.work}."
+            )
+        exact, regions = self.exact(), []
+        for band, ends in enumerate(pairwise([0.0, *map(float, self.levels), math.inf])):
+            exponents = [*band_exponents(self.lam, phases_of(self.work), self.speeds[band])]
+            exponents += sorted({float(self.lam / speed) for speed in self.speeds[band + 1 :]})
+            name = band_name(*ends)
+            after = result.after_arrival_density, exact.after_arrival_density
+            regions += density_regions(f"W, {name}", ends, exponents, result.density, exact.density)
+            regions += density_regions(f"S, {name}", ends, exponents, *after)
+        return regions
+
+    @property
+    def _phaseless(self) -> type[PeriodicGrid] | type[GeneralGrid] | None:
+        """The kind of grid, unless the work has phases."""
+        if isinstance(self.work, Deterministic):
+            return PeriodicGrid
+        return GeneralGrid if self.work.phase_type() is None else None
+
+    def _grid(self, truncation: int, options: Options) -> Grid:
+        if self._phaseless is None:
+            return super()._grid(truncation, options)
+        given: Any = floats(self.lam), self.work, floats(self.speeds), floats(self.levels)
+        return self._phaseless(*given, truncation, options.tol)
+
+    def _truncation_of(self, chain: AbstractChain) -> int:
+        return self._phaseless.truncation_of(chain) if self._phaseless else super()._truncation_of(chain)
+
+    def _modes(self) -> Modes:
+        bands = floats(self.speeds), floats(self.levels)
+        return speed_rules.at_arrivals(floats(self.lam), phases_of(self.work), *bands)
+
+    def _law(self, parts: Sequence[Any], grid: Grid) -> Law:
+        return AdaptiveLaw(parts[0], parts[-1])

@@ -1,0 +1,183 @@
+"""Two speeds chosen at departures, for any work (Bekker, Boxma and Resing, section 4)."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ctmc import checks
+from ctmc.analysis.regions import Region
+from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.hessenberg import HessenbergChain, Rows, reach, room
+from ctmc.chains.space import StateSpace
+from ctmc.errors import InputError
+from ctmc.law import Law, Measure
+from ctmc.memory import require_memory
+from ctmc.model import Model, parameter
+from ctmc.models import queue_law
+from ctmc.models.distributions import Distribution, as_distribution
+from ctmc.models.queue_law import SolvedQueueLaw, TwoSpeedLaw
+from ctmc.result import Result
+from ctmc.tracing import Numbers, Scalar, is_traced, namespace, on_host
+
+
+class _Departures(Rows):
+    """By kind of start (empty, up to K, above K): P(the number changes by d − 1), and by more."""
+
+    step: ClassVar[int] = -1
+    exactly: Numbers
+    at_least: Numbers
+    K: int
+
+    def __call__(self, level: Array, levels: Array) -> tuple[Array, Array]:
+        kind = jnp.where(level > self.K, 2, jnp.minimum(level, 1))
+        overflow = jnp.asarray(self.at_least).at[kind, levels - level].get(mode="fill", fill_value=0)
+        return jnp.asarray(self.exactly)[kind][None, :, None], overflow.reshape(1, 1)
+
+
+class DepartureLaw(SolvedQueueLaw, TwoSpeedLaw):
+    """`pi[k]` is the probability of k customers, both after a departure and at any time."""
+
+    tails: Numbers
+    """[speed, m]: the probability of more than m arrivals during a service."""
+    fast_load: Scalar
+    K: int = eqx.field(static=True)
+    works: tuple[Distribution, ...]
+
+    @property
+    def p_fast(self) -> Scalar:
+        return self.fast_load * on_host(self.values)[self.K + 1 :].sum()
+
+    def moment(self, n: int) -> Scalar:
+        heavy = (work.moment(n + 1) for work in self.works if not is_traced(work))
+        return math.inf if n and any(map(math.isinf, heavy)) else super().moment(n)
+
+    def _mass(self, k: int) -> Scalar:
+        return self._at(k)
+
+    def _joint(self, k: int) -> Any:
+        # A service spends a mean time P(more than m arrivals) / λ with m of them present.
+        xp, pi = namespace(self), on_host(self.values)
+        if k <= self.K or k == 0:
+            return xp.stack([self._at(k), 0 * self._at(k)])
+        self._at(k)
+        starts = np.arange(k + 1)
+        weights = pi[: k + 1] * self.tails[:, k - np.maximum(starts, 1)]
+        return xp.stack([weights[0, : self.K + 1].sum(), weights[1, self.K + 1 :].sum()])
+
+
+class DepartureMG1(Model):
+    """An M/G/1 queue that picks speed r1 or r2 at each departure, by the number left behind.
+
+    The next service runs at speed `r1` if at most `K` customers are left, and otherwise at `r2`.
+    One who finds the system empty is served at `r1`. Services at `r2` draw their work from `work2`,
+    if that is given. The chain is embedded at departures. Stability needs only a load below 1 at
+    speed `r2`.
+
+    >>> model = DepartureMG1(lam=1, r1=1.5, r2=2.5, K=5, work="erlang(k=2,mean=1.5)")
+    >>> print(f"{ctmc.stationary(model).mean:.8f} {model.exact().mean:.8f}")
+    3.79954113 3.79954113
+    """
+
+    name: ClassVar[str] = "departure-mg1"
+    law_type: ClassVar[type[Law]] = DepartureLaw
+    default_measures: ClassVar[tuple[str, ...]] = ("mean", "p_empty", "p_fast")
+    example: ClassVar[str] = "--lam 1 --r1 1.5 --r2 2.5 --K 5 --work 'erlang(k=2,mean=1.5)'"
+
+    lam: Scalar = parameter("The arrival rate.")
+    r1: Scalar = parameter("The speed after a departure that leaves up to K customers.")
+    r2: Scalar = parameter("The speed after one that leaves more.")
+    K: int = parameter(
+        "The threshold.", static=True, converter=lambda K: checks.whole_number("K", K)
+    )
+    work: Distribution = parameter("The law of a customer's work.", converter=as_distribution)
+    work2: Distribution | None = parameter(
+        "The law of the work served at speed r2, if it differs.",
+        default=None,
+        converter=lambda work: None if work is None else as_distribution(work),
+    )
+
+    def __check_init__(self) -> None:
+        for name in ("lam", "r1", "r2"):
+            checks.positive(name, getattr(self, name))
+        if not is_traced(self._fast_load) and self._fast_load >= 1:
+            raise InputError(
+                f"The queue is unstable: lam * mean work = {self.lam} * {self._works[1].mean:g} "
+                f"must be below r2 = {self.r2}."
+            )
+
+    def chain(self, truncation: int) -> AbstractChain:
+        size = room(truncation)
+        require_memory(400.0 * size, f"A chain of {truncation:,} levels")
+        slow, fast = (w.counts(r, size + 2) for w, r in zip(self._works, self._rates, strict=True))
+        xp = namespace(slow, fast)
+        width = min(room(2 + max(reach(slow.tail), reach(fast.tail))), size + 2)
+        exactly = xp.append(0.0, slow.pmf), slow.pmf, fast.pmf
+        at_least = [xp.append(1.0, tail) for tail in (xp.append(1.0, slow.tail), slow.tail, fast.tail)]
+        tables = (xp.stack([row[:width] for row in rows]) for rows in (exactly, at_least))
+        space = StateSpace((truncation,), {"Q": np.arange(truncation)}, truncated=(0,))
+        return HessenbergChain(_Departures(*tables, self.K), space)  # type: ignore[call-arg]
+
+    def law(self, chain: AbstractChain, pi: Numbers) -> DepartureLaw:
+        tails = chain.rows.at_least[1:, 1:]  # type: ignore[attr-defined]
+        tails = namespace(tails).pad(tails, ((0, 0), (0, max(0, chain.size - tails.shape[1]))))
+        return DepartureLaw(pi, chain.space, tails, self._fast_load, self.K, self._works)
+
+    def first_truncation(self, tol: float, measures: Sequence[Measure]) -> int:
+        return queue_law.covering(self.K, self._decay, tol, measures)
+
+    def exact(self) -> TwoSpeedLaw:
+        """The paper's formulas (6) to (8)."""
+        from ctmc.models.exact.departure_mg1 import ExactDepartureMG1
+
+        return ExactDepartureMG1(self._works, (float(self._rates[0]), float(self._rates[1])), self.K)
+
+    def fit_settings(self) -> dict[str, Any]:
+        return {"truncation": queue_law.fitting_truncation(self.K, self._decay)}
+
+    def regions(self, result: Result) -> list[Region]:
+        """For exponential work, ρ1, λ / (λ + μ1) and ρ2; with more phases, one root for each."""
+        roots = []
+        for work, rate in zip(self._works, self._rates, strict=True):
+            if (phases := work.phase_type()) is None:
+                raise InputError(
+                    f"With {work} work the law is no finite mixture, so there are no roots to "
+                    "test. Use a phase-type law, or compare with the closed form (--exact)."
+                )
+            alpha, T = map(np.asarray, phases)
+            during = np.eye(len(T)) - T / float(rate)
+            roots.append([1 / np.linalg.eigvals(during - m) for m in (alpha, 0)])
+        (slow, one_service), (fast, _) = roots
+        head = queue_law.head_points(int(len(slow) > 1), self.K, result)
+        tail = queue_law.tail_points(self.K, self._decay, result.truncation or 0)
+        predicted = [
+            ("k ≤ K, speed r1", head, 1, slow),
+            ("k > K, speed r1", tail, 1, one_service),
+            ("k > K, speed r2", tail, 2, [*fast, *one_service]),
+        ]
+        return queue_law.count_regions(result, self.exact(), predicted)
+
+    @property
+    def _works(self) -> tuple[Distribution, Distribution]:
+        return self.work, self.work if self.work2 is None else self.work2
+
+    @property
+    def _rates(self) -> tuple[Scalar, Scalar]:
+        return self.lam / self.r1, self.lam / self.r2
+
+    @property
+    def _fast_load(self) -> Scalar:
+        return self._rates[1] * self._works[1].mean
+
+    @property
+    def _decay(self) -> float:
+        """A guess at the tail's rate of decay, from two moments. It is exact for M/M/1."""
+        slow, fast = (
+            float(rate * min(work.moment(2) / work.mean / 2, 10 * work.mean))
+            for work, rate in zip(self._works, self._rates, strict=True)
+        )
+        return min(math.log1p(1 / slow), math.log1p((1 - float(self._fast_load)) / fast))

@@ -1,0 +1,193 @@
+"""The observer model's joint law, kept as the law of S and the conditional laws of Q."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ctmc import checks
+from ctmc.chains.space import call_by_name
+from ctmc.errors import InputError, SolveError
+from ctmc.law import Law, measure
+from ctmc.memory import require_memory
+from ctmc.models.observer.kernel import ControlKernel
+from ctmc.models.observer.period import Period
+from ctmc.tail import tail_error
+from ctmc.tracing import Numbers, Scalar, is_traced, namespace
+
+_BLOCK = 2**20  # states evaluated at once
+_SPEEDS = 4096  # conditional laws evaluated at once; it divides every capacity
+# A sum over more states than this, one by one, would take many minutes.
+_MOST_STATES = 10**10
+
+
+class ControlLaw(Law):
+    """π(i, j) = σ_j p_j(i), with only σ stored. It has the measures of `ObserverLaw`."""
+
+    kernel: ControlKernel
+    padded: Array  # σ, then zeros up to the kernel's capacity
+    levels: int = eqx.field(static=True)
+
+    @property
+    @measure
+    def mean(self) -> Scalar:
+        """The mean queue length, E[Q]."""
+        return self.moment(1)
+
+    @measure
+    def moment(self, n: int) -> Scalar:
+        """The n-th moment of the queue length, E[Q^n]."""
+        queue = namespace(self.padded).arange(self.levels, dtype=float)
+        return _weigh(self.marginal("Q"), queue**n)
+
+    @property
+    @measure
+    def p_empty(self) -> Scalar:
+        """The probability that the queue is empty, P(Q = 0)."""
+        return self.marginal("Q")[0]
+
+    @property
+    @measure
+    def p_stopped(self) -> Scalar:
+        """The probability that the server is stopped, P(S = 0)."""
+        return self.marginal("S")[0]
+
+    @property
+    @measure
+    def p_mismatch(self) -> Scalar:
+        """The probability that the speed differs from the queue length, P(Q != S)."""
+        return _plain(_mismatch(self.kernel, self.padded))
+
+    @measure
+    def pmf(self, k: int, s: int | None = None) -> Scalar:
+        """P(Q = k), or P(Q = k, S = s)."""
+        k = checks.whole_number("k", k)
+        s = None if s is None else checks.whole_number("s", s)
+        if max(k, s or 0) >= self.levels:
+            name = f"pmf[{k}]" if s is None else f"pmf[{k},{s}]"
+            raise InputError(
+                f"{name} lies beyond the truncation, {self.levels:,}. Ask for it when solving "
+                f"(measures=[{name!r}]) and leave the truncation free, or raise it."
+            )
+        if s is None:
+            return self.marginal("Q")[k]
+        return self.joint_sample(np.array([k]), np.array([s]))[0, 0]
+
+    @measure
+    def pgf(self, x: float, y: float) -> Scalar:
+        """The generating function E[x^Q y^S]."""
+        x, y = (namespace(value).asarray(value, float) for value in (x, y))
+        return _plain(_pgf(self.kernel, self.padded, x, y))
+
+    @property
+    def pi(self) -> Array:
+        """`pi[i, j]` is P(Q = i, S = j). Each use builds the whole array, so keep it."""
+        require_memory(
+            8.0 * self.levels**2,
+            f"The joint law has {self.levels**2:,} entries; pmf, marginal, pgf and joint_sample "
+            "read it without storing them. As an array it",
+        )
+        every = np.arange(self.levels)
+        return _joint(self.kernel, self.marginal("S"), every, every)
+
+    def marginal(self, variable: str) -> Any:
+        """The law of Q or of S, which are the same: entry k is the probability of the value k."""
+        checks.one_of("variable", variable, ("Q", "S"))
+        return _plain(self.padded)[: self.levels]
+
+    def joint_sample(self, lengths: np.ndarray, speeds: np.ndarray) -> Any:
+        """P(Q = i, S = j) for each i in `lengths` and j in `speeds`."""
+        return _plain(_joint(self.kernel, self.marginal("S")[speeds], lengths, speeds))
+
+    def expectation(self, function: Callable[..., Any] | Numbers) -> Scalar:
+        """E[f] = Σ π(x) f(x), for a function of Q and S or an array over the states.
+
+        It takes linear time if f depends on one variable only, and visits every state otherwise.
+        """
+        every = np.arange(self.levels)
+        values = self._as_function(function)
+        shape = np.shape(values(every[:2], every[:2]))
+        if shape != (2, 2):
+            return _weigh(self.marginal("Q"), values(every, every).reshape(-1))
+        if is_traced(self):
+            return _weigh(self.pi, values(every, every))
+        if self.levels**2 > _MOST_STATES:
+            raise SolveError(
+                f"A function of both Q and S would be summed over {self.levels**2:.1e} states. "
+                "Use a function of one of them, pgf, or joint_sample on the states that matter."
+            )
+        blocks = np.array_split(every, -(-(self.levels**2) // max(_BLOCK, 64 * self.levels)))
+        return sum(_weigh(self.joint_sample(every, s), values(every, s)) for s in blocks)
+
+    def tail_error(self) -> Scalar:
+        return 2 * tail_error(self.marginal("Q"))
+
+    def edge_mass(self) -> Scalar:
+        return 2 * self.marginal("Q")[-1]
+
+    def distance(self, other: Any) -> float:
+        """A close upper bound on the L1 distance, from the marginals alone."""
+        small, large = sorted((np.asarray(law.marginal("S")) for law in (self, other)), key=len)
+        gap = small - large[: len(small)]
+        # The mass beyond the nearer edge counts once for S. For Q it counts twice, since each
+        # conditional law keeps that mass inside the edge instead.
+        return float(np.abs(gap, out=gap).sum() + 3 * large[len(small) :].sum())
+
+    def _as_function(self, function: Callable[..., Any] | Numbers) -> Callable[[Any, Any], Any]:
+        """The values on a grid of lengths and speeds, with length 1 along an axis they ignore."""
+        if callable(function):
+
+            def evaluate(lengths: Any, speeds: Any) -> Any:
+                values = call_by_name(function, {"Q": lengths[:, None], "S": speeds[None, :]})
+                return namespace(values).asarray(values)
+
+            return evaluate
+        array = namespace(function).asarray(function)
+        array = array.reshape(1, 1) if array.ndim == 0 else array
+        if array.ndim != 2 or not set(array.shape) <= {1, self.levels}:
+            states = (self.levels, self.levels)
+            raise InputError(f"The values have shape {array.shape}, but the states {states}.")
+        return lambda *grid: array[
+            np.ix_(*(axis if n > 1 else [0] for axis, n in zip(grid, array.shape, strict=True)))
+        ]
+
+
+@jax.jit
+def _joint(kernel: ControlKernel, weights: Array, lengths: Array, speeds: Array) -> Array:
+    return weights * kernel.period(speeds).probability(lengths[:, None])
+
+
+@jax.jit
+def _mismatch(kernel: ControlKernel, padded: Array) -> Array:
+    return _average(kernel, padded, Period.mismatch)
+
+
+@jax.jit
+def _pgf(kernel: ControlKernel, padded: Array, x: Array, y: Array) -> Array:
+    return _average(kernel, padded, lambda row: row.pgf(x) * y**row.speed)
+
+
+def _average(kernel: ControlKernel, padded: Array, given: Callable[[Period], Array]) -> Array:
+    """The mean over S of a conditional expectation, block by block to save memory."""
+
+    def part(block: tuple[Array, Array]) -> Array:
+        first, weights = block
+        speeds = jnp.minimum(first + jnp.arange(_SPEEDS), kernel.levels - 1)
+        return _weigh(weights, given(kernel.period(speeds)))
+
+    blocks = jnp.arange(0, len(padded), _SPEEDS), padded.reshape(-1, _SPEEDS)
+    return jax.lax.map(jax.checkpoint(part), blocks).sum()
+
+
+def _weigh(weights: Any, values: Any) -> Any:
+    # A function may be infinite or undefined where there is no mass.
+    xp = namespace(weights, values)
+    return (weights * xp.where(xp.isfinite(values) | (weights > 0), values, 0)).sum()
+
+
+def _plain(values: Array) -> Any:
+    return values if is_traced(values) else np.asarray(values)[()]

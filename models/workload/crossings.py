@@ -1,0 +1,87 @@
+"""How a point that enters a cell of the grid leaves it, under the trapezoid rule.
+
+A step of length h is a Markov chain between the modes if h times their rates is at most 2. A cell
+is 2ᵏ such steps, with the nodes between them censored by k doublings. So the step can resolve the
+fastest rate while the cells follow the density, and stiffness costs only its logarithm.
+
+Matrices are indexed [cell, mode entering, mode leaving]. Nothing is subtracted.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ctmc.models.workload.staging import repeat
+from ctmc.tracing import Numbers, is_traced, namespace
+
+_MOST_TRACED_DOUBLINGS = 64
+
+
+def crossing_chances(switching: Numbers, widths: Numbers, falling: int, doublings: Any) -> Numbers:
+    """The chance of leaving each cell in each mode: at its top if rising, else at its bottom."""
+    xp = namespace(switching, widths, doublings)
+    # Joining is symmetric in the two directions, and cheaper if the one with fewer modes is first.
+    rising = switching.shape[1] - falling
+    first, shift = (falling, 0) if falling <= rising else (rising, rising)
+    changes = xp.roll(switching, shift, (1, 2)) * (widths * 0.5**doublings)[:, None, None]
+    chances = _trapezoid_step(changes)
+    if is_traced(chances):
+
+        def double(done: Any, chances: Numbers) -> Any:
+            return jax.lax.cond(done < doublings, lambda c: _join(c, first), lambda c: c, chances)
+
+        chances = repeat(_MOST_TRACED_DOUBLINGS, jax.checkpoint(double), chances)
+        chances = xp.where(doublings <= _MOST_TRACED_DOUBLINGS, chances, np.nan)
+    else:
+        chances = repeat(int(doublings), lambda _, chances: _join(chances, first), chances)
+    return xp.roll(chances, -shift, (1, 2))  # type: ignore[no-any-return]
+
+
+def _trapezoid_step(changes: Numbers) -> Numbers:
+    """(I + hG/2)(I − hG/2)⁻¹, for the rates of the generator G times a step h that is short.
+
+    With A = I/256 + hG/2, which is not negative, the inverse is a multiple of a series in A/(1 +
+    1/256) whose terms beyond the eighth are below rounding.
+    """
+    identity = np.eye(changes.shape[1])
+    half = changes * (1 - identity) / 2
+    outflow = half.sum(2, keepdims=True)
+    step, power = half + identity * (1 - outflow), (256 * half + identity * (1 - 256 * outflow)) / 257
+    for _ in range(3):
+        step, power = step + step @ power, power @ power
+    return _stochastic(step)
+
+
+def _join(chances: Numbers, first: int) -> Numbers:
+    """Two equal cells as one. The point may turn to and fro across their common node.
+
+    The `first` modes move one way, called forth, and the others back.
+    """
+    xp = namespace(chances)
+    forth = np.arange(chances.shape[1]) < first
+    forward, backward = chances[:, :first], chances[:, first:]
+    passes_forth, turns_back = forward[..., :first], forward[..., first:]
+    turns_forth, passes_back = backward[..., :first], backward[..., first:]
+
+    # How it leaves, from the common node.
+    if_forth = _exits(turns_back @ turns_forth, forward * forth + turns_back @ (backward * ~forth))
+    if_back = turns_forth @ if_forth + backward * ~forth
+
+    joined = passes_forth @ if_forth + forward * ~forth, passes_back @ if_back + backward * forth
+    return _stochastic(xp.concatenate(joined, 1))  # or rounding errors would double too
+
+
+def _exits(returns: Numbers, leaves: Numbers) -> Numbers:
+    """How the point leaves in the end: censor its returns to the node, one mode after another."""
+    xp, modes = namespace(returns), returns.shape[1]
+    rows = xp.concatenate([returns, leaves], 2)
+    for mode in range(modes):
+        onward = _stochastic(rows[:, mode : mode + 1, 1:])
+        others = rows[..., 1:] + rows[..., :1] * onward
+        rows = xp.where(np.arange(modes)[:, None] == mode, onward, others)
+    return rows  # type: ignore[no-any-return]
+
+
+def _stochastic(rows: Numbers) -> Numbers:
+    return rows / (rows @ np.ones((rows.shape[2], 1)))

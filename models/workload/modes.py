@@ -1,0 +1,107 @@
+"""A workload with phase-type jumps, seen as a point that moves up and down in modes.
+
+A jump is a rise that takes no time and passes through the phases of the work. Modes change at
+rates per unit of length, so the arrivals that end a fall at speed r come at the rate λ/r.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from ctmc.models.workload.staging import repeat
+from ctmc.solvers.implicit import frozen
+from ctmc.tracing import Numbers, namespace
+
+
+class Modes(eqx.Module):
+    """The dynamics in each band between `levels`. The first `falling` modes fall; the rest rise.
+
+    - `switching[band, a, b]`: the rate from mode a to mode b. The diagonal is ignored.
+    - `entry[band, a]`: the mode in which a point goes on if it enters the band in mode a.
+    - `restart[a, b]`: the chance that a fall to 0 in mode a is followed by a rise in mode b.
+    - `landing[b, a]`: 1 if a rise that is cut off at the top of the grid turns into the fall a.
+    - `readout[band, a, part]`: a density, for each crossing in mode a per unit of time.
+    - `idle[a, part]`: likewise the atom, for each fall to 0. Part 0 is the whole workload.
+    - `decay[band]`: the modulus of the density's main exponent, exactly in the last band.
+    """
+
+    levels: Numbers
+    switching: Numbers
+    entry: Numbers
+    restart: Numbers
+    landing: Numbers
+    readout: Numbers
+    idle: Numbers
+    decay: Numbers
+
+    @property
+    def falling(self) -> int:
+        return self.restart.shape[0]
+
+    @property
+    def count(self) -> int:
+        return self.switching.shape[1]
+
+    @property
+    def fastest(self) -> Numbers:
+        """The largest total rate of change in each band."""
+        return (self.switching * (1 - np.eye(self.count))).sum(2).max(1)
+
+
+class Phases(NamedTuple):
+    """Phase-type work: the law of the first phase, and the generator among the phases."""
+
+    initial: Any
+    generator: Any
+
+    @property
+    def exits(self) -> Numbers:
+        return namespace(self).maximum(-self.generator.sum(1), 0.0)
+
+
+def blocks(a: Any, b: Any, c: Any, d: Any) -> Numbers:
+    """The matrix [[a, b], [c, d]] for each band. A block may be the same in all bands."""
+    xp = namespace(a, b, c, d)
+    parts = [xp.asarray(part, float) for part in (a, b, c, d)]
+    bands = np.broadcast_shapes(*(part.shape[:-2] for part in parts))
+    a, b, c, d = (xp.broadcast_to(part, (*bands, *part.shape[-2:])) for part in parts)
+    return xp.block([[a, b], [c, d]])
+
+
+def unchanged(bands: int, count: int) -> Numbers:
+    """The `entry` of a model whose modes keep their meaning across levels."""
+    return np.tile(np.arange(count), (bands, 1))
+
+
+def rough_decay(lam: Any, work: Phases, speeds: Numbers) -> Numbers:
+    """The modulus of the main exponent at each speed, from two moments of the work."""
+    lam, work, speeds = frozen((lam, work, speeds))
+    remaining = _solved(-work.generator, np.ones(len(work.initial)))
+    mean = work.initial @ remaining
+    residual = work.initial @ _solved(-work.generator, remaining) / mean
+    return abs(1 - lam * mean / speeds) / residual
+
+
+def tail_decay(lam: Any, work: Phases, speed: Any, nu: Any = 0.0) -> Numbers:
+    """The root η > 0 of λ·(E exp(η·B) − 1) = r·η + ν, by bisection of its logarithm."""
+    lam, work, speed, nu = frozen((lam, work, speed, nu))
+    xp, identity = namespace(work), np.eye(len(work.initial))
+
+    def halve(_: Any, bracket: tuple[Any, Any]) -> tuple[Any, Any]:
+        low, high = bracket
+        eta = xp.sqrt(low) * xp.sqrt(high)
+        # (E exp(η·B) − 1)/η from each phase; it is positive only while the transform exists.
+        growth = _solved(-work.generator - eta * identity, identity.sum(1))
+        below = (growth > 0).all() & (lam * work.initial @ growth < speed + nu / eta)
+        return xp.where(below, eta, low), xp.where(below, high, eta)
+
+    slowest = -xp.diag(work.generator).max()
+    return repeat(56, halve, (slowest * 1e-18, slowest))[0]
+
+
+def _solved(matrix: Numbers, vector: Numbers) -> Numbers:
+    try:
+        return namespace(matrix, vector).linalg.solve(matrix, vector)
+    except np.linalg.LinAlgError:
+        return vector * np.nan

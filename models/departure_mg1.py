@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ctmc import checks
 from ctmc.analysis.regions import Region
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.hessenberg import HessenbergChain, Rows, reach, room
+from ctmc.chains.hessenberg import BLOCK, HessenbergChain, Rows, reach, room
 from ctmc.chains.space import StateSpace
 from ctmc.errors import InputError
 from ctmc.law import Law, Measure
@@ -26,17 +26,22 @@ from ctmc.tracing import Numbers, Scalar, is_traced, namespace, on_host
 
 
 class _Departures(Rows):
-    """By kind of start (empty, up to K, above K): P(the number changes by d − 1), and by more."""
+    """By kind of start (empty, up to K, above K): P(the number rises by d − 1), and by that or more."""
 
     step: ClassVar[int] = -1
     exactly: Numbers
     at_least: Numbers
     K: int
 
-    def __call__(self, level: Array, levels: Array) -> tuple[Array, Array]:
-        kind = jnp.where(level > self.K, 2, jnp.minimum(level, 1))
-        overflow = jnp.asarray(self.at_least).at[kind, levels - level].get(mode="fill", fill_value=0)
-        return jnp.asarray(self.exactly)[kind][None, :, None], overflow.reshape(1, 1)
+    @property
+    def width(self) -> int:  # type: ignore[override]
+        return self.exactly.shape[1] - BLOCK
+
+    def __call__(self, level: Array, levels: Array, shift: Array) -> tuple[Array, Array]:
+        kind = jnp.where(level > self.K, 2, jnp.clip(level, 0, 1))
+        band = lax.dynamic_slice(self.exactly, (kind, BLOCK - shift), (1, self.width))
+        far = jnp.asarray(self.at_least).at[kind, levels - level].get(mode="fill", fill_value=0)
+        return band[None], far.reshape(1, 1)
 
 
 class DepartureLaw(SolvedQueueLaw, TwoSpeedLaw):
@@ -115,12 +120,13 @@ class DepartureMG1(Model):
         require_memory(400.0 * size, f"A chain of {truncation:,} levels")
         slow, fast = (w.counts(r, size + 2) for w, r in zip(self._works, self._rates, strict=True))
         xp = namespace(slow, fast)
-        width = min(room(2 + max(reach(slow.tail), reach(fast.tail))), size + 2)
+        width = min(room(max(reach(slow.tail), reach(fast.tail))), size) + 2
         exactly = xp.append(0.0, slow.pmf), slow.pmf, fast.pmf
         at_least = [xp.append(1.0, tail) for tail in (xp.append(1.0, slow.tail), slow.tail, fast.tail)]
-        tables = (xp.stack([row[:width] for row in rows]) for rows in (exactly, at_least))
+        table, far = (xp.stack([row[:width] for row in rows]) for rows in (exactly, at_least))
+        rows = _Departures(xp.pad(table, ((0, 0), (BLOCK, BLOCK))), far, self.K)
         space = StateSpace((truncation,), {"Q": np.arange(truncation)}, truncated=(0,))
-        return HessenbergChain(_Departures(*tables, self.K), space)  # type: ignore[call-arg]
+        return HessenbergChain(rows, space)
 
     def law(self, chain: AbstractChain, pi: Numbers) -> DepartureLaw:
         tails = chain.rows.at_least[1:, 1:]  # type: ignore[attr-defined]

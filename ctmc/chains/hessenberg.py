@@ -12,7 +12,10 @@ from jax import Array, lax
 from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.space import StateSpace
 from ctmc.memory import require_memory
-from ctmc.tracing import Numbers, is_traced
+from ctmc.tracing import Numbers, is_traced, namespace
+
+BLOCK = 16
+"""The levels that are handled in one step."""
 
 
 class Rows(eqx.Module):
@@ -20,21 +23,23 @@ class Rows(eqx.Module):
 
     step: eqx.AbstractClassVar[int]
     """The short move: +1 for a chain of GI/M/1 type, and −1 for one of M/G/1 type."""
+    width: eqx.AbstractVar[int]
+    """The length of the band, of which the last `BLOCK` entries are 0."""
 
     @abstractmethod
-    def __call__(self, level: Array, levels: Array) -> tuple[Array, Array]:
-        """The band [phase, d, phase] into level + step (1 − d), and [phase, phase] to the far end.
+    def __call__(self, level: Array, levels: Array, shift: Array) -> tuple[Array, Array]:
+        """The band [phase, phase, shift + d] into level + step (1 − d), and that to the far end.
 
         The far end is the first level if `step` is +1, and otherwise the last. What the band sends
-        there or beyond is ignored.
+        there or beyond is ignored. The `shift` is below `BLOCK`. Rows should be slices of padded
+        tables: on a CPU, padding them here, or looking up each entry, is ten times slower.
         """
 
 
 class HessenbergChain(AbstractChain):
     """A discrete chain on (level, phase), in memory linear in the levels.
 
-    The short move out of the last level that has one is blocked. Inside, levels are counted by
-    their height above the far end, and padded to a few sizes so that compiled code is shared.
+    The short move out of the last level that has one is blocked.
     """
 
     rows: Rows
@@ -45,83 +50,114 @@ class HessenbergChain(AbstractChain):
         return f"HessenbergChain({self.space.shape[0]:,} levels, {self.size:,} states)"
 
     @property
-    def ladder(self) -> "Ladder":
+    def layout(self) -> "Layout":
         levels = self.space.shape[0]
-        return Ladder(self.rows, levels, room(levels), self.size // levels)
+        return Layout(levels, self.size // levels, self.rows.step)
+
+    @property
+    def ladder(self) -> "Ladder":
+        return Ladder(self.rows, self.space.shape[0])
 
     def transitions(self) -> tuple[Indices, Indices, Numbers]:
-        ladder = self.ladder
-        levels, phases, width = ladder.levels, ladder.phases, ladder.width
-        require_memory(48.0 * ladder.room * width * phases**2, f"A matrix of {self.size:,} states")
-        rates = _all_rows(ladder)
-        rates = (rates if is_traced(rates) else np.asarray(rates))[:levels]
-        height, start, d, end = np.indices(rates.shape, sparse=True)
+        layout, width = self.layout, self.rows.width
+        levels, phases = layout.levels, layout.phases
+        require_memory(48.0 * levels * width * phases**2, f"A matrix of {self.size:,} states")
+        rates = _all_rows(self.ladder, np.arange(levels))
+        rates = rates if is_traced(rates) else np.asarray(rates)
+        height, start, end, d = np.indices(rates.shape, sparse=True)
         there = np.where(d < width, height + 1 - d, 0)
-        sources, targets = ladder.level(height) * phases + start, ladder.level(there) * phases + end
+        level = self.ladder.level
+        sources, targets = level(height) * phases + start, level(there) * phases + end
         kept = (sources != targets) & (((there > 0) & (there < levels)) | (d == width))
         if not is_traced(rates):
             kept = kept & (rates > 0)
         sources, targets = np.broadcast_arrays(sources, targets)
         return sources[kept], targets[kept], rates[kept]
 
-    def step(self, x: Numbers) -> Array:
+    def step(self, x: Numbers) -> Any:
         """The product xP without subtraction. The blocked move is dropped."""
-        return self._pass(x, True)[0]
+        return self._pass(x, 1.0)[0]
 
-    def flow(self, x: Numbers) -> Array:
-        inflow, outflow = self._pass(x, False)
+    def flow(self, x: Numbers) -> Any:
+        inflow, outflow = self._pass(x, 0.0)
         return inflow - x * outflow
 
-    def outflow(self) -> Array:
-        return self._pass(np.zeros(self.size), False)[1]
+    def outflow(self) -> Any:
+        return self._pass(np.zeros(self.size), 0.0)[1]
 
     def residual(self, pi: Numbers) -> Any:
-        flat = pi.reshape(-1)
-        inflow, outflow = self._pass(flat, False)
-        leaving = (flat if is_traced(inflow) else np.asarray(flat)) * outflow
+        inflow, outflow = self._pass(pi, 0.0)
+        leaving = namespace(pi).asarray(pi).reshape(-1) * outflow
         return abs(inflow - leaving).sum() / (leaving.sum() + np.finfo(float).tiny)
 
-    def _pass(self, x: Numbers, loops: bool) -> tuple[Any, Any]:
-        ladder = self.ladder
-        found = _flows(ladder, ladder.spread(x), loops)
-        return ladder.collect(found[0]), ladder.collect(found[1])
+    def _pass(self, x: Numbers, loops: float) -> tuple[Any, Any]:
+        inflow, outflow = _flows(self.ladder, self.layout.spread(x), loops)
+        return self.layout.collect(inflow), self.layout.collect(outflow)
+
+
+class Layout(eqx.Module):
+    """Vectors as [height above the far end, phase], padded to a few sizes to share compiled code."""
+
+    levels: int = eqx.field(static=True)
+    phases: int = eqx.field(static=True)
+    step: int = eqx.field(static=True)
+
+    def spread(self, vector: Numbers) -> Numbers:
+        xp = namespace(vector)
+        box = xp.asarray(vector).reshape(self.levels, self.phases)[:: self.step]
+        return xp.pad(box, ((0, room(self.levels) + 1 - self.levels), (0, 0)))
+
+    def collect(self, vector: Numbers) -> Numbers:
+        return namespace(vector).asarray(vector)[: self.levels][:: self.step].reshape(-1)
 
 
 class Ladder(eqx.Module):
-    """The rows by height. Vectors have the shape (room, phases), and are in the order of levels."""
+    """The rows by height. Heights from 1 are taken in blocks, from the top down."""
 
     rows: Rows
     levels: Any
-    room: int = eqx.field(static=True)
-    phases: int = eqx.field(static=True)
-
-    @property
-    def width(self) -> int:
-        return int(jax.eval_shape(_row, self, 0)[0].shape[1])
 
     def level(self, height: Any) -> Any:
-        """The level at a height, which is also the height of a level."""
-        return height if self.rows.step > 0 else (self.levels - 1 - height) % self.room
+        return height if self.rows.step > 0 else self.levels - 1 - height
 
-    def row(self, height: Array) -> tuple[Array, Array]:
-        """The band and the far end, with 0 for moves that do not happen."""
-        band, far = self.rows(self.level(height), self.levels)
-        there = height + 1 - jnp.arange(band.shape[1])[:, None]
-        real = height < self.levels
-        return jnp.where(real & (there > 0) & (there < self.levels), band, 0), far * real
+    def row(self, height: Array | int, shift: Array | int = 0) -> tuple[Array, Array]:
+        return self.rows(jnp.asarray(self.level(height)), self.levels, jnp.asarray(shift))
 
-    def spread(self, vector: Numbers) -> Numbers:
-        xp = jnp if is_traced(vector) else np
-        box = xp.asarray(vector).reshape(-1, self.phases)
-        return xp.pad(box, ((0, self.room - len(box)), (0, 0)))
+    def block(self, top: Array) -> tuple[Array, Array]:
+        """The rates [state, phase, c] from a block to the height top + 1 − c, and to the far end."""
+        below = jnp.arange(BLOCK)
+        band, far = jax.vmap(self.row)(top - below, below)
+        there = top + 1 - jnp.arange(self.rows.width)
+        real = (top - below < self.levels)[:, None, None]
+        band = jnp.where(real[..., None] & (there > 0) & (there < self.levels), band, 0)
+        return band.reshape(-1, *band.shape[2:]), jnp.where(real, far, 0).reshape(-1, far.shape[1])
 
-    def collect(self, vector: Numbers) -> Numbers:
-        return (vector if is_traced(vector) else np.asarray(vector))[: self.levels].reshape(-1)
+    def last(self) -> tuple[Array, Array]:
+        """The rates from the far end to the level next to it, and within it."""
+        band, far = self.row(0)
+        return band[..., 0] * (self.levels > 1), far
+
+
+def in_blocks(vector: Array) -> Array:
+    """The heights from 1 of [..., height, phase], as [block, ..., state] from the top down."""
+    falling = vector[..., :0:-1, :]
+    return jnp.moveaxis(falling.reshape(*vector.shape[:-2], -1, BLOCK * vector.shape[-1]), -2, 0)
+
+
+def from_blocks(blocks: Array, end: Array) -> Array:
+    """Undo `in_blocks`, given the values at height 0."""
+    falling = jnp.moveaxis(blocks, 0, -2).reshape(*end.shape[:-1], -1, end.shape[-1])
+    return jnp.concatenate([end[..., None, :], falling[..., ::-1, :]], -2)
+
+
+def inside(band: Array) -> Array:
+    """The part of [..., phase, c] that lies in the block itself, as [..., state]."""
+    return band[..., 1 : BLOCK + 1].swapaxes(-1, -2).reshape(*band.shape[:-2], -1)
 
 
 def room(length: int) -> int:
-    """The next of a few sizes: powers of 2 from 256, and quarters of those from 4,096."""
-    unit = 1 << max((length - 1).bit_length() - (0 if length <= 4096 else 3), 8)
+    """The next of a few sizes: powers of 2 from 512, and quarters of those from 4,096."""
+    unit = 1 << max((length - 1).bit_length() - (0 if length <= 4096 else 3), 9)
     return -(-length // unit) * unit
 
 
@@ -130,31 +166,32 @@ def reach(tail: Numbers) -> int:
     return len(tail) if is_traced(tail) else int(np.count_nonzero(tail >= np.finfo(float).tiny))
 
 
-_row = jax.jit(Ladder.row)
+@jax.jit
+def _all_rows(ladder: Ladder, heights: Array) -> Array:
+    band, far = jax.vmap(ladder.row)(heights)
+    return jnp.concatenate([band, far[..., None]], 3)
 
 
 @jax.jit
-def _all_rows(ladder: Ladder) -> Array:
-    band, far = jax.vmap(ladder.row)(jnp.arange(ladder.room))
-    return jnp.concatenate([band, far[:, :, None]], 2)
-
-
-@jax.jit(static_argnums=2)
-def _flows(ladder: Ladder, x: Array, loops: bool) -> tuple[Array, Array]:
-    """The inflow of each state and its total rate out, with or without the moves that stay."""
-    heights = jnp.arange(ladder.room)
-    order = ladder.level(heights)
-    other = jnp.ones((ladder.phases,) * 2) - (0 if loops else jnp.eye(ladder.phases))
+def _flows(ladder: Ladder, x: Array, loops: Array) -> tuple[Array, Array]:
+    """The inflow of each state and its total rate out. Moves that stay count `loops` times."""
+    top, phases, width = len(x) - 1, x.shape[1], ladder.rows.width
+    level, phase = np.divmod(np.arange(BLOCK * phases)[:, None, None], phases)
 
     @jax.checkpoint  # a gradient then makes the rows again, and does not store them
-    def descend(pending: Array, here: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
-        height, mass = here
-        band, far = ladder.row(height)
-        band *= jnp.where(jnp.arange(band.shape[1])[:, None] == 1, other[:, None], 1)
-        far *= jnp.where(height == 0, other, 1)
-        pending = jnp.pad(pending[1:], ((0, 1), (0, 0))) + sum(map(jnp.multiply, mass, band))
-        return pending, (pending[0], mass @ far, band.sum((1, 2)) + far.sum(1))
+    def descend(inflow: Array, block: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        done, mass = block
+        band, far = ladder.block(top - done)
+        stays = (jnp.arange(width) == level + 1) & (np.c_[:phases] == phase)
+        band = (band * jnp.where(stays, loops, 1)).reshape(len(band), -1)
+        gained = lax.dynamic_slice_in_dim(inflow, done, width, 1) + (mass @ band).reshape(-1, width)
+        inflow = lax.dynamic_update_slice_in_dim(inflow, gained, done, 1)
+        return inflow, (mass @ far, band @ jnp.ones(band.shape[1]) + far.sum(1))
 
-    start = jnp.zeros((ladder.width, ladder.phases))
-    above, to_end, outflow = lax.scan(descend, start, (heights, x[order]), reverse=True)[1]
-    return jnp.concatenate([to_end.sum(0)[None], above[:-1]])[order], outflow[order]
+    blocks = jnp.arange(0, top, BLOCK), in_blocks(x)
+    inflow, (to_end, outflow) = lax.scan(descend, jnp.zeros((phases, top + width)), blocks)
+    up, within = ladder.last()
+    within *= jnp.where(np.eye(phases), loops, 1)
+    rising = inflow.T[top:0:-1].at[0].add(x[0] @ up)
+    at_end = to_end.sum(0) + x[0] @ within
+    return jnp.concatenate([at_end[None], rising]), from_blocks(outflow, (up + within).sum(1))

@@ -2,12 +2,12 @@
 
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ctmc.chains.hessenberg import Rows, reach, room
+from ctmc.chains.hessenberg import BLOCK, Rows, reach, room
 from ctmc.memory import require_memory
 from ctmc.models.distributions import Distribution
 from ctmc.tracing import Numbers, Scalar, namespace
@@ -35,19 +35,31 @@ class Arrivals(Rows):
     step: ClassVar[int] = +1
     finished: Numbers
     density: Numbers
-    rates: Numbers
+    above: Numbers
+    """[phase, BLOCK + d]: the probability of d departures that leave the rate at mu."""
+    mu1: Scalar
     N: int
-    delay: bool = eqx.field(static=True)
+    delay: bool
 
-    def __call__(self, level: Array, levels: Array) -> tuple[Array, Array]:
-        left = level + 1 - jnp.arange(len(self.density) - 2)
-        fast, slow = self._stages(level, left)
-        was_fast = self._was_fast(level)
-        is_fast = jnp.where(left > level, was_fast | self.delay, left > self.N)
-        phase = is_fast[..., None] == jnp.arange(2)
-        band = _lookup(self.density, fast, slow)[..., None] * phase / self.rates
-        if self.delay:
-            band = band.at[:, 0, 0].set(~was_fast[:, 0] * self.density[0, 1] / self.rates[0])
+    @property
+    def width(self) -> int:  # type: ignore[override]
+        return self.above.shape[1] - BLOCK
+
+    def __call__(self, level: Array, levels: Array, shift: Array) -> tuple[Array, Array]:
+        was_fast, departures = self._was_fast(level), jnp.arange(self.width) - shift
+        above = lax.dynamic_slice_in_dim(self.above, BLOCK - shift, self.width, 1)
+        to_fast = jnp.where(was_fast, above[1], above[0])
+        to_fast = jnp.where(departures <= level - self.N + self.delay, to_fast, 0)
+
+        # A run that ends at or below N has a fixed number of fast stages: one row of the table.
+        def to_N_or_below(fast: Array) -> Array:
+            row = jnp.asarray(self.density).at[fast, 1:].get(mode="fill", fill_value=0)
+            return lax.dynamic_update_slice(jnp.zeros(self.width + len(row)), row, (fast + shift,))
+
+        to_slow = jax.vmap(to_N_or_below)(self._stages(level, 1)[0][:, 0])[:, : self.width]
+        to_slow = jnp.where((departures > level - self.N) & ~jnp.array(self.delay), to_slow, 0)
+        to_slow = jnp.where((departures == 0) & ~was_fast, self.density[0, 1], to_slow)
+        band = jnp.where(np.c_[:2] == 0, to_slow[:, None] / self.mu1, to_fast[:, None])
         return band, self.drained(level, 0)[:, None] * np.array([1, 0])
 
     def drained(self, level: Array, left: Array | int) -> Array:
@@ -72,14 +84,16 @@ def arrivals(queue: Queue, truncation: int, discount: Scalar = 0.0) -> Arrivals:
     require_memory(1200.0 * size, f"A chain of {truncation:,} levels")
     rates = mu + discount, mu1 + discount
     fast, slow = (reach(arrival.counts(rate, size + 2).tail) for rate in rates)
-    width = min(room(2 + min(fast + min(N + 1, slow), max(fast, slow))), size + 2)
-    shape = width + 2, min(2 << N.bit_length(), width + 2, room(slow + 2))
+    width = min(room(min(fast + min(N + 1, slow), max(fast, slow))), size) + 2
+    shape = width + 1, min(max(2 << N.bit_length(), 16), width + 2, room(slow + 2))
     race = arrival.race(rates, shape)
     xp = namespace(race, rates)
     fast_stages, slow_stages = np.indices(shape, sparse=True)
     survival = (mu / rates[0]) ** fast_stages * (mu1 / rates[1]) ** slow_stages
-    tables = race.finished * survival, race.density * survival
-    return Arrivals(*tables, xp.array([mu1, mu], float), N, delay)
+    finished, density = race.finished * survival, race.density * survival
+    from_slow = density[1:, 1] if delay else xp.append(0.0, density[1:-1, 1])
+    above = xp.pad(xp.stack([from_slow, density[1:, 0]]) / mu, ((0, 0), (BLOCK, BLOCK)))
+    return Arrivals(finished, density, above, 1.0 * mu1, N, delay)
 
 
 def _lookup(table: Numbers, fast: Any, slow: Any) -> Array:

@@ -30,7 +30,7 @@ class Elimination(Solver):
 
     @abstractmethod
     def system(self, chain: AbstractChain) -> System:
-        """The chain's rates, arranged. The first position holds a real state."""
+        """The chain's rates, arranged."""
 
     @abstractmethod
     def spread(self, vector: Numbers) -> Numbers:
@@ -46,7 +46,7 @@ class Elimination(Solver):
 
     def solve(self, chain: AbstractChain, options: Options) -> Estimate:
         system = self.system(chain)
-        outcome: Any = certified.stationary(system)
+        outcome: Any = certified.stationary(system, system.root)
         if not is_traced(outcome):
             outcome = jax.device_get(outcome)
             if not outcome.entrywise and self._can_widen(chain, outcome, options):

@@ -44,6 +44,11 @@ class System(eqx.Module):
 
     real: eqx.AbstractVar[Any]
 
+    @property
+    def root(self) -> Any:
+        """The flat position of the chain's first state, which is often a probable one."""
+        return 0
+
     @abc.abstractmethod
     def exit_rates(self) -> Array:
         """The total rate out of each state."""

@@ -1,7 +1,7 @@
-"""Elimination of an embedded M/G/1 or GI/M/1 chain, with one row in memory at a time.
+"""Elimination of an embedded M/G/1 or GI/M/1 chain, with a few rows in memory at a time.
 
-A level is entered from below only by the level next to it. Censoring the top level therefore
-changes a single row, the next one down, which is all that has to be carried.
+A level is entered from below only by the level next to it. Censoring a block of levels at the top
+therefore changes a single row, the next one down, which is all that has to be carried.
 """
 
 from typing import Any, ClassVar, NamedTuple, Self
@@ -12,18 +12,27 @@ import numpy as np
 from jax import Array, lax
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.hessenberg import HessenbergChain, Ladder
+from ctmc.chains.hessenberg import (
+    BLOCK,
+    HessenbergChain,
+    Ladder,
+    Layout,
+    from_blocks,
+    in_blocks,
+    inside,
+    room,
+)
 from ctmc.errors import Unsuitable
 from ctmc.solvers.abstract import Cost
 from ctmc.solvers.elimination.abstract import Elimination
 from ctmc.solvers.elimination.arithmetic import add, product, total
 from ctmc.solvers.elimination.certified import Solve, System, Weigh
-from ctmc.solvers.elimination.fronts import Front, sojourn
+from ctmc.solvers.elimination.fronts import Front, overwrite, sojourn, window
 from ctmc.tracing import Numbers, is_traced
 
 
-class _Row(NamedTuple):
-    """Rates or sources into a level and those below it, and into the far end and the leak."""
+class _Below(NamedTuple):
+    """Where some mass leaves the censored levels: [row, phase, depth], and the far end or leak."""
 
     near: Array
     ends: Array
@@ -33,55 +42,63 @@ class LadderSystem(System):
     ladder: Ladder
     real: Any
 
+    @property
+    def root(self) -> Any:
+        return self.ladder.level(0) * self.real.shape[1]
+
     def exit_rates(self) -> Array:
         return jnp.ones(self.real.shape)  # probabilities need no scaling
 
     def factor(self, weigh: Weigh, scale: Array, leak: Array) -> Solve:
-        ladder, phases = self.ladder, self.ladder.phases
-        heights = jnp.arange(ladder.room)
-        order = ladder.level(heights)
+        ladder, width = self.ladder, self.ladder.rows.width
+        top, phases = len(leak) - 1, leak.shape[1]
+        outward = np.tile(np.arange(width) > BLOCK, phases)[:, None].astype(leak.dtype)
 
-        def shifted(near: Array) -> Array:
-            return jnp.pad(near[:, phases:], ((0, 0), (0, phases)))
+        def descend(carry: tuple[_Below, _Below], block: Any) -> tuple[tuple[_Below, _Below], Any]:
+            (exits, pending), (done, factor, loss, source) = carry, block
+            band, far = ladder.block(top - done)
+            band, far = weigh(band, factor[:, None, None]), weigh(far, factor[:, None])
+            ends, flat = jnp.concatenate([far, loss[:, None]], 1), band.reshape(len(band), -1)
+            # The top level's move up comes back down as the block before was left.
+            up = jnp.pad(band[:phases, :, 0], ((0, len(band) - phases), (0, 0)))
+            back, waiting = (window(below.near, done, width, 2) for below in (exits, pending))
+            flat_back = back.reshape(phases, -1)
+            ends = add(ends, product(up, exits.ends))
+            outflow = add(product(flat, outward), product(up, product(flat_back, outward)))
+            local = add(inside(band), product(up, inside(back)))
+            times = sojourn(local, add(outflow, total(ends, 1)[:, None]))
+            front = Front(product(add(source, inside(waiting)), times), times[-phases:])
 
-        def descend(carry: tuple[_Row, _Row], below: Any) -> tuple[tuple[_Row, _Row], Front]:
-            (rates, pending), (height, factor, loss, source) = carry, below
-            band, far = ladder.row(height)
-            band, far = (weigh(r.reshape(phases, -1), factor[:, None]) for r in (band, far))
-            outward = shifted(rates.near)
-            outflow = add(total(outward, 1), total(rates.ends, 1))
-            times = sojourn(rates.near[:, :phases], outflow[:, None])
-            front = Front(
-                product(add(source, pending.near[:, :phases]), times),
-                product(band[:, :phases], times),
+            def leaving(time: Array) -> Array:
+                near = add(product(time, flat), product(product(time, up), flat_back))
+                return near.reshape(len(time), phases, width)
+
+            exits = _Below(
+                overwrite(exits.near, leaving(front.visits), done, 2), product(front.visits, ends)
             )
+            pending = _Below(
+                overwrite(pending.near, add(waiting, leaving(front.own)), done, 2),
+                add(pending.ends, product(front.own, ends)),
+            )
+            return (exits, pending), (front, up[:phases])
 
-            def gain(onto: _Row, weights: Array) -> _Row:
-                return _Row(*map(add, onto, (product(weights, p) for p in (outward, rates.ends))))
+        def climb(entering: Array, block: tuple[Front, Array]) -> tuple[Array, Array]:
+            front, up = block
+            x = front.recover(entering)
+            return product(x[:, :phases], up), x
 
-            fresh = _Row(band[:, phases:], jnp.concatenate([far, loss[:, None]], 1))
-            passed = _Row(shifted(pending.near), pending.ends)
-            return (gain(fresh, front.visits), gain(passed, front.own)), front
-
-        def climb(x: Array, front: Front) -> tuple[Array, Array]:
-            return front.recover(x), x
+        def empty(rows: int) -> _Below:
+            shapes = (rows, phases, top + width), (rows, phases + 1)
+            return _Below(*(jnp.zeros(shape, leak.dtype) for shape in shapes))
 
         def solve(sources: Array) -> Array:
-            sources = sources.swapaxes(0, 1)[order]
-
-            def empty(rows: int) -> _Row:
-                columns = (ladder.width - 1) * phases, phases + 1
-                return _Row(*(jnp.zeros((rows, n), leak.dtype) for n in columns))
-
-            # Each step reads one level and censors the one above it, starting with an empty one.
-            top = empty(phases)
-            start = top._replace(ends=top.ends.at[:, -1].set(1)), empty(sources.shape[1])
-            above = jnp.pad(sources[1:], ((0, 1), (0, 0), (0, 0)))
-            levels = heights, scale[order], leak[order], above
-            (rates, pending), fronts = lax.scan(descend, start, levels, reverse=True)
-            times = sojourn(rates.ends[:, :-1], rates.ends[:, -1:])
-            first = product(add(sources[0], pending.ends[:, :-1]), times)
-            return lax.scan(climb, first, fronts)[1][order].swapaxes(0, 1)
+            blocks = jnp.arange(0, top, BLOCK), *map(in_blocks, (scale, leak, sources))
+            (exits, pending), fronts = lax.scan(descend, (empty(phases), empty(len(sources))), blocks)
+            up, within = (weigh(rates, scale[0, :, None]) for rates in ladder.last())
+            ends = add(jnp.concatenate([within, leak[0, :, None]], 1), product(up, exits.ends))
+            times = sojourn(ends[:, :-1], ends[:, -1:])
+            end = product(add(sources[:, 0], pending.ends[:, :-1]), times)
+            return from_blocks(lax.scan(climb, product(end, up), fronts, reverse=True)[1], end)
 
         return solve
 
@@ -90,8 +107,7 @@ class Hessenberg(Elimination):
     """Censor the levels from the top down: n w work for a band of w, and memory linear in n."""
 
     name: ClassVar[str] = "hessenberg"
-    shape: tuple[int, int, int] = eqx.field(static=True)
-    """The numbers of levels, with and without padding, and of phases."""
+    layout: Layout
     width: int = eqx.field(static=True)
     traced: bool = eqx.field(static=True)
 
@@ -99,27 +115,25 @@ class Hessenberg(Elimination):
     def plan(cls, chain: AbstractChain) -> Self:
         if not isinstance(chain, HessenbergChain):
             raise Unsuitable("it is not an embedded chain of M/G/1 or GI/M/1 type")
-        ladder = chain.ladder
-        return cls((ladder.room, ladder.levels, ladder.phases), ladder.width, is_traced(chain))
+        return cls(chain.layout, chain.rows.width, is_traced(chain))
 
     def cost(self) -> Cost:
-        room, _, phases = self.shape
+        levels, phases = room(self.layout.levels), self.layout.phases
         row = self.width * phases**2
         # A derivative keeps every row for its backward pass.
-        kept = 24 * phases**2 + 2 * row * self.traced
-        return Cost(room * (2e-6 + 2e-9 * row), 8.0 * (room * kept + 16 * row), 2 * room, row)
+        numbers = levels * (32 * phases**2 + 2 * row * self.traced) + 8 * BLOCK * row
+        steps = levels * phases + 2 * levels // BLOCK
+        return Cost(levels * (2e-6 + 3e-9 * row), 8.0 * numbers, steps, BLOCK * row)
 
     def span(self) -> int:
-        return self.shape[1]
+        return self.layout.levels
 
     def system(self, chain: AbstractChain) -> LadderSystem:
         assert isinstance(chain, HessenbergChain)
         return LadderSystem(chain.ladder, self.spread(np.ones(chain.size, bool)))
 
     def spread(self, vector: Numbers) -> Numbers:
-        room, levels, phases = self.shape
-        xp = jnp if is_traced(vector) else np
-        return xp.pad(xp.asarray(vector).reshape(levels, phases), ((0, room - levels), (0, 0)))
+        return self.layout.spread(vector)
 
     def collect(self, vector: Numbers) -> Numbers:
-        return (vector if is_traced(vector) else np.asarray(vector))[: self.shape[1]].reshape(-1)
+        return self.layout.collect(vector)

@@ -249,7 +249,7 @@ def _from_matrix(matrix: Any, discrete: bool, annotations: Mapping[str, Any]) ->
     space = annotated_space(size, **annotations)
     if is_traced(matrix):  # its zeros cannot be seen, so the pattern is full
         sources, targets = np.nonzero(~np.eye(size, dtype=bool))
-        pattern = Pattern(np.arange(size + 1) * (size - 1), targets)
+        pattern = Pattern(np.arange(size + 1) * (size - 1), targets.copy())
         return Chain(pattern, matrix[sources, targets], space, discrete)
     rows, notes = off_diagonal(matrix, discrete, space.name)
     return Chain(Pattern(rows.indptr, rows.indices), rows.data, space, discrete, notes)

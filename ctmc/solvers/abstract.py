@@ -71,7 +71,7 @@ class Solver(eqx.Module):
 
     name: ClassVar[str]
     eliminates: ClassVar[bool] = False
-    """Whether the method is direct and free of subtraction, so that it needs no residual check."""
+    """Whether the method is direct and free of subtraction, so that it cannot stall."""
 
     @classmethod
     @abstractmethod

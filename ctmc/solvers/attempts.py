@@ -17,6 +17,8 @@ from ctmc.solvers.implicit import frozen, resolve, transposed, with_derivatives
 from ctmc.state_law import StateLaw, lay_out
 from ctmc.tracing import Numbers, is_traced
 
+_ROUNDED_RESIDUAL = 1e-10
+
 
 class EliminationFailed(SolveError):
     """A sure method gave no answer, which suggests several closed classes."""
@@ -38,10 +40,14 @@ def solve_one_class(chain: AbstractChain, options: Options, *, checked: bool = T
         estimate = solver.solve(values, options)
         if estimate.residual is None:
             estimate = estimate._replace(residual=values.residual(estimate.pi))
+        if not is_traced(estimate):
+            estimate = estimate._replace(**_scalars(estimate))
+        # A small residual proves nothing, but a large one refutes any method's claim.
+        balanced = estimate.residual <= max(100 * options.tol, _ROUNDED_RESIDUAL)
+        estimate = estimate._replace(converged=estimate.converged & balanced)
         if is_traced(estimate):
             return _result(solver, chain, _poisoned(estimate, values), notes)
-        estimate = estimate._replace(**_scalars(estimate))
-        if estimate.converged and math.isfinite(estimate.residual):
+        if estimate.converged:
             return _result(solver, chain, estimate, notes)
         notes.append(_shortfall(solver, estimate))
         if not checked and solver.eliminates:
@@ -96,7 +102,7 @@ def _scalars(estimate: Estimate) -> dict[str, object]:
 
 def _poisoned(estimate: Estimate, chain: AbstractChain) -> Estimate:
     """NaN in place of a failure. Traced rates escaped validation, so they are judged here too."""
-    converged = estimate.converged & jnp.isfinite(estimate.residual) & chain.has_valid_rates()
+    converged = estimate.converged & chain.has_valid_rates()
     return estimate._replace(pi=jnp.where(converged, estimate.pi, jnp.nan), converged=converged)
 
 

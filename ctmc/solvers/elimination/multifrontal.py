@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ctmc.solvers.elimination.arithmetic import add_at, total
+from ctmc.solvers.elimination.arithmetic import add, add_at, total
 from ctmc.solvers.elimination.certified import Solve, System, Weigh
 from ctmc.solvers.elimination.fronts import Front, censor, sojourn
 from ctmc.solvers.elimination.tree import Stage
@@ -28,11 +28,11 @@ class TreeSystem(System):
 
         def solve(sources: Array) -> Array:
             remaining, sources = leak, sources.T
-            gained = jnp.zeros((len(self.stages[0].pivots), 0, 1), leak.dtype)
+            gained = jnp.zeros((len(self.stages[0].pivots), 0, 0), leak.dtype)
             fronts = []
             for stage in self.stages:
-                front, gained, pushed = _eliminate(stage, rates, gained, remaining, sources)
-                remaining = add_at(remaining, stage.boundary, gained[..., -1])
+                front, gained, leaked, pushed = _eliminate(stage, rates, gained, remaining, sources)
+                remaining = add_at(remaining, stage.boundary, leaked)
                 sources = add_at(sources, stage.boundary, pushed.mT[:, :-1])
                 fronts.append(front)
             x = jnp.zeros_like(sources)
@@ -52,24 +52,29 @@ def group_size(fronts: int, width: int) -> int:
 
 def _eliminate(
     stage: Stage, rates: Array, inherited: Array, leak: Array, sources: Array
-) -> tuple[Front, Array, Array]:
-    """`censor` for each front of a stage, after adding up its rates and those of its children."""
+) -> tuple[Front, Array, Array, Array]:
+    """`censor` for each front of a stage, after adding up its rates and those of its children.
+
+    Returns the fronts, and the rates, the leaks and the sources that their boundaries inherit.
+    """
     fronts, size = stage.pivots.shape
     width = size + stage.boundary.shape[1]
     group = group_size(fronts, width)
 
-    def eliminate(parts: tuple[Array, ...]) -> tuple[Front, Array, Array]:
+    def eliminate(parts: tuple[Array, ...]) -> tuple[Front, Array, Array, Array]:
         pivots, transitions, cells, children, inherited = parts
         start = width**2 * jnp.arange(group, dtype=jnp.int32)[:, None]
         table = jnp.zeros(group * width**2, rates.dtype)
         table = add_at(table, start + cells, _take(rates, transitions))
         if children.size:
             pairs = start[..., None, None] + children[..., None] * width + children[..., None, :]
-            table = add_at(table, pairs, inherited[..., :-1])
+            table = add_at(table, pairs, inherited)
         table = table.reshape(group, width, width)
         outward = jnp.concatenate([table[:, :size, size:], _take(leak, pivots)[..., None]], 2)
         times = _sojourns(table[:, :size, :size], total(outward, 2)[..., None])
-        return jax.vmap(censor)(times, outward, table[:, size:, :size], _take(sources, pivots).mT)
+        entries, own = table[:, size:, :size], _take(sources, pivots).mT
+        front, gained, pushed = jax.vmap(censor)(times, outward, entries, own)
+        return front, add(gained[..., :-1], table[:, size:, size:]), gained[..., -1], pushed
 
     inherited = inherited.reshape(*stage.children.shape, inherited.shape[-1])
     parts = stage.pivots, stage.transitions, stage.cells, stage.children, inherited

@@ -10,7 +10,7 @@ from ctmc.models import Observer
 
 SIZE = 12
 LEVELS = np.arange(SIZE - 1)
-GENERAL = ["gth", "levels", "dissection", "gauss-seidel", "gmres", "multilevel", "power"]
+GENERAL = ["gth", "levels", "dissection", "gauss-seidel", "bicgstab", "gmres", "multilevel", "power"]
 
 
 def queue_mean(rho, method="auto"):

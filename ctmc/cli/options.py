@@ -69,8 +69,8 @@ method = click.option(
     "--method",
     default="auto",
     metavar="NAME",
-    help="auto, gth, levels, dissection, cuts, lines, lines-direct, gauss-seidel, gmres, "
-    "multilevel or power.  [default: auto]",
+    help="auto, gth, levels, dissection, hessenberg, lines, lines-direct, gauss-seidel, "
+    "bicgstab, gmres, multilevel or power.  [default: auto]",
 )
 device = click.option("--device", metavar="NAME", help="cpu, gpu or gpu:1.  [default: the best]")
 devices = click.option(

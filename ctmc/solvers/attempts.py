@@ -12,7 +12,7 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import SolveError
 from ctmc.result import Result
 from ctmc.solvers.abstract import Estimate, Options, Progress, Solver
-from ctmc.solvers.choice import candidates
+from ctmc.solvers.choice import ITERATIVE, candidates
 from ctmc.solvers.implicit import frozen, resolve, transposed, with_derivatives
 from ctmc.state_law import StateLaw, lay_out
 from ctmc.tracing import Numbers, is_traced
@@ -33,7 +33,7 @@ def solve_one_class(chain: AbstractChain, options: Options, *, checked: bool = T
     values = frozen(chain)
     notes: list[str] = []
     for solver in candidates(values, options):
-        if not checked and solver.name in ("gauss-seidel", "gmres", "multilevel", "power"):
+        if not checked and solver.name in ITERATIVE:
             break
         if options.progress is not None:
             options.progress(Progress(solver.name, chain.size, 0, math.nan))

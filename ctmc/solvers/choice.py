@@ -6,6 +6,7 @@ from importlib import import_module
 from ctmc import checks
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice_chain import LatticeChain
+from ctmc.chains.product import ProductChain
 from ctmc.chains.sparse import Chain
 from ctmc.errors import InputError, Unsuitable
 from ctmc.memory import free_memory, require_memory
@@ -21,11 +22,13 @@ _SOLVERS = {
     "lines": "lines:Lines",
     "lines-direct": "lines:DirectLines",
     "gauss-seidel": "gauss_seidel:GaussSeidel",
+    "bicgstab": "bicgstab:BiCGStab",
     "gmres": "gmres:GMRES",
     "multilevel": "multilevel:Multilevel",
     "power": "power:Power",
 }
 METHODS = ("auto", *_SOLVERS)
+ITERATIVE = ("gauss-seidel", "bicgstab", "gmres", "multilevel", "power")
 
 # An elimination that would take longer than this is not started unasked.
 _PATIENCE_SECONDS = 900.0
@@ -70,11 +73,9 @@ def candidates(chain: AbstractChain, options: Options) -> Iterator[Solver]:
                 yield _fitting(solver, chain)
                 costly.remove(solver)
 
-    from ctmc.solvers.iterative_order import iterative_methods
-
-    for iterative in iterative_methods(chain):
+    for method in _iterative_methods(chain):
         try:
-            yield _fitting(iterative.plan(chain), chain)
+            yield _fitting(solver_type(method).plan(chain), chain)
         except Unsuitable:
             continue
     for solver in sorted(costly, key=lambda solver: solver.cost().seconds):
@@ -91,6 +92,13 @@ def _structured_methods(chain: AbstractChain) -> list[str]:
     elif not isinstance(chain, Chain | LatticeChain):
         methods = ["hessenberg", *methods]
     return list(dict.fromkeys([*methods, "levels", "dissection", "gth"]))
+
+
+def _iterative_methods(chain: AbstractChain) -> tuple[str, ...]:
+    """The quickest first. Under a trace there is no second try, so one that cannot break down."""
+    if isinstance(chain, ProductChain):
+        return "gmres", "power"
+    return ("gmres",) if is_traced(chain) else ("bicgstab", "multilevel", "gmres")
 
 
 def _iteration_seconds(chain: AbstractChain) -> float:

@@ -14,7 +14,7 @@ from ctmc.solvers.abstract import Cost, Estimate, Options, Solver
 from ctmc.solvers.iteration import Pace, iterate
 from ctmc.solvers.krylov import LinearMap, linear_solver
 from ctmc.solvers.steps import Sweep, jump_chances, step_cost, step_seconds
-from ctmc.solvers.tiles import Tiles, padded
+from ctmc.solvers.tiles import Tiles, padded, placed
 from ctmc.solvers.wavefronts import Wavefronts, wavefronts
 from ctmc.tracing import Numbers
 
@@ -39,7 +39,7 @@ class GaussSeidel(Solver):
         return cls(fronts, fronts.inflows(sparse))
 
     def cost(self) -> Cost:
-        return step_cost(len(self.fronts.order), self.layout, len(self.layout.columns), 300, 8)
+        return step_cost(len(self.fronts.position), self.layout, len(self.layout.columns), 300, 8)
 
     def solve(self, chain: AbstractChain, options: Options) -> Estimate:
         return iterate(self.sweep(chain), self.fronts.position, self.pace(), options)
@@ -49,25 +49,24 @@ class GaussSeidel(Solver):
         chances, exits = jump_chances(sparse, leak)
         forward = self.layout.filled(chances)
         backward = self.fronts.reversed().outflows(sparse).filled(chances)
-        order, position, _ = self.fronts
-        return lambda b: _resolve(forward, backward, order, position, exits, b)
+        position, rows, _ = self.fronts
+        return lambda b: _resolve(forward, backward, position, exits, b, rows)
 
     def sweep(self, chain: AbstractChain) -> Sweep:
         return Sweep.of(as_sparse(chain), self.fronts, self.layout)
 
     def pace(self) -> Pace:
         # Mass may have to cross the chain before the error starts to fall.
-        size = len(self.fronts.order)
+        size = len(self.fronts.position)
         seconds = step_seconds(size, self.layout, len(self.layout.columns))
         return Pace(self.name, seconds, 100 + math.sqrt(size) / 2)
 
 
-@jax.jit
+@jax.jit(static_argnums=5)
 def _resolve(
-    forward: Tiles, backward: Tiles, order: Array, position: Array, exits: Array, b: Array
+    forward: Tiles, backward: Tiles, position: Array, exits: Array, b: Array, size: int
 ) -> Array:
     """Solve for the flows by GMRES, with sweeps as the preconditioner."""
-    size = len(b)
 
     def column(x: Array) -> Array:
         return padded(x, forward.rows)[:, None]
@@ -84,4 +83,4 @@ def _resolve(
         sweeps(forward),
         transposed_precondition=lambda b: sweeps(backward)(b[::-1])[::-1],
     )
-    return solve(b[order])[position] / exits
+    return solve(placed(b, position, size))[position] / exits

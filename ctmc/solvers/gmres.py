@@ -17,7 +17,7 @@ from ctmc.solvers.power import Power
 from ctmc.solvers.steps import Step
 from ctmc.tracing import Numbers
 
-_RESTART = 10
+_RESTART = 20
 # Several steps a product make the basis cheap beside them. An odd number suits period 2.
 _STEPS = 3
 # The probe is pushed back to its start by a few units of rounding. Where rounding can move the
@@ -59,7 +59,7 @@ class GMRES(Solver):
         return self.inner.resolvent(chain, leak)
 
     def _size(self) -> int:
-        return self.inner.size if isinstance(self.inner, Power) else len(self.inner.fronts.order)
+        return self.inner.size if isinstance(self.inner, Power) else self.inner.fronts.rows
 
 
 class _Cycles(Iteration):

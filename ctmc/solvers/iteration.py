@@ -11,7 +11,6 @@ plus rounding. No answer is accepted, whatever the tolerance, until the gap is f
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,7 +21,7 @@ from jax import Array, lax
 
 from ctmc.chains.abstract import Indices
 from ctmc.solvers.abstract import Estimate, Options, Progress
-from ctmc.solvers.tiles import padded
+from ctmc.solvers.tiles import placed
 from ctmc.tracing import Numbers, is_traced, namespace
 
 _SAFETY = 3.0
@@ -83,21 +82,16 @@ class Run(NamedTuple):
     running: Array
 
 
-def iterate(
-    iteration: Iteration,
-    position: Indices,
-    pace: Pace,
-    options: Options,
-    renew: Callable[[Iteration, Run], Iteration] | None = None,
-) -> Estimate:
+def iterate(iteration: Iteration, position: Indices, pace: Pace, options: Options) -> Estimate:
     """Run to `options.tol` or to a stall. State i is at `position[i]` in the method's vectors.
 
     Under a trace this is one loop. Otherwise the host regains control a few times a second, to
-    report progress and to notice Ctrl-C; `renew` may then adapt the method to the run so far.
+    report progress and to notice Ctrl-C.
     """
     size, rows = len(position), len(iteration.holding)
-    probe = jax.device_put(padded(_probe(size), rows))
-    guess = np.zeros(rows) if options.start is None else _placed(options.start, position, rows)
+    probe = jax.device_put(placed(_probe(size), position, rows))
+    start = np.zeros(size) if options.start is None else options.start
+    guess = placed(namespace(start).asarray(start, float).reshape(-1), position, rows)
     run = _begin(iteration, jax.device_put(guess), probe)
     patience = max(pace.patience, _PATIENCE_SECONDS / pace.seconds)
     if options.method == pace.method or is_traced(run):
@@ -114,8 +108,6 @@ def iterate(
             done, error, running = jax.device_get((run.iterations, run.error, run.running))
             if options.progress is not None:
                 options.progress(Progress(pace.method, size, int(done), float(error)))
-            if running and renew is not None:
-                iteration = renew(iteration, run)
     pi, residual = _finish(iteration, run.pair)
     pi = pi[position] if is_traced(pi) else jax.device_put(jax.device_get(pi)[position])
     return Estimate(pi, run.error, run.iterations, run.converged, residual=residual)
@@ -130,12 +122,6 @@ def _probe(size: int) -> Numbers:
     # With tails this heavy, a few states hold most of the sum however many there are.
     lumps = (1 - np.random.default_rng(0).random(size)) ** -2
     return 0.5 / size + 0.5 * lumps / lumps.sum()
-
-
-def _placed(values: Numbers, position: Indices, rows: int) -> Numbers:
-    order = np.empty_like(position)
-    order[position] = np.arange(len(position))
-    return padded(namespace(values).asarray(values, float).reshape(-1)[order], rows)
 
 
 @jax.jit

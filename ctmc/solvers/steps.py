@@ -12,7 +12,7 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.sparse import Chain
 from ctmc.solvers.abstract import Cost
 from ctmc.solvers.iteration import Iteration
-from ctmc.solvers.tiles import Tiles, padded
+from ctmc.solvers.tiles import Tiles, padded, placed
 from ctmc.solvers.wavefronts import Wavefronts
 from ctmc.tracing import Numbers, is_traced, namespace
 
@@ -45,8 +45,7 @@ class Sweep(Step):
     @staticmethod
     def of(chain: Chain, fronts: Wavefronts, layout: Tiles) -> "Sweep":
         chances, exits = jump_chances(chain)
-        exits = exits[fronts.order]
-        vectors = padded(holding_times(exits), layout.rows), padded(exits == 0, layout.rows)
+        vectors = [placed(v, fronts.position, layout.rows) for v in (holding_times(exits), exits == 0)]
         return Sweep(layout.filled(chances), *jax.device_put(vectors))
 
     def __call__(self, x: Array) -> Array:

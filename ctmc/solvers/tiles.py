@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ctmc.chains.abstract import Indices
-from ctmc.tracing import Numbers, namespace
+from ctmc.tracing import Numbers, is_traced, namespace
 
 _DEEPEST = 24
 # A spilt entry is scattered, which costs about this many gathered ones.
@@ -74,19 +74,19 @@ class Tiles(NamedTuple):
         )
 
 
-def lay_out(matrix: Any, width: int) -> Tiles:
-    """Tile a SciPy CSR matrix whose data are positions in a vector of values, `width` rows a tile.
+def lay_out(indptr: Indices, indices: Indices, numbers: Indices, width: int) -> Tiles:
+    """Tile compressed rows, `width` to a tile. Entries hold `numbers`: places in a vector of values.
 
-    Padding refers to the position after the last.
+    Padding refers to the place after the last.
     """
-    size, count = matrix.shape[0], matrix.nnz
+    size, count = len(indptr) - 1, len(indices)
     tiles = rounded(-(-max(size, _LEAST_ROWS) // width))
-    starts, lengths = np.zeros((2, tiles * width), np.intp)
-    starts[:size], lengths[:size] = matrix.indptr[:-1], np.diff(matrix.indptr)
+    starts, lengths = np.zeros((2, tiles * width), indptr.dtype)
+    starts[:size], lengths[:size] = indptr[:-1], np.diff(indptr)
     longer = len(lengths) - np.cumsum(np.bincount(np.minimum(lengths, _DEEPEST)))
     depth = max(int(np.argmax(_SPILL_COST * longer <= len(lengths))), _LEAST_DEPTH)
 
-    entry = np.arange(depth)[:, None]
+    entry = np.arange(depth, dtype=indptr.dtype)[:, None]
     slots = starts.reshape(tiles, 1, width) + entry
     np.putmask(slots, lengths.reshape(tiles, 1, width) <= entry, count)
 
@@ -98,7 +98,7 @@ def lay_out(matrix: Any, width: int) -> Tiles:
     spilt = padded(spilt, room, count)
     rows = padded(np.repeat(long, excess), room, len(lengths) - 1)
 
-    columns, positions = padded(matrix.indices, count + 1, 0), padded(matrix.data, count + 1, count)
+    columns, positions = padded(indices, count + 1, 0), padded(numbers, count + 1, count)
     return Tiles(
         unsigned(columns.take(slots)),
         positions.take(slots),
@@ -108,7 +108,7 @@ def lay_out(matrix: Any, width: int) -> Tiles:
     )
 
 
-def rounded(size: int, bits: int = 4) -> int:
+def rounded(size: int, bits: int = 5) -> int:
     """The next size with few significant bits, so that nearby sizes share compiled code."""
     unit = 1 << max(size.bit_length() - bits, 0)
     return -(-size // unit) * unit
@@ -117,6 +117,15 @@ def rounded(size: int, bits: int = 4) -> int:
 def padded(vector: Any, size: int, fill: float = 0) -> Any:
     xp = namespace(vector)
     return xp.concatenate([vector, xp.full(size - len(vector), fill, vector.dtype)])
+
+
+def placed(values: Any, position: Indices, size: int) -> Any:
+    """A vector with the values at their positions, and 0 elsewhere."""
+    if is_traced(values, position):
+        return jnp.zeros(size, values.dtype).at[position].set(values, unique_indices=True)
+    vector = np.zeros(size, values.dtype)
+    vector[position] = values
+    return vector
 
 
 def unsigned(indices: Indices) -> Indices:

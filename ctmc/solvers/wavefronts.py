@@ -1,7 +1,8 @@
 """An order of the states in which a Gauss-Seidel sweep follows the chain, many states at a time.
 
-In breadth-first order a transition leads at most one level on, and neighbours in the order seldom
-feed each other. A run of them, a wavefront, is then updated at once at little loss.
+In breadth-first order most transitions lead forward. A state's wavefront is the length of the
+longest forward path to it, so a whole wavefront can be updated at once with nothing lost. No tile
+may span two: the first few are small but likely, and mixing them can triple the sweeps needed.
 """
 
 from typing import Any, NamedTuple
@@ -16,76 +17,102 @@ from ctmc.tracing import is_traced
 _SAMPLED_STATES = 2048
 _WALK = 1000
 # With this share of the jumps leading forward, no other order is tried.
-_GOOD_ORDER = 0.95
-# The share of forward jumps that may stay inside their wavefront, and so wait for the next sweep.
-_LOST = 0.1
-_MOST_WAVEFRONTS, _WIDEST = 1024, 8192
+_GOOD_ORDER = 0.65
+_MOST_WAVEFRONTS, _WIDEST = 2048, 8192
 
 
 class Wavefronts(NamedTuple):
-    """The states in `order`, taken `width` at a time. `position` is the inverse of the order."""
+    """Each state's `position` among some `rows`, which are updated `width` at a time."""
 
-    order: Indices
     position: Indices
+    rows: int
     width: int
 
     def inflows(self, chain: Chain) -> Tiles:
-        """A layout with one row for each target state. Forward transitions are the last to spill."""
-        return lay_out(self._reordered(chain).T.tocsr(), self.width)
+        """A layout with one row for each target state."""
+        by_target = self._numbered(chain).tocsc()
+        sources = self.position.take(by_target.indices)
+        return lay_out(by_target.indptr, sources, by_target.data, self.width)
 
     def outflows(self, chain: Chain) -> Tiles:
         """A layout with one row for each source state."""
-        return lay_out(self._reordered(chain).sorted_indices(), self.width)
+        by_source = self._numbered(chain)[np.argsort(self.position)]
+        lengths = np.zeros(self.rows + 1, by_source.indptr.dtype)
+        lengths[self.position + 1] = np.diff(chain.pattern.indptr)
+        return lay_out(np.cumsum(lengths), by_source.indices, by_source.data, self.width)
 
     def reversed(self) -> "Wavefronts":
-        return Wavefronts(self.order[::-1], len(self.order) - 1 - self.position, self.width)
+        return self._replace(position=self.rows - 1 - self.position)
 
-    def _reordered(self, chain: Chain) -> Any:
-        indices = chain.pattern.indices
-        numbered = _matrix(chain, np.arange(len(indices), dtype=indices.dtype))
-        if np.all(self.order[1:] > self.order[:-1]):
-            return numbered
-        numbered.indices = self.position.astype(numbered.indices.dtype).take(indices)
-        return numbered[self.order]
+    def _numbered(self, chain: Chain) -> Any:
+        from scipy.sparse import csr_array
+
+        targets = self.position.take(chain.pattern.indices)
+        numbers = np.arange(len(targets), dtype=targets.dtype)
+        return csr_array((numbers, targets, chain.pattern.indptr), (chain.size, self.rows))
 
 
 def wavefronts(chain: Chain) -> Wavefronts:
-    """Search outward from state 0 or inward to a likely state, whichever more jumps follow.
+    """Any order is valid for any rates. Traced rates are taken to be equal."""
+    fronts = _fronts(chain, _order(chain))
+    if len(fronts) > _MOST_WAVEFRONTS:  # too many steps, so some forward jumps must wait a sweep
+        fronts, wanted = [np.concatenate(fronts)], chain.size / _MOST_WAVEFRONTS * 2
+    else:
+        wanted = chain.size / len(fronts) / 3
+    width = min(2 ** int(np.log2(max(wanted, 1))), _WIDEST)
+    position, rows = np.empty(chain.size, chain.pattern.indices.dtype), 0
+    for front in fronts:
+        position[front] = np.arange(rows, rows + len(front))
+        rows += -(-len(front) // width) * width
+    return Wavefronts(position, rows, width)
 
-    Any order is valid for any rates. Traced rates are taken to be equal.
-    """
+
+def given_order(chain: Chain) -> Wavefronts:
+    """The states as they come, for products that need no order."""
+    return Wavefronts(np.arange(chain.size, dtype=chain.pattern.indices.dtype), chain.size, 64)
+
+
+def _order(chain: Chain) -> Indices:
+    """Search outward from state 0 or inward to a likely state, whichever more jumps follow."""
+    from scipy.sparse import csr_array
+
     rates = np.ones(len(chain.rates)) if is_traced(chain.rates) else np.asarray(chain.rates)
-    graph = _matrix(chain, rates)
+    graph = csr_array((rates, chain.pattern.indices, chain.pattern.indptr), (chain.size,) * 2)
     random = np.random.default_rng(0)
     sampled = random.choice(chain.size, min(chain.size, _SAMPLED_STATES), replace=False)
     sample = graph[sampled].tocoo()
     chance = sample.data / np.maximum(np.bincount(sample.row, sample.data)[sample.row], 1e-308)
 
-    def judged(order: Indices) -> tuple[float, Wavefronts]:
-        position = np.empty_like(order)
-        position[order] = np.arange(len(order))
-        spans = position[sample.col] - position[sampled[sample.row]]
-        width = _width(spans[spans > 0], chance[spans > 0], len(order))
-        followed = chance @ np.clip(spans / width, 0, 1) / len(sampled)
-        return followed, Wavefronts(order, position, width)
+    def followed(order: Indices) -> float:
+        position = _inverse(order)
+        return chance @ (position[sample.col] > position[sampled[sample.row]]) / len(sampled)
 
-    followed, outward = judged(_breadth_first(graph, 0))
-    if followed >= _GOOD_ORDER:
+    outward = _breadth_first(graph, 0)
+    if followed(outward) >= _GOOD_ORDER:
         return outward
-    rival, inward = judged(_breadth_first(graph.T.tocsr(), _likely_state(graph, random))[::-1])
-    return inward if rival > followed else outward
+    inward = _breadth_first(graph.T.tocsr(), _likely_state(graph, random))[::-1]
+    return max(outward, inward, key=followed)
 
 
-def given_order(chain: Chain) -> Wavefronts:
-    """The states as they come, for products that need no order."""
-    states = np.arange(chain.size)
-    return Wavefronts(states, states, 64)
-
-
-def _matrix(chain: Chain, data: Any) -> Any:
-    from scipy.sparse import csr_array
-
-    return csr_array((data, chain.pattern.indices, chain.pattern.indptr), (chain.size, chain.size))
+def _fronts(chain: Chain, order: Indices) -> list[Indices]:
+    """The states of each wavefront, by Kahn's algorithm; beyond the limit, the rest in order."""
+    pattern, position = chain.pattern, _inverse(order)
+    ahead = position.take(pattern.indices) > np.repeat(position, np.diff(pattern.indptr))
+    forward = np.flatnonzero(ahead)
+    targets, starts = pattern.indices.take(forward), np.searchsorted(forward, pattern.indptr)
+    counts, waiting = np.diff(starts), np.bincount(targets, minlength=len(order))
+    fronts, ready = [], np.flatnonzero(waiting == 0)
+    while len(ready):
+        fronts.append(ready)
+        if len(fronts) > _MOST_WAVEFRONTS:
+            return [*fronts, order[waiting[order] > 0]]
+        lengths = counts.take(ready)
+        offsets = np.repeat(starts.take(ready) - np.cumsum(lengths) + lengths, lengths)
+        reached = targets.take(offsets + np.arange(len(offsets)))
+        np.subtract.at(waiting, reached, 1)
+        ready = np.sort(reached[waiting.take(reached) == 0])
+        ready = ready[np.diff(ready, prepend=-1) > 0]
+    return fronts
 
 
 def _breadth_first(graph: Any, root: int) -> Indices:
@@ -95,6 +122,12 @@ def _breadth_first(graph: Any, root: int) -> Indices:
     missed = np.ones(graph.shape[0], bool)
     missed[reached] = False
     return np.concatenate([reached, np.flatnonzero(missed)], dtype=reached.dtype)
+
+
+def _inverse(order: Indices) -> Indices:
+    position = np.empty_like(order)
+    position[order] = np.arange(len(order), dtype=order.dtype)
+    return position
 
 
 def _likely_state(graph: Any, random: np.random.Generator) -> int:
@@ -107,15 +140,3 @@ def _likely_state(graph: Any, random: np.random.Generator) -> int:
         totals = graph.data[first : min(last, first + _WALK)].cumsum()
         path.append(graph.indices[first + totals.searchsorted(draw * totals[-1])])
     return int(np.bincount(path[len(path) // 2 :]).argmax())
-
-
-def _width(spans: Indices, chance: Any, size: int) -> int:
-    """The widest wavefront that few of the forward jumps, of these lengths, stay inside."""
-    width = 1
-    while size > width * _MOST_WAVEFRONTS or (
-        size > 64 * width
-        and width < _WIDEST
-        and chance @ np.maximum(1 - spans / (2 * width), 0) <= _LOST * chance.sum()
-    ):
-        width *= 2
-    return width

@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 from scipy.sparse import linalg
 
 import ctmc
-from benchmarks import storm
+from benchmarks import peers, storm
 from benchmarks.harness import Options, Table, isolated, timed
 from ctmc.models import Observer
 
@@ -40,30 +40,24 @@ def against_peers(size: int) -> Table:
     generator = model(size).chain(size).generator()
     runs = {
         "ctmc": (ours.seconds, ours.value),
-        "SuperLU": _seconds_and_value(lambda: superlu(generator), 0),
+        "SuperLU": _seconds_and_value(lambda: peers.superlu(generator, "COLAMD"), 0),
         "SciPy GMRES, tridiagonal": _seconds_and_value(lambda: line_gmres(generator, size), 2),
     }
-    setting, seconds, pi = storm.fastest(generator, exact)
-    runs[f"Storm, {setting}"] = seconds, pi
+    runs = {name: (s, np.abs(np.ravel(pi) - exact).sum()) for name, (s, pi) in runs.items()}
+    for peer in storm.runs(generator, exact, 1e-10, 15.0):
+        runs[f"Storm, {peer.setting}"] = peer.seconds, peer.error
     rows = [
         {
             "solver": name,
             "seconds": seconds,
-            "L1 error": np.abs(np.ravel(pi) - exact).sum(),
+            "L1 error": error,
             "× ctmc": seconds / ours.seconds,
             "compile s": ours.compile if name == "ctmc" else None,
         }
-        for name, (seconds, pi) in runs.items()
+        for name, (seconds, error) in runs.items()
     ]
     note = "ctmc runs from the model to π; the peers start from a finished matrix."
     return Table(f"Observer chain, {size**2:,} states", rows, note)
-
-
-def superlu(generator: sparse.csr_array) -> Any:
-    """Factor Q and solve transposed, which fills in far less than factoring Qᵀ."""
-    factors = linalg.splu(generator[1:, 1:].tocsc(), diag_pivot_thresh=0.0)
-    pi = np.r_[1.0, factors.solve(-generator[[0], 1:].toarray()[0], trans="T")]
-    return pi / pi.sum()
 
 
 def line_gmres(generator: sparse.csr_array, size: int) -> Any:

@@ -25,6 +25,7 @@ _HOMES = {
     "Result": "result",
     "SolveError": "errors",
     "Step": "chains.lattice",
+    "conjecture": "models.observer.conjecture",
     "fit": "analysis.fitting.fit",
     "fit_mixture": "analysis.fitting.mixture",
     "hitting_probabilities": "analysis.hitting",

@@ -122,18 +122,6 @@ def solve_progress() -> Iterator[Callable[[Progress], None] | None]:
         yield show
 
 
-@contextmanager
-def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
-    """A function of (done, total) that moves a bar, if standard error is a terminal."""
-    from rich.console import Console
-    from rich.progress import Progress as Bar
-
-    hidden = not (sys.stderr.isatty() and is_first_process())
-    with Bar(console=Console(stderr=True), transient=True, disable=hidden) as bar:
-        task = bar.add_task(description, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
-
-
 def _cell(value: Any) -> str:
     if hasattr(value, "tolist"):
         value = value.tolist()

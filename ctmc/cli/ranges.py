@@ -61,6 +61,11 @@ def read_sizes(text: str) -> list[int]:
     return [int(size) for item in _items(text) for size in _expand("truncation", item, True)]
 
 
+def read_numbers(name: str, text: str) -> list[float]:
+    """Numbers, written as the values of a sweep are."""
+    return [value for item in _items(text) for value in _expand(name, item, False)]
+
+
 def _named(
     flags: ModelFlags, texts: Sequence[str], form: str
 ) -> Iterator[tuple[str, _Field | None, str]]:

@@ -102,9 +102,12 @@ def _iterative_methods(chain: AbstractChain) -> tuple[str, ...]:
 
 
 def _iteration_seconds(chain: AbstractChain) -> float:
-    """About what an iterative method takes when it goes well."""
+    """About what an iterative method takes on a chain that is thin enough to eliminate.
+
+    Mass has to diffuse across it, which takes more sweeps the larger it is.
+    """
     transitions = len(chain.rates) if isinstance(chain, Chain) else 4 * chain.size
-    return 0.05 + 2e-6 * transitions
+    return 0.05 + 1.5e-8 * transitions * max(130, 2 * chain.size**0.5)
 
 
 def _requested(chain: AbstractChain, options: Options) -> Solver:

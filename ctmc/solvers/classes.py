@@ -1,4 +1,4 @@
-"""Find the closed classes of a chain, from its pattern."""
+"""Where a chain ends up: its closed classes, and a state that it often visits."""
 
 from typing import Any, NamedTuple
 
@@ -7,6 +7,9 @@ import numpy as np
 from ctmc.chains.abstract import Indices
 from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import Chain
+from ctmc.tracing import is_traced
+
+_WALK = 2000
 
 
 class Classes(NamedTuple):
@@ -56,6 +59,20 @@ def reachable(chain: Chain, starts: Indices) -> Any:
     from scipy.sparse.csgraph import dijkstra
 
     return np.isfinite(dijkstra(_graph(chain), indices=starts, unweighted=True, min_only=True))
+
+
+def likely_state(chain: Chain) -> int:
+    """The state seen most in the second half of a short run. Traced rates are taken to be equal."""
+    pattern = chain.pattern
+    rates = np.ones(len(chain.rates)) if is_traced(chain.rates) else np.asarray(chain.rates)
+    path = [0]
+    for draw in np.random.default_rng(0).random(min(_WALK, 4 * chain.size)):
+        first, last = pattern.indptr[path[-1] : path[-1] + 2]
+        if first == last:
+            return int(path[-1])
+        totals = rates[first : min(last, first + _WALK)].cumsum()
+        path.append(pattern.indices[first + totals.searchsorted(draw * totals[-1])])
+    return int(np.bincount(path[len(path) // 2 :]).argmax())
 
 
 def _graph(chain: Chain) -> Any:

@@ -11,11 +11,11 @@ import numpy as np
 
 from ctmc.chains.abstract import Indices
 from ctmc.chains.sparse import Chain
+from ctmc.solvers.classes import likely_state
 from ctmc.solvers.tiles import Tiles, lay_out
 from ctmc.tracing import is_traced
 
 _SAMPLED_STATES = 2048
-_WALK = 1000
 # With this share of the jumps leading forward, no other order is tried.
 _GOOD_ORDER = 0.65
 _MOST_WAVEFRONTS, _WIDEST = 2048, 8192
@@ -90,7 +90,7 @@ def _order(chain: Chain) -> Indices:
     outward = _breadth_first(graph, 0)
     if followed(outward) >= _GOOD_ORDER:
         return outward
-    inward = _breadth_first(graph.T.tocsr(), _likely_state(graph, random))[::-1]
+    inward = _breadth_first(graph.T.tocsr(), likely_state(chain))[::-1]
     return max(outward, inward, key=followed)
 
 
@@ -128,15 +128,3 @@ def _inverse(order: Indices) -> Indices:
     position = np.empty_like(order)
     position[order] = np.arange(len(order), dtype=order.dtype)
     return position
-
-
-def _likely_state(graph: Any, random: np.random.Generator) -> int:
-    """The state seen most in the second half of a short run of the chain."""
-    path = [0]
-    for draw in random.random(min(_WALK, 4 * graph.shape[0])):
-        first, last = graph.indptr[path[-1] : path[-1] + 2]
-        if first == last:
-            return path[-1]
-        totals = graph.data[first : min(last, first + _WALK)].cumsum()
-        path.append(graph.indices[first + totals.searchsorted(draw * totals[-1])])
-    return int(np.bincount(path[len(path) // 2 :]).argmax())

@@ -81,6 +81,10 @@ class ControlLaw(Law):
     def pgf(self, x: float, y: float) -> Scalar:
         """The generating function E[x^Q y^S]."""
         x, y = (namespace(value).asarray(value, float) for value in (x, y))
+        return self.pgf_table(x[None], y[None])[0, 0]
+
+    def pgf_table(self, x: Numbers, y: Numbers) -> Any:
+        """The generating function at every pair of an entry of `x` and one of `y`."""
         return _plain(_pgf(self.kernel, self.padded, x, y))
 
     @property
@@ -114,14 +118,14 @@ class ControlLaw(Law):
         if shape != (2, 2):
             return _weigh(self.marginal("Q"), values(every, every).reshape(-1))
         if is_traced(self):
-            return _weigh(self.pi, values(every, every))
+            return _weigh(self.pi, values(every, every)).sum()
         if self.levels**2 > _MOST_STATES:
             raise SolveError(
                 f"A function of both Q and S would be summed over {self.levels**2:.1e} states. "
                 "Use a function of one of them, pgf, or joint_sample on the states that matter."
             )
         blocks = np.array_split(every, -(-(self.levels**2) // max(_BLOCK, 64 * self.levels)))
-        return sum(_weigh(self.joint_sample(every, s), values(every, s)) for s in blocks)
+        return sum(_weigh(self.joint_sample(every, s), values(every, s)).sum() for s in blocks)
 
     def tail_error(self) -> Scalar:
         return 2 * tail_error(self.marginal("Q"))
@@ -168,7 +172,7 @@ def _mismatch(kernel: ControlKernel, padded: Array) -> Array:
 
 @jax.jit
 def _pgf(kernel: ControlKernel, padded: Array, x: Array, y: Array) -> Array:
-    return _average(kernel, padded, lambda row: row.pgf(x) * y**row.speed)
+    return _average(kernel, padded, lambda row: jax.vmap(row.pgf)(x)[:, None] * y[:, None] ** row.speed)
 
 
 def _average(kernel: ControlKernel, padded: Array, given: Callable[[Period], Array]) -> Array:
@@ -180,13 +184,13 @@ def _average(kernel: ControlKernel, padded: Array, given: Callable[[Period], Arr
         return _weigh(weights, given(kernel.period(speeds)))
 
     blocks = jnp.arange(0, len(padded), _SPEEDS), padded.reshape(-1, _SPEEDS)
-    return jax.lax.map(jax.checkpoint(part), blocks).sum()
+    return jax.lax.map(jax.checkpoint(part), blocks).sum(0)
 
 
 def _weigh(weights: Any, values: Any) -> Any:
     # A function may be infinite or undefined where there is no mass.
     xp = namespace(weights, values)
-    return (weights * xp.where(xp.isfinite(values) | (weights > 0), values, 0)).sum()
+    return (weights * xp.where(xp.isfinite(values) | (weights > 0), values, 0)).sum(-1)
 
 
 def _plain(values: Array) -> Any:

@@ -46,7 +46,7 @@ class System(eqx.Module):
 
     @property
     def root(self) -> Any:
-        """The flat position of the chain's first state, which is often a probable one."""
+        """The flat position of a state that is likely to be probable, such as the first."""
         return 0
 
     @abc.abstractmethod

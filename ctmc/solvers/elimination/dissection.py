@@ -9,6 +9,7 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
 from ctmc.solvers.abstract import Cost
+from ctmc.solvers.classes import likely_state
 from ctmc.solvers.elimination.abstract import Elimination
 from ctmc.solvers.elimination.multifrontal import TreeSystem, group_size
 from ctmc.solvers.elimination.separators import dissect
@@ -41,8 +42,8 @@ class Dissection(Elimination):
             width = pivots + boundary
             group = group_size(fronts, width)
             seconds += fronts * front_seconds(pivots, boundary)
-            kept += fronts * pivots * (boundary + 2) + 2 * stage.cells.size
-            passing = max(passing, 3 * fronts * boundary**2 + 5 * group * width**2)
+            kept += fronts * pivots * (boundary + 2) + 2 * stage.cells.size + stage.origins.size
+            passing = max(passing, 4 * fronts * boundary**2 + 5 * group * width**2)
             steps += fronts // group * pivots
             widest = max(widest, group * width**2)
         return Cost(seconds, 8 * (kept + passing + 20 * self.size), steps, widest)
@@ -54,7 +55,7 @@ class Dissection(Elimination):
         sparse = as_sparse(chain)
         sources = np.pad(sparse.pattern.sources, (0, 1), constant_values=self.size)
         real = np.arange(self.size + 1) < self.size
-        return TreeSystem(sources, self.spread(sparse.rates), self.stages, real)
+        return TreeSystem(sources, self.spread(sparse.rates), self.stages, real, likely_state(sparse))
 
     def spread(self, vector: Numbers) -> Numbers:
         return namespace(vector).pad(vector, (0, 1))

@@ -19,6 +19,11 @@ class TreeSystem(System):
     rates: Any
     stages: list[Stage]
     real: Any
+    likely: int
+
+    @property
+    def root(self) -> Any:
+        return self.likely
 
     def exit_rates(self) -> Array:
         return add_at(jnp.zeros(len(self.real)), self.sources, self.rates)
@@ -62,13 +67,16 @@ def _eliminate(
     group = group_size(fronts, width)
 
     def eliminate(parts: tuple[Array, ...]) -> tuple[Front, Array, Array, Array]:
-        pivots, transitions, cells, children, inherited = parts
+        pivots, transitions, cells, children, origins, inherited = parts
         start = width**2 * jnp.arange(group, dtype=jnp.int32)[:, None]
         table = jnp.zeros(group * width**2, rates.dtype)
         table = add_at(table, start + cells, _take(rates, transitions))
         if children.size:
-            pairs = start[..., None, None] + children[..., None] * width + children[..., None, :]
-            table = add_at(table, pairs, inherited)
+            # Gathering columns and then adding whole rows is quicker than scattering each entry.
+            origins = origins[:, :, None]
+            rows = jnp.take_along_axis(inherited, origins, -1, mode="clip")
+            rows = jnp.where(origins < inherited.shape[-1], rows, 0)
+            table = add_at(table.reshape(-1, width), start[..., None] // width + children, rows)
         table = table.reshape(group, width, width)
         outward = jnp.concatenate([table[:, :size, size:], _take(leak, pivots)[..., None]], 2)
         times = _sojourns(table[:, :size, :size], total(outward, 2)[..., None])
@@ -77,7 +85,7 @@ def _eliminate(
         return front, add(gained[..., :-1], table[:, size:, size:]), gained[..., -1], pushed
 
     inherited = inherited.reshape(*stage.children.shape, inherited.shape[-1])
-    parts = stage.pivots, stage.transitions, stage.cells, stage.children, inherited
+    parts = stage.pivots, stage.transitions, stage.cells, stage.children, stage.origins, inherited
     if group == fronts:
         return eliminate(parts)
     grouped = tuple(part.reshape(fronts // group, group, *part.shape[1:]) for part in parts)

@@ -28,13 +28,15 @@ class Stage(NamedTuple):
     """[front, i]: their flat positions in the table."""
     children: Indices
     """[front, child, i]: where the boundary of each front of the stage before lies in the table."""
+    origins: Indices
+    """[front, child, i]: the reverse, with one past the last for what that child lacks."""
 
 
 def front_seconds(pivots: float, boundary: float) -> float:
     """About how long a CPU takes over one front."""
     size = pivots + boundary
     inverse = 7e-10 * pivots**2 * min(pivots, 64) + 8e-11 * pivots**3
-    return inverse + 5e-11 * pivots * boundary * size + 5e-9 * size**2
+    return inverse + 5e-11 * pivots * boundary * size + 8e-9 * size**2
 
 
 def build_stages(pattern: Pattern, dissected: Dissected) -> list[Stage]:
@@ -78,7 +80,10 @@ def build_stages(pattern: Pattern, dissected: Dissected) -> list[Stage]:
         listed = _rows(home, fronts, (moves, len(ends[0])), (cells, 0))
         children = np.zeros(inherited.shape, np.int32)
         children[present] = passed
-        stages.append(Stage(pivots, boundary, listed[0], listed[1], children))
+        origins = np.full((*inherited.shape[:2], width), inherited.shape[2], np.int32)
+        parent, child, index = np.nonzero(present)
+        origins[parent, child, passed] = index
+        stages.append(Stage(pivots, boundary, listed[0], listed[1], children, origins))
         inherited = boundary
     return stages
 

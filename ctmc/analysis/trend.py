@@ -1,0 +1,73 @@
+"""Extrapolate a figure to h = 0 when its rate of approach is not known beforehand."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+FEWEST_POINTS = 3
+
+_Floats = NDArray[np.float64]
+_Terms = Callable[[_Floats], list[_Floats]]
+_SHAPES: dict[str, _Terms] = {
+    "linear": lambda h: [h, h**2],
+    "logarithmic": lambda h: [-h * np.log(h), h],
+}
+
+
+class Trend(NamedTuple):
+    """A `limit` ± `uncertainty`, from the `best` of three shapes for the distance to it.
+
+    They are `linear`, a h + b h²; `logarithmic`, a h log(1/h) + b h; and `power`, a h^`power`.
+    `misfits` holds each one's worst residual, as a share of that distance.
+    """
+
+    limit: float
+    uncertainty: float
+    best: str
+    power: float
+    misfits: dict[str, float]
+
+
+def trend(h: _Floats, values: _Floats, errors: _Floats) -> Trend:
+    """Fit values at falling h, each known to its error.
+
+    The uncertainty covers the limits of the other shapes, and of a fit without the first point.
+
+    >>> h = np.geomspace(1e-2, 1e-5, 6)
+    >>> found = trend(h, 2 + h * np.log(3 / h), np.full(6, 1e-15))
+    >>> found.best, round(found.limit, 12)
+    ('logarithmic', 2.0)
+    """
+    from scipy.optimize import minimize_scalar
+
+    def with_power(power: float) -> _Terms:
+        return lambda h: [h**power]
+
+    def fitted(terms: _Terms, kept: slice = slice(None)) -> tuple[float, float]:
+        return _fit(h[kept], values[kept], errors[kept], terms)
+
+    search = minimize_scalar(
+        lambda p: fitted(with_power(p))[1], bounds=(0.05, 3), options={"xatol": 1e-9}
+    )
+    shapes = _SHAPES | {"power": with_power(search.x)}
+    fits = {name: fitted(terms) for name, terms in shapes.items()}
+    # Through three points a free power always fits, which shows nothing.
+    best = min(fits if len(h) > FEWEST_POINTS else _SHAPES, key=lambda name: fits[name][1])
+    others = [limit for limit, _ in fits.values()] + [fitted(shapes[best], slice(1, None))[0]]
+    limit = fits[best][0]
+    uncertainty = max(abs(other - limit) for other in others) + 3 * errors[-2:].max()
+    misfits = {name: misfit for name, (_, misfit) in fits.items()}
+    return Trend(limit, float(uncertainty), best, float(search.x), misfits)
+
+
+def _fit(h: _Floats, values: _Floats, errors: _Floats, terms: _Terms) -> tuple[float, float]:
+    """The limit, and the worst residual as a share of the distance to it."""
+    columns: Any = np.array([np.ones_like(h), *terms(h)[: max(1, len(h) - 2)]]).T
+    weights = 1 / (h * np.ptp(values) / h[0] + errors + 1e-300)
+    weights /= weights.max()
+    scale = np.abs(columns * weights[:, None]).max(0)
+    found = np.linalg.lstsq(columns * weights[:, None] / scale, values * weights)[0] / scale
+    residuals = np.abs(columns @ found - values) / (np.abs(values - found[0]) + errors + 1e-300)
+    return float(found[0]), float(residuals.max())

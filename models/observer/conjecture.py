@@ -1,0 +1,141 @@
+"""Numerical evidence on the limits of the observer model, and a verdict computed from it."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ctmc import checks
+from ctmc.analysis.studies.progress_bar import progress_bar
+from ctmc.analysis.trend import FEWEST_POINTS, Trend, trend
+from ctmc.errors import InputError
+from ctmc.models.observer.limits import Figure, Point, toward_infinity, toward_zero
+
+Verdict = Literal["consistent", "inconsistent", "inconclusive"]
+
+_MARGIN = 3.0
+# A limit that is known less well than this share of its scale supports no claim.
+_RESOLUTION = 0.01
+# Rates that span less than this factor, or lie further from the limit, are not extrapolated.
+_LEAST_SPAN, _NEAR = 5.0, 0.1
+_RATES = {
+    "zero": {"linear": "nu", "logarithmic": "nu log(1/nu)", "power": "nu^{:.3g}"},
+    "infinity": {"linear": "1/nu", "logarithmic": "log(nu)/nu", "power": "nu^-{:.3g}"},
+}
+
+
+@dataclass(frozen=True)
+class Limit:
+    """One figure: the limit `claimed`, that `found` ± `uncertainty`, and the `rate` that fits best.
+
+    `power` is the exponent of a free power law, and `misfits` says how well each rate fits.
+    """
+
+    claimed: float
+    found: float
+    uncertainty: float
+    rate: str
+    power: float
+    misfits: dict[str, float]
+    verdict: Verdict
+
+
+@dataclass(frozen=True, repr=False)
+class Conjecture:
+    """The `points` on the way to the `limit`, and each figure's extrapolation in `limits`."""
+
+    lam: float
+    mu: float
+    limit: str
+    points: tuple[Point, ...]
+    limits: dict[str, Limit]
+
+    @property
+    def verdict(self) -> Verdict:
+        """Inconsistent if any figure is, and consistent if all are. It is evidence, not proof."""
+        verdicts = {limit.verdict for limit in self.limits.values()}
+        if "inconsistent" in verdicts:
+            return "inconsistent"
+        return "consistent" if verdicts == {"consistent"} else "inconclusive"
+
+    def __repr__(self) -> str:
+        lines = (
+            f"  {name}: {x.found:.7g} ± {x.uncertainty:.1g}, claimed {x.claimed:.7g}, like {x.rate}"
+            for name, x in self.limits.items()
+        )
+        return "\n".join([f"Conjecture(nu → {self.limit}: {self.verdict})", *lines])
+
+
+def conjecture(
+    lam: float = 1.0,
+    mu: float = 1.0,
+    *,
+    limit: str = "zero",
+    nu: Iterable[float] | None = None,
+    weights: tuple[float, float] | None = None,
+    mean: float | None = None,
+    progress: bool = True,
+) -> Conjecture:
+    """Test the limit of the observer model as ν goes to `"zero"` or to `"infinity"`.
+
+    Toward 0, Núñez-Queija, Prabhu and Resing conjecture that E[x^(νQ) y^(νS)] tends to
+    w₁ / (1 − m log x) + w₂ / (1 − m log y), with the `weights` ½ and ½ and the `mean` m = λ. Give
+    others to test another claim. Toward ∞, Q = S tends to a Poisson law of mean λ / μ.
+
+    The model is solved at each rate in `nu`, and every figure is extrapolated.
+
+    >>> ctmc.conjecture(limit="infinity").verdict
+    'consistent'
+    """
+    checks.positive("lam", lam)
+    checks.positive("mu", mu)
+    checks.one_of("limit", limit, _RATES)
+    rates = _default_rates(lam, mu, limit) if nu is None else np.ravel(list(nu)).tolist()
+    for rate in rates:
+        checks.positive("nu", rate)
+    if not rates or (limit == "infinity" and (weights is not None or mean is not None)):
+        raise InputError("Give at least one nu; and weights or a mean only for the limit 'zero'.")
+    weights, mean = weights or (0.5, 0.5), lam if mean is None else mean
+    checks.positive("mean", mean)
+    if len(weights) != 2 or min(weights) < 0 or not math.isclose(sum(weights), 1):
+        raise InputError(f"weights must be two probabilities that sum to 1, but are {weights}.")
+
+    rates = sorted(set(map(float, rates)), reverse=limit == "zero")
+    points = []
+    with progress_bar("Solving", len(rates), progress) as advance:
+        for rate in rates:
+            given = float(lam), float(mu), rate
+            points.append(toward_zero(*given, weights, mean) if limit == "zero" else toward_infinity(*given))
+            advance()
+    h = np.array(rates) / min(lam, mu) if limit == "zero" else max(lam, mu) / np.array(rates)
+    limits = {}
+    if len(h) >= FEWEST_POINTS and h[0] >= _LEAST_SPAN * h[-1] and h[-1] <= _NEAR:
+        for name, last in points[-1].figures.items():
+            values, errors = np.array([point.figures[name][:2] for point in points]).T
+            limits[name] = _judged(trend(h, values, errors), last, _RATES[limit])
+    return Conjecture(lam, mu, limit, tuple(points), limits)
+
+
+def _default_rates(lam: float, mu: float, limit: str) -> list[float]:
+    """Seven rates. The truncation grows like λ / ν, which sets the smallest."""
+    if limit == "zero":
+        high = min(lam / 100, mu / 30)
+        rates = np.geomspace(high, min(lam / 1e5, high / 30), 7)
+    else:
+        rates = max(lam, mu) * np.geomspace(100, 1e5, 7)
+    return [float(f"{rate:.3g}") for rate in rates]
+
+
+def _judged(found: Trend, last: Figure, names: dict[str, str]) -> Limit:
+    miss = abs(found.limit - last.claimed)
+    verdict: Verdict = "inconclusive"
+    if miss <= _MARGIN * found.uncertainty <= _MARGIN * _RESOLUTION * last.scale:
+        verdict = "consistent"
+    # To refute a claim, the figure must also have all but arrived somewhere else.
+    elif miss > _MARGIN * max(found.uncertainty, abs(last.value - found.limit)):
+        verdict = "inconsistent"
+    misfits = {names[shape].format(found.power): miss for shape, miss in found.misfits.items()}
+    rate = names[found.best].format(found.power)
+    return Limit(last.claimed, found.limit, found.uncertainty, rate, found.power, misfits, verdict)

@@ -45,6 +45,7 @@ def stationary(
       relatively, however small it is. Their values are in `result.measures`.
     - `method`: a solver's name. `"auto"` picks one, and moves on to another if it stalls.
     - `initial`: a state, a label or a law to start from, if there are several closed classes.
+      By default it is the label `init`, if the chain has one.
     - `start`: a first guess at π, for the iterative methods.
     - `edge`: on a lattice, `"block"` moves across the truncation, or redirect them to this state.
     - `progress`: called with the `method`, `states`, `iterations` and `error` so far.

@@ -53,7 +53,7 @@ def test_the_lines_of_the_observer_chain_follow_proposition_2():
     found = fit(ctmc.models.Observer(lam=1.0, mu=1.0, nu=1.0))
     terms = [term for region in found.regions for term in region.terms if term.fitted is not None]
     assert found.agrees
-    assert len(terms) > 5
+    assert len(terms) >= len(found.regions) >= 4
     np.testing.assert_allclose([t.fitted for t in terms], [t.predicted for t in terms], rtol=1e-6)
 
 

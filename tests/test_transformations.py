@@ -54,7 +54,7 @@ def test_grad_and_jvp_work_without_jit():
 @pytest.mark.parametrize("outer", [jax.grad, jax.jacfwd])
 def test_second_derivatives(outer):
     curvature = jax.jit(outer(jax.grad(queue_mean)))(0.6)
-    assert curvature == pytest.approx(jax.grad(jax.grad(exact_queue_mean))(0.6), rel=1e-9)
+    assert curvature == pytest.approx(float(jax.grad(jax.grad(exact_queue_mean))(0.6)), rel=1e-9)
 
 
 def test_a_lattice_whose_rules_close_over_traced_values():
@@ -62,7 +62,7 @@ def test_a_lattice_whose_rules_close_over_traced_values():
         rules = [ctmc.Step(rho, Q=+1), ctmc.Step(lambda Q: jnp.minimum(Q, 1) * rho**0, Q=-1)]
         return ctmc.stationary(ctmc.Lattice({"Q": None}, rules), truncation=SIZE).mean("Q")
 
-    assert jax.jit(jax.grad(mean))(0.6) == pytest.approx(jax.grad(exact_queue_mean)(0.6), rel=1e-9)
+    assert jax.jit(jax.grad(mean))(0.6) == pytest.approx(float(jax.grad(exact_queue_mean)(0.6)), rel=1e-9)
 
 
 def test_absorption_differentiates():
@@ -103,7 +103,7 @@ def test_every_solver_lowers_for_cuda_without_a_host_callback(function, method):
     assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
-@pytest.mark.parametrize("method", ["gauss-seidel", "gmres"])
+@pytest.mark.parametrize("method", ["bicgstab", "gmres"])
 def test_an_iteration_moves_nothing_to_the_host(method):
     rho = jnp.asarray(0.6)
     solve = jax.jit(lambda rho: queue_mean(rho, method)).lower(rho).compile()

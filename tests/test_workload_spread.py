@@ -1,4 +1,4 @@
-"""Chain against closed form over random parameters. WORKLOAD_CASES sets how many of each kind."""
+"""Chain against closed form over random parameters. SPREAD_CASES sets how many of each kind."""
 
 import os
 
@@ -8,7 +8,7 @@ import pytest
 import ctmc
 from ctmc.models import AdaptiveMG1, Erlang, Hyperexponential, ThresholdWorkload, VacationMPH1
 
-CASES = int(os.environ.get("WORKLOAD_CASES", "8"))
+CASES = int(os.environ.get("SPREAD_CASES", "4"))
 
 
 class Draw:

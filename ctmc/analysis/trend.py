@@ -48,9 +48,11 @@ def trend(h: _Floats, values: _Floats, errors: _Floats) -> Trend:
     def fitted(terms: _Terms, kept: slice = slice(None)) -> tuple[float, float]:
         return _fit(h[kept], values[kept], errors[kept], terms)
 
-    search = minimize_scalar(
-        lambda p: fitted(with_power(p))[1], bounds=(0.05, 3), options={"xatol": 1e-9}
-    )
+    def misfit(power: float) -> float:
+        return fitted(with_power(power))[1]
+
+    rough = min(np.arange(0.1, 3, 0.02), key=misfit)
+    search = minimize_scalar(misfit, bounds=(rough - 0.02, rough + 0.02), options={"xatol": 1e-10})
     shapes = _SHAPES | {"power": with_power(search.x)}
     fits = {name: fitted(terms) for name, terms in shapes.items()}
     # Through three points a free power always fits, which shows nothing.

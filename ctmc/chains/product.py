@@ -66,7 +66,8 @@ def from_product(
         raise InputError(f"product must return {size} float64 numbers, but returns {image}.")
 
     # What the function closes over becomes part of the chain, so that it can be differentiated.
-    converted = eqx.filter_closure_convert(product, jnp.zeros(size))
+    arrays, rest = eqx.partition(eqx.filter_closure_convert(product, jnp.zeros(size)), eqx.is_array)
+    converted = jax.tree_util.Partial(lambda arrays, x: eqx.combine(arrays, rest)(x), arrays)
     rate = jnp.ones(()) if discrete else _fastest(converted, size)
     chain = ProductChain(converted, rate, StateSpace((size,)), discrete)
     faults = _faults(chain)

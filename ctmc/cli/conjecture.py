@@ -23,6 +23,7 @@ Examples:
   ctmc conjecture --limit infinity"""
 _MEANINGS = {
     "zero": """distance: the largest gap between P(x^nu, y^nu) and the conjectured formula.
+p_stopped: the mass on the Q axis itself, P(S = 0).
 mass_q, mass_s: the mass along each axis, P(S <= rho < Q) and P(Q <= rho < S).
 scaled_mean_q, scaled_mean_s: nu E[Q] and nu E[S].
 kolmogorov_q, kolmogorov_s: the distance of nu Q or nu S, on its axis, from the exponential law.""",

@@ -10,6 +10,7 @@ from ctmc.plots.canvas import figure
 _LABELS = {
     "zero": {
         "distance": "gap to the conjectured transform",
+        "p_stopped": "P(S = 0)",
         "mass_q": "mass along each axis",
         "scaled_mean_q": "ν E[Q]",
         "kolmogorov_q": "Kolmogorov distance, Q axis",

@@ -61,7 +61,9 @@ def _guess(chain: AbstractChain, start: Any) -> Any:
 
 
 def _solve_reducible(chain: Chain, classes: Classes, options: Options) -> Result:
-    members = classes.members()
+    members, start = classes.members(), "the start given"
+    if options.initial is None and np.any(chain.space.labels.get("init", False)):
+        options, start = replace(options, initial=chain.space.distribution("init")), "the label init"
     if classes.number == 1:
         result = _mixture(chain, members, np.ones(1), options)
         note = f"Transient states, with probability 0: {chain.size - len(members[0]):,}."
@@ -75,7 +77,7 @@ def _solve_reducible(chain: Chain, classes: Classes, options: Options) -> Result
         reached, weights, entrywise = _absorption(chain, classes, options)
         result = _mixture(chain, [members[number] for number in reached], weights, options)
         result = replace(result, entrywise=result.entrywise & entrywise)
-        note = f"There are {classes.number:,} closed classes; this is the law from the start given."
+        note = f"There are {classes.number:,} closed classes; this is the law from {start}."
     return replace(result, notes=(note, *result.notes))
 
 

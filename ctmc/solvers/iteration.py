@@ -129,7 +129,8 @@ def _begin(iteration: Iteration, guess: Array, probe: Array) -> Run:
     holding = iteration.holding
     guess = jnp.where(holding > 0, guess / holding, 0)
     usable = (guess.min() >= 0) & (guess.sum() > 0) & jnp.isfinite(guess.sum())
-    guess = jnp.where(usable, guess, probe > 0)
+    # A sweep can wipe out a guess that is positive on only a few states.
+    guess = jnp.where(usable, guess / guess.sum(), 0) + 1e-3 * (probe > 0) / len(probe)
     pair = jnp.stack([guess / guess.sum(), probe], axis=1)
     zero, far = jnp.zeros((), int), jnp.full((), 2.0, float)
     memory = iteration.memory(pair)

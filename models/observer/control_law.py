@@ -1,6 +1,8 @@
 """The observer model's joint law, kept as the law of S and the conditional laws of Q."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -60,7 +62,7 @@ class ControlLaw(Law):
     @measure
     def p_mismatch(self) -> Scalar:
         """The probability that the speed differs from the queue length, P(Q != S)."""
-        return _plain(_mismatch(self.kernel, self.padded))
+        return self._average(_mismatch)
 
     @measure
     def pmf(self, k: int, s: int | None = None) -> Scalar:
@@ -85,7 +87,7 @@ class ControlLaw(Law):
 
     def pgf_table(self, x: Numbers, y: Numbers) -> Any:
         """The generating function at every pair of an entry of `x` and one of `y`."""
-        return _plain(_pgf(self.kernel, self.padded, x, y))
+        return self._average(_pgf, x, y)
 
     @property
     def pi(self) -> Array:
@@ -96,7 +98,7 @@ class ControlLaw(Law):
             "read it without storing them. As an array it",
         )
         every = np.arange(self.levels)
-        return _joint(self.kernel, self.marginal("S"), every, every)
+        return _joint(self._periods, self.marginal("S"), every, every)
 
     def marginal(self, variable: str) -> Any:
         """The law of Q or of S, which are the same: entry k is the probability of the value k."""
@@ -105,7 +107,7 @@ class ControlLaw(Law):
 
     def joint_sample(self, lengths: np.ndarray, speeds: np.ndarray) -> Any:
         """P(Q = i, S = j) for each i in `lengths` and j in `speeds`."""
-        return _plain(_joint(self.kernel, self.marginal("S")[speeds], lengths, speeds))
+        return _plain(_joint(self._periods, self.marginal("S")[speeds], lengths, speeds))
 
     def expectation(self, function: Callable[..., Any] | Numbers) -> Scalar:
         """E[f] = Σ π(x) f(x), for a function of Q and S or an array over the states.
@@ -141,6 +143,20 @@ class ControlLaw(Law):
         # conditional law keeps that mass inside the edge instead.
         return float(np.abs(gap, out=gap).sum() + 3 * large[len(small) :].sum())
 
+    @property
+    def _periods(self) -> ControlKernel:
+        """The kernel without its size, so that code compiled for it serves every truncation."""
+        return replace(self.kernel, capacity=0)
+
+    def _average(self, given: Callable[..., Array], *arguments: Any) -> Any:
+        """The mean over S of a conditional expectation, block by block to save memory."""
+        part = partial(_part, given, self._periods, arguments)
+        weights = _plain(self.padded).reshape(-1, _SPEEDS)
+        firsts = np.arange(0, self.levels, _SPEEDS)
+        if is_traced(self, arguments):
+            return jax.lax.map(jax.checkpoint(part), (firsts, weights[: len(firsts)])).sum(0)
+        return np.sum([part(block) for block in zip(firsts, weights, strict=False)], 0)
+
     def _as_function(self, function: Callable[..., Any] | Numbers) -> Callable[[Any, Any], Any]:
         """The values on a grid of lengths and speeds, with length 1 along an axis they ignore."""
         if callable(function):
@@ -165,26 +181,19 @@ def _joint(kernel: ControlKernel, weights: Array, lengths: Array, speeds: Array)
     return weights * kernel.period(speeds).probability(lengths[:, None])
 
 
-@jax.jit
-def _mismatch(kernel: ControlKernel, padded: Array) -> Array:
-    return _average(kernel, padded, Period.mismatch)
+def _mismatch(row: Period) -> Array:
+    return row.mismatch()
 
 
-@jax.jit
-def _pgf(kernel: ControlKernel, padded: Array, x: Array, y: Array) -> Array:
-    return _average(kernel, padded, lambda row: jax.vmap(row.pgf)(x)[:, None] * y[:, None] ** row.speed)
+def _pgf(row: Period, x: Array, y: Array) -> Array:
+    return jax.vmap(row.pgf)(x)[:, None] * y[:, None] ** row.speed
 
 
-def _average(kernel: ControlKernel, padded: Array, given: Callable[[Period], Array]) -> Array:
-    """The mean over S of a conditional expectation, block by block to save memory."""
-
-    def part(block: tuple[Array, Array]) -> Array:
-        first, weights = block
-        speeds = jnp.minimum(first + jnp.arange(_SPEEDS), kernel.levels - 1)
-        return _weigh(weights, given(kernel.period(speeds)))
-
-    blocks = jnp.arange(0, len(padded), _SPEEDS), padded.reshape(-1, _SPEEDS)
-    return jax.lax.map(jax.checkpoint(part), blocks).sum(0)
+@jax.jit(static_argnums=0)
+def _part(given: Callable[..., Array], kernel: ControlKernel, arguments: Any, block: Any) -> Array:
+    first, weights = block
+    speeds = jnp.minimum(first + jnp.arange(_SPEEDS), kernel.levels - 1)
+    return _weigh(weights, given(kernel.period(speeds), *arguments))
 
 
 def _weigh(weights: Any, values: Any) -> Any:

@@ -53,6 +53,7 @@ def toward_zero(
     on_axis = 1 / (1 + mean * _ARGUMENTS / lam)
     claimed = weights[0] * on_axis[:, None] + weights[1] * on_axis
     figures = {"distance": Figure(np.abs(result.pgf_table(points, points) - claimed).max(), error, 0)}
+    figures["p_stopped"] = Figure(marginal[0], error, weights[0])
     for axis, weight, law in zip("qs", weights, on_axes, strict=True):
         spread = nu * len(marginal)
         figures[f"mass_{axis}"] = Figure(law.sum() - corner, error, weight)

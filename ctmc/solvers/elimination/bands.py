@@ -23,6 +23,9 @@ def lattice_levels(chain: LatticeChain) -> tuple[int, int]:
         here = list(chain.space.variables.values())[axis]
         reach = 1
         for move in chain.moves:
+            if move.offset is not None:
+                reach = max(reach, min(abs(move.offset[axis]), length - 1))
+                continue
             there = chain.destination(move)[axis]
             steps = np.where((there >= 0) & (there < length), abs(there - here), 0)
             reach = max(reach, int(steps.max()))

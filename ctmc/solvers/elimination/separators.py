@@ -16,7 +16,7 @@ from ctmc.errors import Unsuitable
 from ctmc.solvers.elimination import graph
 
 _CELL = 32
-_LANDMARKS = 4
+_LANDMARKS = 6
 _MOST_HUBS = 2048
 
 

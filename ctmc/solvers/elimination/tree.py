@@ -36,7 +36,7 @@ def front_seconds(pivots: float, boundary: float) -> float:
     """About how long a CPU takes over one front."""
     size = pivots + boundary
     inverse = 7e-10 * pivots**2 * min(pivots, 64) + 8e-11 * pivots**3
-    return inverse + 5e-11 * pivots * boundary * size + 8e-9 * size**2
+    return inverse + 5e-11 * pivots * boundary * size + 5e-9 * size**2
 
 
 def build_stages(pattern: Pattern, dissected: Dissected) -> list[Stage]:

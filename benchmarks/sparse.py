@@ -12,7 +12,7 @@ from benchmarks.harness import Options, Table, timed
 
 # Storm rarely reaches our default of 1e-10, so it is let off with this.
 _PEER_TOL = 1e-8
-_PATIENCE_SECONDS = 20.0
+_PATIENCE_SECONDS = 15.0
 
 
 def run(options: Options) -> list[Table]:

@@ -39,9 +39,49 @@ _HOMES = {
     "transient": "analysis.transient",
     "truncation_study": "analysis.studies.truncation_study",
 }
-__all__ = sorted(_HOMES)
+__all__ = [
+    "Chain",
+    "InputError",
+    "InsufficientMemoryError",
+    "Jump",
+    "Lattice",
+    "Result",
+    "SolveError",
+    "Step",
+    "conjecture",
+    "fit",
+    "fit_mixture",
+    "hitting_probabilities",
+    "hitting_times",
+    "load",
+    "models",
+    "optimize",
+    "save",
+    "stationary",
+    "stationary_by_class",
+    "sweep",
+    "transient",
+    "truncation_study",
+]
 
-if not TYPE_CHECKING:
+if TYPE_CHECKING:
+    from ctmc import models
+    from ctmc.analysis.fitting.fit import fit
+    from ctmc.analysis.fitting.mixture import fit_mixture
+    from ctmc.analysis.hitting import hitting_probabilities, hitting_times
+    from ctmc.analysis.studies.optimize import optimize
+    from ctmc.analysis.studies.sweep import sweep
+    from ctmc.analysis.studies.truncation_study import truncation_study
+    from ctmc.analysis.transient import transient
+    from ctmc.chains.lattice import Jump, Lattice, Step
+    from ctmc.chains.sparse import Chain
+    from ctmc.errors import InputError, InsufficientMemoryError, SolveError
+    from ctmc.io.load import load
+    from ctmc.io.save import save
+    from ctmc.models.observer.conjecture import conjecture
+    from ctmc.result import Result
+    from ctmc.stationary_law import stationary, stationary_by_class
+else:
 
     def __getattr__(name: str) -> Any:
         if name == "models":

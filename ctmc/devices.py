@@ -42,7 +42,7 @@ def find_devices(devices: int | str | Sequence[Device] | None, first: Device) ->
         return ()
     present = jax.devices(first.platform)
     if isinstance(devices, Sequence) and not isinstance(devices, str):
-        chosen = list(devices)
+        chosen: list[Device] = list(devices)
     elif devices == "all":
         chosen = present
     else:

@@ -35,7 +35,8 @@ class DiscreteLaw(Law):
         shape = self.space.shape
         if self.values.shape[-len(shape) :] == shape:
             return self.values
-        return self.values[(..., *map(slice, shape))]
+        unpadded: Any = ..., *map(slice, shape)
+        return self.values[unpadded]
 
     def marginal(self, variable: str) -> Numbers:
         """The law of one variable: entry k is the probability that it equals k."""
@@ -44,9 +45,10 @@ class DiscreteLaw(Law):
         if column.dtype.kind not in "biu" or column.min() < 0:
             raise InputError(f"{variable} takes values other than 0, 1, 2, ...: use expectation.")
         weights = self._pooled(column.shape).reshape(-1)
-        count = jnp.bincount if is_traced(weights) else np.bincount
-        length = {"length": int(column.max()) + 1} if is_traced(weights) else {}
-        return count(column.reshape(-1).astype(int), weights, **length)
+        values = column.reshape(-1).astype(int)
+        if is_traced(weights):
+            return jnp.bincount(values, weights, length=int(column.max()) + 1)
+        return np.bincount(values, weights)
 
     def expectation(self, function: Callable[..., Any] | Numbers) -> Scalar:
         """E[f] = Σ π(x) f(x), for a function of the variables or an array over the states."""

@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 import ctmc
 from ctmc.models import VacationMPH1
 
+ALPHAS = np.arange(1, 31) / 10
+
 
 def best_level(r1: float, alpha: float):
     """The optimum over the levels 0, 0.1, ..., 40 for the speed r1·x^alpha + 1, if it is stable."""
@@ -29,14 +31,16 @@ def cost_curves(alphas=(0.5, 1, 2), factors=(0.1, 1, 10, 100)) -> Figure:
             if found := best_level(r1, alpha):
                 curve = [(point.parameters["activation"], point.value) for point in found.points]
                 level = found.best["activation"]
-                axes.semilogy(*np.array(curve).T, f"C{colour}", label=f"r1 = {r1}: best {level:.1f}")
+                axes.semilogy(
+                    *np.array(curve).T, f"C{colour}", label=f"r1 = {r1}: best {level:.1f}"
+                )
                 axes.plot(level, found.value, f"C{colour}o")
         axes.set(title=f"Figure {number}: alpha = {alpha}", xlabel="activation", ylabel="cost")
         axes.legend(fontsize=8)
     return figure
 
 
-def best_exponents(alphas=tuple(np.arange(1, 31) / 10), factors=(0.1, 1, 10)) -> Figure:
+def best_exponents(alphas=ALPHAS, factors=(0.1, 1, 10)) -> Figure:
     figure = Figure((13, 4), layout="constrained")
     for number, (axes, r1) in enumerate(zip(figure.subplots(1, 3), factors, strict=False), 6):
         optima = ((alpha, best_level(r1, alpha)) for alpha in alphas)

@@ -28,9 +28,45 @@ _DISTRIBUTIONS = (
 _HOMES = {model: name.replace("-", "_") for name, model in REGISTRY.items()} | dict.fromkeys(
     _DISTRIBUTIONS, "distributions"
 )
-__all__ = sorted(_HOMES)
+__all__ = [
+    "AdaptiveMG1",
+    "DepartureMG1",
+    "Deterministic",
+    "Erlang",
+    "Exponential",
+    "Gamma",
+    "Hyperexponential",
+    "Lognormal",
+    "ModifiedGIM1",
+    "Observer",
+    "Pareto",
+    "PhaseType",
+    "ThresholdQueue",
+    "ThresholdWorkload",
+    "Uniform",
+    "VacationMPH1",
+]
 
-if not TYPE_CHECKING:
+if TYPE_CHECKING:
+    from ctmc.models.adaptive_mg1 import AdaptiveMG1
+    from ctmc.models.departure_mg1 import DepartureMG1
+    from ctmc.models.distributions import (
+        Deterministic,
+        Erlang,
+        Exponential,
+        Gamma,
+        Hyperexponential,
+        Lognormal,
+        Pareto,
+        PhaseType,
+        Uniform,
+    )
+    from ctmc.models.modified_gim1 import ModifiedGIM1
+    from ctmc.models.observer import Observer
+    from ctmc.models.threshold_queue import ThresholdQueue
+    from ctmc.models.threshold_workload import ThresholdWorkload
+    from ctmc.models.vacation_mph1 import VacationMPH1
+else:
 
     def __getattr__(name: str) -> Any:
         if name not in _HOMES:

@@ -84,14 +84,15 @@ class AdaptiveMG1(WorkloadModel):
         bands = list(map(float, self.speeds)), list(map(float, self.levels))
         if self._phaseless:
             return AdaptiveLaw(*general_work(float(self.lam), self.work, *bands))
-        parts = arrival_adaptation(float(self.lam), *map(np.asarray, phases_of(self.work)), *bands)
+        initial, generator = map(np.asarray, phases_of(self.work))
+        parts = arrival_adaptation(float(self.lam), initial, generator, *bands)
         return AdaptiveLaw(parts[0], parts[-1])
 
     def regions(self, result: Result) -> list[Region]:
         """In each band, the exponents of its own speed r and λ/r for each higher band's speed."""
         if self._phaseless:
             raise InputError(
-                f"The density is a mixture of exponentials only for phase-type work, not {self.work}."
+                f"Only phase-type work gives a mixture of exponentials, not {self.work}."
             )
         exact, regions = self.exact(), []
         for band, ends in enumerate(pairwise([0.0, *map(float, self.levels), math.inf])):
@@ -113,11 +114,20 @@ class AdaptiveMG1(WorkloadModel):
     def _grid(self, truncation: int, options: Options) -> Grid:
         if self._phaseless is None:
             return super()._grid(truncation, options)
-        given: Any = floats(self.lam), self.work, floats(self.speeds), floats(self.levels)
+        given: tuple[Any, Any, Any, Any] = (
+            floats(self.lam),
+            self.work,
+            floats(self.speeds),
+            floats(self.levels),
+        )
         return self._phaseless(*given, truncation, options.tol)
 
     def _truncation_of(self, chain: AbstractChain) -> int:
-        return self._phaseless.truncation_of(chain) if self._phaseless else super()._truncation_of(chain)
+        return (
+            self._phaseless.truncation_of(chain)
+            if self._phaseless
+            else super()._truncation_of(chain)
+        )
 
     def _modes(self) -> Modes:
         bands = floats(self.speeds), floats(self.levels)

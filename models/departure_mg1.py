@@ -26,7 +26,7 @@ from ctmc.tracing import Numbers, Scalar, is_traced, namespace, on_host
 
 
 class _Departures(Rows):
-    """By kind of start (empty, up to K, above K): P(the number rises by d − 1), and by that or more."""
+    """By start (empty, up to K, above K): P(the number rises by d − 1), and by that or more."""
 
     step: ClassVar[int] = -1
     exactly: Numbers
@@ -34,7 +34,7 @@ class _Departures(Rows):
     K: int
 
     @property
-    def width(self) -> int:  # type: ignore[override]
+    def width(self) -> int:
         return self.exactly.shape[1] - BLOCK
 
     def __call__(self, level: Array, levels: Array, shift: Array) -> tuple[Array, Array]:
@@ -122,7 +122,9 @@ class DepartureMG1(Model):
         xp = namespace(slow, fast)
         width = min(room(max(reach(slow.tail), reach(fast.tail))), size) + 2
         exactly = xp.append(0.0, slow.pmf), slow.pmf, fast.pmf
-        at_least = [xp.append(1.0, tail) for tail in (xp.append(1.0, slow.tail), slow.tail, fast.tail)]
+        at_least = [
+            xp.append(1.0, tail) for tail in (xp.append(1.0, slow.tail), slow.tail, fast.tail)
+        ]
         table, far = (xp.stack([row[:width] for row in rows]) for rows in (exactly, at_least))
         rows = _Departures(xp.pad(table, ((0, 0), (BLOCK, BLOCK))), far, self.K)
         space = StateSpace((truncation,), {"Q": np.arange(truncation)}, truncated=(0,))
@@ -140,7 +142,9 @@ class DepartureMG1(Model):
         """The paper's formulas (6) to (8)."""
         from ctmc.models.exact.departure_mg1 import ExactDepartureMG1
 
-        return ExactDepartureMG1(self._works, (float(self._rates[0]), float(self._rates[1])), self.K)
+        return ExactDepartureMG1(
+            self._works, (float(self._rates[0]), float(self._rates[1])), self.K
+        )
 
     def fit_settings(self) -> dict[str, Any]:
         return {"truncation": queue_law.fitting_truncation(self.K, self._decay)}
@@ -160,7 +164,7 @@ class DepartureMG1(Model):
         (slow, one_service), (fast, _) = roots
         head = queue_law.head_points(int(len(slow) > 1), self.K, result)
         tail = queue_law.tail_points(self.K, self._decay, result.truncation or 0)
-        predicted = [
+        predicted: list[tuple[str, range, int, Any]] = [
             ("k ≤ K, speed r1", head, 1, slow),
             ("k > K, speed r1", tail, 1, one_service),
             ("k > K, speed r2", tail, 2, [*fast, *one_service]),

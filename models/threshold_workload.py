@@ -67,7 +67,7 @@ class ThresholdWorkload(WorkloadModel):
             raise InputError("Give either mu, for exponential work, or work, but not both.")
         if (self.nu is None) == (self.adapt == "poisson"):
             raise InputError(
-                f"nu is needed when adapt is 'poisson', and only then; here adapt is {self.adapt!r}."
+                f"nu is needed when adapt is 'poisson', and only then; adapt is {self.adapt!r}."
             )
         for name in ("mu", "nu"):
             if getattr(self, name) is not None:
@@ -80,7 +80,7 @@ class ThresholdWorkload(WorkloadModel):
         from ctmc.models.exact.delayed_speed import arrival_adaptation, poisson_adaptation
         from ctmc.models.exact.vacation import vacation_densities
 
-        given = float(self.lam), *map(np.asarray, self._phases)
+        given = float(self.lam), np.asarray(self._phases[0]), np.asarray(self._phases[1])
         speeds, level = (float(self.r1), float(self.r2)), float(self.K)
         if self.adapt == "continuous":
             shares = np.array([[1.0, 1, 0], [1, 1, 0], [1, 0, 1]])
@@ -97,7 +97,7 @@ class ThresholdWorkload(WorkloadModel):
         slow, fast = at(self.r1), at(self.r2)
         slow_below, fast_below, slow_above, fast_above = [*slow], [], [], [*fast]
         if self.adapt == "arrival":
-            fast_below = [self.lam / self.r2]
+            fast_below = [complex(self.lam / self.r2)]
         elif self.nu is not None:
             fast_below = [*at(self.r2, self.nu)]
             slow_above = [s for s in at(self.r1, self.nu) if s.real < 0]

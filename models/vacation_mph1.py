@@ -41,8 +41,8 @@ class VacationMPH1(WorkloadModel):
     """An M/PH/1 queue with workload-dependent speeds, whose server switches off when it empties.
 
     The server switches on when the workload exceeds `activation`, and then works at `speeds[k]` on
-    (levels[k − 1], levels[k]]. Instead of the lists, `r1` and `alpha` give the curve r1·x^alpha + r0.
-    It is constant on each `step`, at its value at the `speed_from` end, and above `top`.
+    (levels[k − 1], levels[k]]. Instead of the lists, `r1` and `alpha` give the curve
+    r1·x^alpha + r0. It is constant on each `step`, as at its `speed_from` end, and above `top`.
 
     The measure `cost` is c_h·E[workload] + c_p·E[speed²] + c_p0·P(off) + c_s·(activations per unit
     of time), with the prices of the paper's section 6 by default.
@@ -58,7 +58,9 @@ class VacationMPH1(WorkloadModel):
     example: ClassVar[str] = "--lam 1 --work 'erlang(k=2,mean=2)' --r1 1 --alpha 1 --activation 3.7"
 
     lam: Scalar = parameter("Arrival rate.")
-    work: Distribution = parameter("Phase-type law of an arrival's work.", converter=as_distribution)
+    work: Distribution = parameter(
+        "Phase-type law of an arrival's work.", converter=as_distribution
+    )
     speeds: tuple[Scalar, ...] | None = parameter(
         "Speed in each band; or give r1 and alpha.", default=None, converter=as_numbers
     )
@@ -87,7 +89,9 @@ class VacationMPH1(WorkloadModel):
         if self.speeds is None:
             self._check_curve()
         elif self.r1 is not None or self.alpha is not None:
-            raise InputError("Give either speeds and levels, or the curve's r1 and alpha, not both.")
+            raise InputError(
+                "Give either speeds and levels, or the curve's r1 and alpha, not both."
+            )
         else:
             check_bands(self.speeds, self.levels)
         check_stable(self.lam, self.work, self._bands()[0][-1], "the last speed")
@@ -97,8 +101,15 @@ class VacationMPH1(WorkloadModel):
         from ctmc.models.exact import vacation
 
         speeds, levels = (np.asarray(values) for values in self._bands())
-        work = map(np.asarray, phases_of(self.work))
-        given = float(self.lam), *work, speeds.tolist(), levels.tolist(), float(self.activation)
+        initial, generator = map(np.asarray, phases_of(self.work))
+        given = (
+            float(self.lam),
+            initial,
+            generator,
+            speeds.tolist(),
+            levels.tolist(),
+            float(self.activation),
+        )
         shares = np.array([[1, 1, 0, 0], *([1, 0, 1, speed**2] for speed in speeds)])
         parts = vacation.vacation_densities(*given, shares)
         return self._priced(parts, partial(vacation.active_period_transform, *given))
@@ -123,7 +134,7 @@ class VacationMPH1(WorkloadModel):
             return best if np.all(np.abs(best - previous) <= max(tol, 1e-12) * best) else None
 
     def regions(self, result: Result) -> list[Region]:
-        """In each band, the exponents of its speed; up to `activation`, also those of the renewals."""
+        """In each band, its speed's exponents; up to `activation`, also those of the renewals."""
         speeds, levels = map(np.asarray, self._bands())
         work = phases_of(self.work)
         renewals = np.linalg.eigvals(work.generator - np.outer(work.generator.sum(1), work.initial))
@@ -132,7 +143,9 @@ class VacationMPH1(WorkloadModel):
             speed = speeds[np.searchsorted(levels, ends[0], side="right")]
             exponents = [*band_exponents(self.lam, work, speed)]
             exponents += [*renewals] if ends[1] <= self.activation else []
-            regions += density_regions(band_name(*ends), ends, exponents, result.density, exact.density)
+            regions += density_regions(
+                band_name(*ends), ends, exponents, result.density, exact.density
+            )
         return regions
 
     def _check_curve(self) -> None:

@@ -65,7 +65,11 @@ def test_bad_input_exits_2(words):
 
 @pytest.mark.parametrize(
     ("shape", "distance"),
-    [("linear", lambda h: h - 3 * h**2), ("logarithmic", lambda h: h * np.log(2 / h)), ("power", np.sqrt)],
+    [
+        ("linear", lambda h: h - 3 * h**2),
+        ("logarithmic", lambda h: h * np.log(2 / h)),
+        ("power", np.sqrt),
+    ],
 )
 def test_a_trend_tells_the_rates_apart(shape, distance):
     h = np.geomspace(1e-2, 1e-5, 7)

@@ -44,9 +44,11 @@ TEXTS = {
     "bare.tra": "3 5\n0 1 3/2 go\n1 0 1/4\n1 2 1 a\n1 2 1 b\n2 0 4\n",
     "rows.tra": "3 4\n0 1.5:1\n1 0.25:0 2:2\n2 4:0\n",
     "storm.tra": "ctmc\n0 1 1.5\n1 0 0.25\n1 1 7\n1 2 2\n2 0 4\n",
-    "m.pexp": "# Transitions (CTMC)\n3 4\n0 1 1.5\n1 0 .25\n1 2 2\n2 0 4\n# States\n(x)\n0:(0)\n1:(1)\n2:(2)\n",
+    "m.pexp": "# Transitions (CTMC)\n3 4\n0 1 1.5\n1 0 .25\n1 2 2\n2 0 4\n"
+    "# States\n(x)\n0:(0)\n1:(1)\n2:(2)\n",
     "m.drn": DRN,
-    "m.mtx": "%%MatrixMarket matrix coordinate real general\n3 3 4\n1 2 1.5\n2 1 .25\n2 3 2\n3 1 4\n",
+    "m.mtx": "%%MatrixMarket matrix coordinate real general\n"
+    "3 3 4\n1 2 1.5\n2 1 .25\n2 3 2\n3 1 4\n",
     "edges.csv": EDGES,
     "numbered.tsv": "1\t2\t1.5\n2\t1\t0.25\n2\t3\t1\n2\t3\t1\n3\t1\t4\n",
     "titled.csv": "My model\n\n SOURCE ; Target ; Rate\na;b;1,5\n;;\nb;a;0,25\nb;c;2\nc;a;4\n",
@@ -142,7 +144,7 @@ def test_a_faulty_file_exits_2_with_its_name(name, text, cause, tmp_path, capsys
 
 def test_nothing_is_unpickled(tmp_path):
     np.save(tmp_path / "objects.npy", np.array([[{}, {}], [{}, {}]]), allow_pickle=True)
-    with pytest.raises(ctmc.InputError, match="objects.npy"):
+    with pytest.raises(ctmc.InputError, match=r"objects\.npy"):
         ctmc.load(tmp_path / "objects.npy")
 
 
@@ -220,7 +222,9 @@ def test_format_1_is_still_read():
     np.testing.assert_allclose(result.pi.sum(1), np.array([4, 4, 2, 1]) / 11)
     assert result.measures["mean"] == pytest.approx(1)
     np.testing.assert_array_equal(chain.generator().toarray(), Q)
-    assert ctmc.stationary(chain).prob("working") == pytest.approx(ctmc.stationary(chain).pmf("busy"))
+    assert ctmc.stationary(chain).prob("working") == pytest.approx(
+        ctmc.stationary(chain).pmf("busy")
+    )
 
 
 def test_a_newer_format_is_refused(tmp_path):

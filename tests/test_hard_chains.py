@@ -7,7 +7,17 @@ from scipy import sparse
 
 import ctmc
 
-GENERAL = ["auto", "gth", "levels", "dissection", "gauss-seidel", "bicgstab", "gmres", "multilevel", "power"]
+GENERAL = [
+    "auto",
+    "gth",
+    "levels",
+    "dissection",
+    "gauss-seidel",
+    "bicgstab",
+    "gmres",
+    "multilevel",
+    "power",
+]
 P, Q = ctmc.Chain.from_transition_matrix, ctmc.Chain.from_generator
 
 

@@ -150,7 +150,17 @@ def test_a_wrong_root_shows_in_the_misfit():
         lambda k: np.where(k < 3, 0, 0.5**k),
         lambda k: np.where(k < len(k) - 3, 0.5**k, 0.5**k * np.cos(k)),
     ],
-    ids=["power", "branch point", "bell", "Poisson", "noise", "odd first", "cut", "late", "odd end"],
+    ids=[
+        "power",
+        "branch point",
+        "bell",
+        "Poisson",
+        "noise",
+        "odd first",
+        "cut",
+        "late",
+        "odd end",
+    ],
 )
 def test_other_sequences_are_refused(sequence, size):
     with pytest.raises(SolveError, match="no short mixture"):

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from references import cases
 
 import ctmc
 from ctmc.cli.main import run
 from ctmc.models import Observer
 from ctmc.models.observer.control import suits
 from ctmc.models.observer.kernel import ControlKernel
-from references import cases
 
 METHOD = "control-instants"
 

@@ -54,7 +54,9 @@ def drawn(kind, seed):
     lam, near = spread(1e-6, 1e6), 1 + pick(0, 1, -1) * spread(1e-14, 1e-4)
     load = pick(0.01, 0.999, rng.uniform(0.01, 0.99), 0.7)
     K = pick(0, 10_000, int(spread(1, 300)), 3)
-    first = pick(spread(0.01, 100), spread(0.3, 3), near, (1 + load) * near, load / (1 - load) * near)
+    first = pick(
+        spread(0.01, 100), spread(0.3, 3), near, (1 + load) * near, load / (1 - load) * near
+    )
     if kind in ("continuous", "arrival", "poisson"):
         double = (1 - load) * abs(1 / load - 1 / first) * near
         nu = lam * pick(spread(1e-3, 1e6), double or 1.0) if kind == "poisson" else None
@@ -67,13 +69,17 @@ def drawn(kind, seed):
 
 
 @pytest.mark.parametrize("seed", range(SPREAD))
-@pytest.mark.parametrize("kind", ["continuous", "arrival", "poisson", "departure", "D1", "D2", "finch"])
+@pytest.mark.parametrize(
+    "kind", ["continuous", "arrival", "poisson", "departure", "D1", "D2", "finch"]
+)
 def test_chain_and_closed_form_agree_on_extreme_parameters(kind, seed):
     model = drawn(kind, seed)
     result, exact = ctmc.stationary(model), model.exact()
     mode = int(np.argmax(result.marginal("Q")))
     for name in (*model.default_measures, f"pmf[{mode}]", f"pmf[{mode + 1},2]"):
-        assert result.measure(name) == pytest.approx(exact.measure(name), rel=1e-9, abs=1e-280), name
+        assert result.measure(name) == pytest.approx(exact.measure(name), rel=1e-9, abs=1e-280), (
+            name
+        )
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,9 @@ def test_an_iteration_does_not_guess_the_weights_of_two_wells(method):
 
 def test_a_shuffled_band_is_put_back_in_order():
     k, order = np.arange(2999), np.random.default_rng(0).permutation(3000)
-    chain = Chain.from_rates(order[np.r_[k, k + 1]], order[np.r_[k + 1, k]], np.repeat([0.9, 1], 2999))
+    chain = Chain.from_rates(
+        order[np.r_[k, k + 1]], order[np.r_[k + 1, k]], np.repeat([0.9, 1], 2999)
+    )
     result = ctmc.stationary(chain)
     assert result.method == "levels"
     np.testing.assert_allclose(result.pi[order], 0.1 * 0.9 ** np.arange(3000), rtol=1e-10)
@@ -97,7 +99,10 @@ def test_nearly_decomposable_blocks_get_their_weights():
     size, rng = 8000, np.random.default_rng(0)
     states = np.tile(np.arange(size), 4)
     targets = np.concatenate([rng.permutation(size) for _ in range(4)])  # so a block is uniform
-    sources, targets = np.r_[states, states + size, 0, size], np.r_[targets, targets + size, size, 0]
+    sources, targets = (
+        np.r_[states, states + size, 0, size],
+        np.r_[targets, targets + size, size, 0],
+    )
     chain = Chain.from_rates(sources, targets, np.r_[np.ones(8 * size), 1e-10, 3e-10])
     result = ctmc.stationary(chain)
     assert float(result.pi[:size].sum()) == pytest.approx(0.75, abs=1e-10)
@@ -107,7 +112,9 @@ def test_nearly_decomposable_blocks_get_their_weights():
 def test_a_hub_costs_memory_in_proportion_to_its_transitions():
     leaves = np.arange(1, 100_001)
     back = np.random.default_rng(0).uniform(1, 2, len(leaves))
-    chain = Chain.from_rates(np.r_[0 * leaves, leaves], np.r_[leaves, 0 * leaves], np.r_[back * 0 + 1, back])
+    chain = Chain.from_rates(
+        np.r_[0 * leaves, leaves], np.r_[leaves, 0 * leaves], np.r_[back * 0 + 1, back]
+    )
     weights = np.append(1, 1 / back)
     for method in "auto", "bicgstab":
         result = ctmc.stationary(chain, method=method)

@@ -10,7 +10,16 @@ from ctmc.models import Observer
 
 SIZE = 12
 LEVELS = np.arange(SIZE - 1)
-GENERAL = ["gth", "levels", "dissection", "gauss-seidel", "bicgstab", "gmres", "multilevel", "power"]
+GENERAL = [
+    "gth",
+    "levels",
+    "dissection",
+    "gauss-seidel",
+    "bicgstab",
+    "gmres",
+    "multilevel",
+    "power",
+]
 
 
 def queue_mean(rho, method="auto"):
@@ -62,7 +71,9 @@ def test_a_lattice_whose_rules_close_over_traced_values():
         rules = [ctmc.Step(rho, Q=+1), ctmc.Step(lambda Q: jnp.minimum(Q, 1) * rho**0, Q=-1)]
         return ctmc.stationary(ctmc.Lattice({"Q": None}, rules), truncation=SIZE).mean("Q")
 
-    assert jax.jit(jax.grad(mean))(0.6) == pytest.approx(float(jax.grad(exact_queue_mean)(0.6)), rel=1e-9)
+    assert jax.jit(jax.grad(mean))(0.6) == pytest.approx(
+        float(jax.grad(exact_queue_mean)(0.6)), rel=1e-9
+    )
 
 
 def test_absorption_differentiates():

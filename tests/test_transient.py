@@ -56,7 +56,9 @@ def test_gamblers_ruin(method):
     moves = np.r_[inner, inner], np.r_[inner + 1, inner - 1], np.repeat([0.4, 0.6], 29)
     chain = Chain.from_rates(*moves, discrete=True)
     wins = (1.5**k - 1) / (1.5**30 - 1)
-    np.testing.assert_allclose(ctmc.hitting_probabilities(chain, 30, method=method), wins, atol=1e-10)
+    np.testing.assert_allclose(
+        ctmc.hitting_probabilities(chain, 30, method=method), wins, atol=1e-10
+    )
     times = ctmc.hitting_times(chain, [0, 30], method=method)
     np.testing.assert_allclose(times, (k - 30 * wins) / 0.2, rtol=1e-9, atol=1e-12)
     assert np.isinf(ctmc.hitting_times(chain, 30)[:30]).all()

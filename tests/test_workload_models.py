@@ -30,7 +30,7 @@ def test_reference_values_by_the_chain_and_the_closed_form(case):
 
 
 @pytest.mark.parametrize(
-    "work", ["uniform(low=0,high=2)", "lognormal(mean=1,scv=0.5)", stats.weibull_min(2)], ids=str
+    "work", ["uniform(low=0,high=2)", "lognormal(mean=1,scv=0.5)", stats.weibull_min(2)]
 )
 def test_general_work_follows_section_4(work):
     model = AdaptiveMG1(1.0, work, [0.8, 2.0], [1.5])
@@ -41,10 +41,10 @@ def test_general_work_follows_section_4(work):
 
 def test_the_grid_is_of_second_order():
     grid = VACATION._grid(40, Options())
-    errors = []
+    errors, exact = [], VACATION.exact().mean
     for refinement in range(3):
         pi = ctmc.stationary(grid.chain(refinement)).pi
-        errors.append(grid.read(grid.sample(pi, refinement)).parts[0].moment(1) - 1.4180182438)
+        errors.append(grid.read(grid.sample(pi, refinement)).parts[0].moment(1) - exact)
     np.testing.assert_allclose(np.divide(errors[:-1], errors[1:]), 4, rtol=0.05)
 
 

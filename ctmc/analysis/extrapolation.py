@@ -14,11 +14,6 @@ class Extrapolation(NamedTuple):
     value: Numbers
     previous: Numbers
 
-    @property
-    def error(self) -> Numbers:
-        """An estimate that errs on the safe side: it is about the error of `previous`."""
-        return abs(self.value - self.previous)
-
 
 def richardson(values: Sequence[Numbers], order: int = 2) -> Extrapolation:
     """The limit of v(h) = v + c₁·h^order + c₂·h^(2·order) + …, from v(h), v(h/2), v(h/4), ….

@@ -48,7 +48,7 @@ def hitting_probabilities(
         # A residual adds to the error at every jump, so the number of jumps sets what it may be.
         rough = replace(options, tol=1e-3)
         count, _ = solve_leaking(inner, leak, np.ones(inner.size), rough, columns=True)
-        allowed = tol / (1.01 * count.max() * direct.max())
+        allowed: Any = tol / (1.01 * count.max() * direct.max())
         found, _ = solve_leaking(inner, leak, direct, replace(options, tol=allowed), columns=True)
     return _fill(sparse, surely.astype(float), unknown, found, most=1.0)
 

@@ -62,7 +62,9 @@ def sensitivities(
     if not any(np.isfinite(column).any() for column in slopes.values()):
         raise SolveError("No derivative could be found to six digits. Try a smaller tol.")
     return {
-        name: {p.name: float(slopes[p][i]) if np.isfinite(slopes[p][i]) else None for p in parameters}
+        name: {
+            p.name: float(slopes[p][i]) if np.isfinite(slopes[p][i]) else None for p in parameters
+        }
         for i, name in enumerate(result.asked)
     }
 
@@ -72,7 +74,10 @@ class _Measures:
 
     def __init__(self, model: Model, result: Result, options: dict[str, Any]) -> None:
         self.model, self.names = model, result.asked
-        self.options = options | {"truncation": result.truncation, "measures": result.asked}
+        self.options: dict[str, Any] = options | {
+            "truncation": result.truncation,
+            "measures": result.asked,
+        }
         self.values = np.array(list(result.measures.values()), float)
 
     def sides(self, parameter: _Parameter) -> list[int]:
@@ -101,7 +106,9 @@ class _Measures:
         for step in 1e-5, 1e-7:
             with suppress(InputError, SolveError):
                 slope = self._one_sided(dict(zip(parameters, direction, strict=True)), step)
-                if np.all((np.abs(slope - jacobian @ direction) <= allowed) | np.isinf(self.values)):
+                if np.all(
+                    (np.abs(slope - jacobian @ direction) <= allowed) | np.isinf(self.values)
+                ):
                     return dict(zip(parameters, jacobian.T * self._finite, strict=True))
         return {}
 

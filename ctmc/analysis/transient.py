@@ -211,6 +211,7 @@ def _by_steps(walk: Chain, start: Numbers, count: Any, discrete: bool, tol: floa
     limit = _long_run(walk, start, tol / 8) if last > most or _seconds(walk, last) > 2 else None
     method = "steps" if discrete else "uniformisation"
     advance = _stepper(walk)
+    total: Numbers
     x, total, weight_left = start, np.zeros(walk.size), 1.0
     for done in range(0, min(last, most) + 1, _CHUNK):
         taken = min(_CHUNK, last + 1 - done)

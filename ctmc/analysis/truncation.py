@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from ctmc.errors import InputError, InsufficientMemoryError, SolveError
 from ctmc.model import Model
 from ctmc.result import Result
@@ -59,7 +61,7 @@ def solve_to_tolerance(model: Model, options: Options) -> Result:
         if gap <= tol + float(current.error) + float(previous.error):
             return replace(current, truncation_error=distance)
         history.append((truncation, gap))
-        if _hopeless(history, current, tol):
+        if is_hopeless(history, current, tol):
             raise SolveError(
                 f"{_reached(current, history, tol)} It shrinks too slowly to get there: the model "
                 "is unstable, or nearly so, or its tail is heavy. Use a looser tol, or fix the "
@@ -105,18 +107,21 @@ def _change(previous: Result, current: Result, name: str) -> float:
     return 1.0 if math.isnan(change) else change
 
 
-def _hopeless(history: list[tuple[int, float]], current: Result, tol: float) -> bool:
+def is_hopeless(history: list[tuple[int, float]], current: Result, tol: float) -> bool:
     """Whether the gap, continued as a power of the truncation, stays above `tol` for too long."""
     if len(history) < 4:
         return False
-    (first, before), (last, now) = history[-4], history[-1]
+    sizes, gaps = np.log(history[-4:]).T
+    powers = -np.diff(gaps) / np.diff(sizes)
+    (_, before), (last, now) = history[-4], history[-1]
+    out_of_reach = math.log(now / tol) > powers[-1] * math.log(64)
+    # A geometric tail gives a power that grows with the truncation, and a heavy one does not.
+    if last >= 2**11 and 0.1 < powers.min() <= powers.max() < 1.1 * powers.min() and out_of_reach:
+        return True
     if now > 1e-3:  # the bulk of the law may still lie ahead
         return current.states >= (1 if _piled_up(current) else 8) * _LARGE and now > 0.9 * before
-    power = math.log(before / now) / math.log(last / first)
-    if power <= 0.25:
-        return True
-    large = current.states >= _LARGE or last >= 2**15
-    return large and math.log(now / tol) / power > math.log(64)
+    stuck = gaps[0] - gaps[-1] <= 0.25 * (sizes[-1] - sizes[0])
+    return bool(stuck or (out_of_reach and (current.states >= _LARGE or last >= 2**15)))
 
 
 def _piled_up(result: Result) -> bool:

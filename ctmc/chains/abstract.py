@@ -1,7 +1,7 @@
 """What every chain offers to the solvers."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ from ctmc.tracing import Numbers, is_traced
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-Indices = NDArray[np.integer]
+Indices = NDArray[Any]
 
 
 class AbstractChain(eqx.Module):
@@ -26,8 +26,13 @@ class AbstractChain(eqx.Module):
     serves both kinds. The diagonal is never stored: it is a sum of the rest.
     """
 
-    space: eqx.AbstractVar[StateSpace]
-    discrete: eqx.AbstractVar[bool]
+    if TYPE_CHECKING:  # each subclass has a field or a property of this name
+
+        @property
+        def space(self) -> StateSpace: ...
+
+        @property
+        def discrete(self) -> bool: ...
 
     @property
     def size(self) -> int:

@@ -102,7 +102,9 @@ def _search(
 def _moves(state: Any, moves: Any) -> Iterator[tuple[Any, Any]]:
     """The moves that can happen, each with its rate as a float or a tracer."""
     if not isinstance(moves, Iterable):
-        raise InputError(f"The transitions of {state!r} must be (state, rate) pairs, not {moves!r}.")
+        raise InputError(
+            f"The transitions of {state!r} must be (state, rate) pairs, not {moves!r}."
+        )
     for move in moves.items() if isinstance(moves, Mapping) else moves:
         try:
             target, rate = move
@@ -125,7 +127,9 @@ def _hashable(state: Any) -> Any:
     try:
         hash(state)
     except TypeError:
-        raise InputError(f"A state must be hashable, such as a tuple, but one is {state!r}.") from None
+        raise InputError(
+            f"A state must be hashable, such as a tuple, but one is {state!r}."
+        ) from None
     return state
 
 

@@ -1,7 +1,7 @@
 """An embedded chain that moves at most one level in one direction, and any number in the other."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -21,10 +21,14 @@ BLOCK = 16
 class Rows(eqx.Module):
     """The transition probabilities out of each level, made on demand from a few coefficients."""
 
-    step: eqx.AbstractClassVar[int]
+    step: ClassVar[int]
     """The short move: +1 for a chain of GI/M/1 type, and −1 for one of M/G/1 type."""
-    width: eqx.AbstractVar[int]
-    """The length of the band, of which the last `BLOCK` entries are 0."""
+
+    if TYPE_CHECKING:  # each subclass has a field or a property of this name
+
+        @property
+        def width(self) -> int:
+            """The length of the band, of which the last `BLOCK` entries are 0."""
 
     @abstractmethod
     def __call__(self, level: Array, levels: Array, shift: Array) -> tuple[Array, Array]:
@@ -44,7 +48,7 @@ class HessenbergChain(AbstractChain):
 
     rows: Rows
     space: StateSpace = eqx.field(static=True)
-    discrete: ClassVar[bool] = True
+    discrete: bool = eqx.field(static=True, default=True)
 
     def __repr__(self) -> str:
         return f"HessenbergChain({self.space.shape[0]:,} levels, {self.size:,} states)"
@@ -96,7 +100,7 @@ class HessenbergChain(AbstractChain):
 
 
 class Layout(eqx.Module):
-    """Vectors as [height above the far end, phase], padded to a few sizes to share compiled code."""
+    """Vectors as [height above the far end, phase], padded to a few sizes that share code."""
 
     levels: int = eqx.field(static=True)
     phases: int = eqx.field(static=True)
@@ -124,7 +128,7 @@ class Ladder(eqx.Module):
         return self.rows(jnp.asarray(self.level(height)), self.levels, jnp.asarray(shift))
 
     def block(self, top: Array) -> tuple[Array, Array]:
-        """The rates [state, phase, c] from a block to the height top + 1 − c, and to the far end."""
+        """The rates [state, phase, c] from a block to height top + 1 − c, and to the far end."""
         below = jnp.arange(BLOCK)
         band, far = jax.vmap(self.row)(top - below, below)
         there = top + 1 - jnp.arange(self.rows.width)

@@ -1,5 +1,6 @@
 """A chain on a finite box of integers, held as its rules evaluated: no matrix is stored."""
 
+import operator
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -59,7 +60,7 @@ class LatticeChain(AbstractChain):
             (coordinate >= 0) & (coordinate < length)
             for coordinate, length in zip(self.destination(move), self.space.shape, strict=True)
         )
-        return reduce(np.logical_and, (mask for mask in fits if not mask.all()), np.True_)
+        return reduce(operator.and_, (mask for mask in fits if not mask.all()), np.True_)
 
     def redirected(self, state: Any) -> "LatticeChain":
         """The chain in which moves across the truncation's edge go to `state` instead."""
@@ -69,7 +70,7 @@ class LatticeChain(AbstractChain):
         added = []
         for move in self.moves:
             ends = self.destination(move)
-            beyond = reduce(np.logical_or, (ends[a] >= shape[a] for a in truncated), np.False_)
+            beyond: Any = reduce(operator.or_, (ends[a] >= shape[a] for a in truncated), np.False_)
             if not beyond.any():
                 continue
             for axis, end in enumerate(ends):  # the model's own bounds still block
@@ -107,7 +108,7 @@ class LatticeChain(AbstractChain):
         valid = [((move.rate >= 0) | ~self.inside(move)).all() for move in self.moves]
         return jnp.array(valid).all()
 
-    def _arrays(self) -> tuple[list[Numbers], list[Any]]:
+    def _arrays(self) -> tuple[list[Any], list[Any]]:
         ends = [move.offset or self.destination(move) for move in self.moves]
         return [move.rate for move in self.moves], ends
 

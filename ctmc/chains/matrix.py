@@ -31,7 +31,7 @@ def off_diagonal(
     """The positive off-diagonal entries of a valid matrix, and notes on what was mended."""
     from scipy import sparse
 
-    given = matrix if sparse.issparse(matrix) else np.asarray(matrix)
+    given: Any = matrix if sparse.issparse(matrix) else np.asarray(matrix)
     if given.dtype.kind not in "biuf":
         raise InputError(f"The matrix must hold real numbers, but holds {given.dtype}.")
     noise = 8 * float(np.finfo(given.dtype).eps) if given.dtype.kind == "f" else 0.0
@@ -67,7 +67,7 @@ def _compressed(matrix: Any) -> "csr_array":
     """A copy in sorted rows. SciPy's own way from a dense array takes five times as long."""
     from scipy import sparse
 
-    if sparse.issparse(matrix):
+    if not isinstance(matrix, np.ndarray):
         rows = sparse.csr_array(matrix, copy=True)
         rows.sum_duplicates()
         return rows

@@ -72,7 +72,7 @@ def from_product(
     chain = ProductChain(converted, rate, StateSpace((size,)), discrete)
     faults = _faults(chain)
     if not is_traced(faults):
-        _refuse(*jax.device_get(faults), "xP" if discrete else "xQ")
+        _refuse("xP" if discrete else "xQ", *jax.device_get(faults))
     return chain
 
 
@@ -108,7 +108,7 @@ def _faults(chain: ProductChain) -> tuple[Array, ...]:
     return bent.max(), gained[jnp.abs(gained).argmax()], from_ones, lowest.min(), lowest.argmin()
 
 
-def _refuse(bent: Any, gained: Any, from_ones: Any, lowest: Any, state: Any, name: str) -> None:
+def _refuse(name: str, bent: Any, gained: Any, from_ones: Any, lowest: Any, state: Any) -> None:
     if not np.isfinite(lowest):
         raise InputError(f"The product {name} is not finite at state {state}.")
     if bent > _NOISE:

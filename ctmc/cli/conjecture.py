@@ -86,20 +86,36 @@ def _record(found: Conjecture) -> dict[str, Any]:
 
 def _print(found: Conjecture) -> None:
     print_text(f"observer: lam = {found.lam:g}, mu = {found.mu:g}, nu toward {found.limit}\n")
-    figures = [[name, *(f"{p.figures[name].value:.7g}" for p in found.points)] for name in found.points[0].figures]
+    figures = [
+        [name, *(f"{p.figures[name].value:.7g}" for p in found.points)]
+        for name in found.points[0].figures
+    ]
     rows = [
         ["mean", *(f"{point.mean:.7g}" for point in found.points)],
         *figures,
         ["truncation", *(f"{point.truncation:,}" for point in found.points)],
-        ["largest error", *(f"{max(f.error for f in p.figures.values()):.0e}" for p in found.points)],
+        [
+            "largest error",
+            *(f"{max(f.error for f in p.figures.values()):.0e}" for p in found.points),
+        ],
     ]
     print_table(["nu", *(f"{point.nu:g}" for point in found.points)], rows)
     print_text(f"\n{_MEANINGS[found.limit]}\n")
     if not found.limits:
-        print_text("To extrapolate, give three or more rates near the limit, a factor 5 apart in all.")
+        print_text(
+            "To extrapolate, give three or more rates near the limit, a factor 5 apart in all."
+        )
     else:
         rows = [
-            [name, f"{x.claimed:.7g}", f"{x.found:.7g}", f"{x.uncertainty:.0e}", x.rate, f"{x.power:.2f}", x.verdict]
+            [
+                name,
+                f"{x.claimed:.7g}",
+                f"{x.found:.7g}",
+                f"{x.uncertainty:.0e}",
+                x.rate,
+                f"{x.power:.2f}",
+                x.verdict,
+            ]
             for name, x in found.limits.items()
         ]
         print_table(["figure", "claimed", "limit", "±", "best rate", "free power", "verdict"], rows)

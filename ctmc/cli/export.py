@@ -38,7 +38,9 @@ def _file_command(path: str) -> click.Command:
     @_output
     @_dialect
     @options.json
-    def command(kind: str | None, transpose: bool, output: Path, dialect: str, as_json: bool) -> None:
+    def command(
+        kind: str | None, transpose: bool, output: Path, dialect: str, as_json: bool
+    ) -> None:
         """Write the chain in a file in another format."""
         _check(output)
         solve_file.refuse_overwrite(path, output)

@@ -1,13 +1,16 @@
 """Options that several commands share, each a click decorator."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
 from ctmc.cli.output import reserve_standard_output
 from ctmc.io.atomic import check_writable
+
+_Command = TypeVar("_Command", bound=Callable[..., Any])
 
 
 def _writable(ctx: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
@@ -46,7 +49,7 @@ def _start_devices(ctx: click.Context, option: click.Parameter, text: str | None
     return text if text == "all" else int(text)
 
 
-def output(help: str, required: bool = False) -> Any:
+def output(help: str, required: bool = False) -> Callable[[_Command], _Command]:
     """`--output PATH`, checked before the work starts."""
     path = click.Path(path_type=Path)
     return click.option("--output", type=path, callback=_writable, help=help, required=required)

@@ -121,7 +121,7 @@ def _closed_form(model: Model, measures: tuple[str, ...]) -> Result:
     )
 
 
-def _print(result: Result, measures: dict[str, float], slopes: dict[str, dict[str, float]]) -> None:
+def _print(result: Result, measures: dict[str, float], slopes: dict[str, dict[str, Any]]) -> None:
     usage = result.law.usage()
     meanings = {name: usage[result.law.parse(name).name][1] for name in measures}
     print_text(title(str(result.model), result.parameters) + "\n")

@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 
 _SUMMARY = 20  # measures of each sort
 _MOST_LIKELY = 10
-_EPILOG = """Formats: .tra (with the .sta, .lab, .srew and .trew beside it), .pexp, .drn, .mtx, .npz,
-.npy, .mat, .csv and .tsv. Text may be gzipped.
+_EPILOG = """Formats: .tra (with the .sta, .lab, .srew and .trew beside it), .pexp, .drn, .mtx,
+.npz, .npy, .mat, .csv and .tsv. Text may be gzipped.
 
 Measures: pmf[STATE], prob[LABEL], reward[NAME], mean[VARIABLE], moment[VARIABLE,n].
 

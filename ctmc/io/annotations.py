@@ -117,7 +117,7 @@ def _valuation(text: Text, line: str, state: int, size: int, width: int) -> list
 def _read_labels(text: Text, size: int) -> dict[str, NDArray[np.bool_]]:
     line = text.take()
     if line.upper() == "#DECLARATION":  # Storm marks states by name, and PRISM by number
-        names = {}
+        names: dict[Any, str] = {}
         while (line := text.take()).upper() != "#END":
             if not line:
                 raise text.fault("the file ends before '#END'. It may be cut off.")

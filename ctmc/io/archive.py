@@ -64,7 +64,7 @@ def write_result(file: IO[bytes], result: Result, pi: NDArray[Any], space: State
     diagnostics = {name: getattr(result, name) for name in _DIAGNOSTICS}
     np.savez(
         file,
-        **{VERSION_KEY: VERSION},
+        format_version=VERSION,
         pi=pi,
         parameters=_json(result.parameters),
         measures=_json(result.measures),
@@ -78,7 +78,7 @@ def write_chain(file: IO[bytes], matrix: Any, kind: str, space: StateSpace) -> N
     """Write a matrix that `scipy.sparse.load_npz` reads, with its annotations beside it."""
     np.savez_compressed(
         file,
-        **{VERSION_KEY: VERSION},
+        format_version=VERSION,
         format=b"csr",
         shape=matrix.shape,
         data=matrix.data,

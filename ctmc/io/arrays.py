@@ -52,11 +52,11 @@ def read_mat(path: Path) -> Contents:
         require_memory(2 * _unpacked_size(file), f"Unpacking {path}")
         file.seek(0)
         other = ("cell", "struct", "char", "object", "function", "opaque", "unknown")
-        shapes = {name: shape for name, shape, form in whosmat(file) if form not in other}
+        shapes = {name: shape for name, shape, form in whosmat(file) if form not in other}  # type: ignore[arg-type]
         name, notes = _choose(path, shapes)
         check_size(path, shapes[name][0])
         file.seek(0)
-        contents = from_matrix(path, loadmat(file, variable_names=[name], spmatrix=False)[name])
+        contents = from_matrix(path, loadmat(file, variable_names=[name], spmatrix=False)[name])  # type: ignore[arg-type]
     contents.first, contents.notes = 1, notes
     return contents
 
@@ -76,9 +76,9 @@ def from_archive(path: Path, arrays: Arrays) -> Contents:
         check_size(path, max(rows, columns), data.size)
         if form == "coo":
             places = arrays["coords"] if "coords" in arrays else (arrays["row"], arrays["col"])
-            return from_matrix(path, sparse.coo_array((data, tuple(places)), shape=shape))
+            return from_matrix(path, sparse.coo_array((data, tuple(places)), shape=shape))  # type: ignore[arg-type]
         if form == "dia":
-            return from_matrix(path, sparse.dia_array((data, arrays["offsets"]), shape=shape))
+            return from_matrix(path, sparse.dia_array((data, arrays["offsets"]), shape=shape))  # type: ignore[arg-type]
         build: Any = {"csr": sparse.csr_array, "csc": sparse.csc_array, "bsr": sparse.bsr_array}
         matrix = build[form]((data, arrays["indices"], arrays["indptr"]), shape=shape)
         return from_matrix(path, matrix)
@@ -92,7 +92,7 @@ def from_matrix(path: Path, matrix: Any) -> Contents:
         raise InputError(f"{path}: a chain's matrix is square, but this has shape {matrix.shape}.")
     if matrix.dtype.kind not in "biuf":
         raise InputError(f"{path}: a chain's matrix holds real numbers, not {matrix.dtype}.")
-    check_size(path, matrix.shape[0], matrix.nnz if issparse(matrix) else np.count_nonzero(matrix))
+    check_size(path, matrix.shape[0], matrix.nnz if issparse(matrix) else np.count_nonzero(matrix))  # type: ignore[attr-defined, arg-type]
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)  # SciPy's kernels trust the indices
         if np.any(np.diff(matrix.indptr) < 0):

@@ -111,7 +111,7 @@ def _table(pi: NDArray[Any], space: StateSpace) -> Iterator[str]:
     for first in range(0, space.size, _ROWS):
         states = np.arange(first, min(first + _ROWS, space.size))
         places = np.unravel_index(states if space.cells is None else space.cells[states], pi.shape)
-        block = [states if space.names is None else space.names[states]] * named
+        block: list[Any] = [states if space.names is None else space.names[states]] * named
         block += [*(column[places] for column in columns.values()), pi[places]]
         cells = (map(_as_text, v.tolist()) if v.dtype.kind == "U" else v.tolist() for v in block)
         yield _csv(zip(*cells, strict=True))

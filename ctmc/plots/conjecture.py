@@ -26,7 +26,7 @@ _LABELS = {
 
 
 def plot_conjecture(path: str | os.PathLike[str], found: Any) -> None:
-    """The scaled law, each figure's distance to its limit, and that distance over the plain rate."""
+    """The scaled law, each figure's distance to its limit, and that over the plain rate."""
     from matplotlib import colormaps
 
     zero = found.limit == "zero"

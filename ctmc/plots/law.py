@@ -34,7 +34,7 @@ def plot_law(path: str | os.PathLike[str], law: Any, title: str, save: bool = Tr
 def _joint_data(law: Any) -> tuple[Any, ...]:
     marginals = [np.asarray(law.marginal(name)) for name in "QS"]
     # Show the states that hold all but a millionth of the mass.
-    ends = [min(len(m), max(8, np.searchsorted(m.cumsum(), 1 - 1e-6) + 2)) for m in marginals]
+    ends = [min(len(m), max(8, int((m.cumsum() < 1 - 1e-6).sum()) + 2)) for m in marginals]
     points = [np.arange(0, end, -(-end // _POINTS)) for end in ends]
     joint = np.asarray(law.joint_sample(*points))
     return points, joint, [m[shown] for m, shown in zip(marginals, points, strict=True)]

@@ -39,7 +39,7 @@ class Options:
     entrywise: bool = False
     measures: tuple[Measure, ...] = ()
     edge: Any = "block"
-    devices: tuple[jax.Device, ...] = ()  # type: ignore[name-defined]
+    devices: tuple[jax.Device, ...] = ()
 
 
 class Cost(NamedTuple):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -94,7 +95,7 @@ def solve_leaking(
     )
 
 
-def _scalars(estimate: Estimate) -> dict[str, object]:
+def _scalars(estimate: Estimate) -> dict[str, Any]:
     names = ("error", "iterations", "converged", "entrywise", "residual")
     values = jax.device_get([getattr(estimate, name) for name in names])
     return {name: np.asarray(value).item() for name, value in zip(names, values, strict=True)}

@@ -45,7 +45,7 @@ class _Recurrence(Iteration):
     step: Step
 
     @property
-    def holding(self) -> Array:  # type: ignore[override]
+    def holding(self) -> Array:
         return self.step.holding
 
     def memory(self, pair: Array) -> Any:

@@ -8,7 +8,7 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.chains.product import ProductChain
 from ctmc.chains.sparse import Chain
-from ctmc.errors import InputError, Unsuitable
+from ctmc.errors import InputError, SolveError, Unsuitable
 from ctmc.memory import free_memory, require_memory
 from ctmc.solvers.abstract import Options, Solver
 from ctmc.tracing import is_traced
@@ -69,6 +69,12 @@ def candidates(chain: AbstractChain, options: Options) -> Iterator[Solver]:
             costly.append(solver)
     if not isinstance(chain, Chain):  # its own structure beats building a matrix
         for solver in sorted(costly, key=lambda solver: solver.cost().seconds):
+            if solver.name == "hessenberg" and solver.cost().seconds > _PATIENCE_SECONDS:
+                raise SolveError(
+                    f"Solving {chain.size:,} states with jumps this long would take about "
+                    f"{solver.cost().seconds / 60:,.0f} minutes. Use a looser tol or a smaller "
+                    "truncation, or ask for the method 'hessenberg' to wait."
+                )
             if solver.name in ("hessenberg", "lines"):
                 yield _fitting(solver, chain)
                 costly.remove(solver)

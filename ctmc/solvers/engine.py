@@ -63,7 +63,10 @@ def _guess(chain: AbstractChain, start: Any) -> Any:
 def _solve_reducible(chain: Chain, classes: Classes, options: Options) -> Result:
     members, start = classes.members(), "the start given"
     if options.initial is None and np.any(chain.space.labels.get("init", False)):
-        options, start = replace(options, initial=chain.space.distribution("init")), "the label init"
+        options, start = (
+            replace(options, initial=chain.space.distribution("init")),
+            "the label init",
+        )
     if classes.number == 1:
         result = _mixture(chain, members, np.ones(1), options)
         note = f"Transient states, with probability 0: {chain.size - len(members[0]):,}."

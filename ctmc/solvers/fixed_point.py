@@ -7,7 +7,7 @@ ones. A step of the chain then restores positivity, and the scale is renewed unt
 import abc
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -34,7 +34,10 @@ class Kernel(eqx.Module):
     The product may use loops of any length, since it is only differentiated in forward mode.
     """
 
-    parameters: eqx.AbstractVar[Array]
+    if TYPE_CHECKING:  # each subclass has a field or a property of this name
+
+        @property
+        def parameters(self) -> Array: ...
 
     @abc.abstractmethod
     def product(self) -> LinearMap:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.product import ProductChain
 from ctmc.solvers.abstract import Cost, Estimate, Options, Solver
 from ctmc.solvers.gauss_seidel import GaussSeidel
@@ -49,6 +49,7 @@ class GMRES(Solver):
 
     def solve(self, chain: AbstractChain, options: Options) -> Estimate:
         inner = self.inner
+        position: Indices
         if isinstance(inner, Power):
             step, position = inner.step(chain), np.arange(chain.size)
         else:
@@ -68,7 +69,7 @@ class _Cycles(Iteration):
     step: Step
 
     @property
-    def holding(self) -> Array:  # type: ignore[override]
+    def holding(self) -> Array:
         return self.step.holding
 
     def memory(self, pair: Array) -> Any:

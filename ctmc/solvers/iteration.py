@@ -11,7 +11,7 @@ plus rounding. No answer is accepted, whatever the tolerance, until the gap is f
 
 import math
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -40,8 +40,11 @@ _CHUNK_SECONDS = 0.25
 class Iteration(eqx.Module):
     """A map that draws vectors towards the stationary one. It acts on pairs, [state, run]."""
 
-    holding: eqx.AbstractVar[Array]
-    """Times this, a vector is proportional to probabilities. It is 0 on padding."""
+    if TYPE_CHECKING:  # each subclass has a field or a property of this name
+
+        @property
+        def holding(self) -> Array:
+            """Times this, a vector is proportional to probabilities. It is 0 on padding."""
 
     def memory(self, pair: Array) -> Any:
         """What one round hands to the next, at the start."""
@@ -61,7 +64,7 @@ class Iteration(eqx.Module):
 
 
 class Pace(NamedTuple):
-    """A method's name, its seconds an iteration, and the iterations it may need to halve an error."""
+    """A method's name, its seconds an iteration, and the iterations allowed to halve an error."""
 
     method: str
     seconds: float
@@ -169,7 +172,17 @@ def _advance(iteration: Iteration, run: Run, probe: Array, goal: Any, until: Arr
         moving = (step > _STANDSTILL * gap) | (gap < 0.99 * last.gap) | (apart > gap / met)
         running = ~converged & moving & (iterations - record_at < patience) & jnp.isfinite(error)
         return Run(
-            pair, memory, rounds, iterations, gap, step, error, record, record_at, converged, running
+            pair,
+            memory,
+            rounds,
+            iterations,
+            gap,
+            step,
+            error,
+            record,
+            record_at,
+            converged,
+            running,
         )
 
     return lax.while_loop(lambda run: run.running & (run.iterations < until), one_round, run)

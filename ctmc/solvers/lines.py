@@ -161,7 +161,7 @@ def _iterate(
     )
 
     # Plain steps wash out GMRES's absolute rounding noise, which swamps the far tail.
-    def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    def step(carry: tuple[Any, Array, Any, Any]) -> tuple[Any, Array, Any, Any]:
         count, sigma, _, _ = carry
         moved = forward(sigma)
         change = jnp.abs(moved - sigma)

@@ -54,7 +54,9 @@ class Multilevel(Solver):
         sparse, position = as_sparse(chain), self.smoother.fronts.position
         parts = jump_chances(sparse)[0], self.levels, position
         cycles = _Cycles(self.smoother.sweep(sparse), *jax.device_put(parts))
-        return iterate(cycles, position, Pace(self.name, 20 * self.smoother.pace().seconds, 40), options)
+        return iterate(
+            cycles, position, Pace(self.name, 20 * self.smoother.pace().seconds, 40), options
+        )
 
     def resolvent(self, chain: AbstractChain, leak: Numbers) -> Callable[[Array], Array]:
         return self.smoother.resolvent(chain, leak)
@@ -67,7 +69,7 @@ class _Cycles(Iteration):
     position: Array
 
     @property
-    def holding(self) -> Array:  # type: ignore[override]
+    def holding(self) -> Array:
         return self.sweep.holding
 
     def memory(self, pair: Array) -> Any:
@@ -124,7 +126,7 @@ def _correct(levels: list[Level], chances: Array, flows: Array) -> Array:
         return 0.3 * x + 0.7 * _sums(x[coarse.sources] * onward, coarse.targets, count)
 
     start = _sums(flows, level.group, count) * leaving
-    cycles = 2 if 2 < len(levels) and 2.5 * count < size else 1
+    cycles = 2 if len(levels) > 2 and 2.5 * count < size else 1
     found = lax.fori_loop(0, cycles, cycle, lax.fori_loop(0, 2, smooth, _floored(start)))
     return _floored(shares * _floored(found / leaving)[level.group])
 
@@ -133,7 +135,9 @@ def _anderson(images: Array, changes: Array) -> Array:
     """The mixture of the last cycles whose changes cancel best."""
     gram = changes @ changes.T
     scale = lax.rsqrt(jnp.diag(gram) + 1e-290)
-    weights = scale * jnp.linalg.solve(gram * jnp.outer(scale, scale) + 1e-10 * np.eye(_HISTORY), scale)
+    weights = scale * jnp.linalg.solve(
+        gram * jnp.outer(scale, scale) + 1e-10 * np.eye(_HISTORY), scale
+    )
     return weights / weights.sum() @ images
 
 

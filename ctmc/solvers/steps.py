@@ -45,7 +45,9 @@ class Sweep(Step):
     @staticmethod
     def of(chain: Chain, fronts: Wavefronts, layout: Tiles) -> "Sweep":
         chances, exits = jump_chances(chain)
-        vectors = [placed(v, fronts.position, layout.rows) for v in (holding_times(exits), exits == 0)]
+        vectors = [
+            placed(v, fronts.position, layout.rows) for v in (holding_times(exits), exits == 0)
+        ]
         return Sweep(layout.filled(chances), *jax.device_put(vectors))
 
     def __call__(self, x: Array) -> Array:
@@ -99,7 +101,7 @@ def jump_chances(chain: Chain, leak: Numbers | None = None) -> tuple[Any, Any]:
     """The probability of each transition at a jump, and the total rate out of each state."""
     sources, _, rates = chain.transitions()
     if is_traced(rates):
-        exits = chain.outflow()
+        exits: Any = chain.outflow()
     else:
         rates = np.asarray(rates)
         # NumPy adds each run pairwise, which keeps the total of a hub accurate.
@@ -132,4 +134,6 @@ def step_cost(size: int, layout: Tiles | None, sequential: int, steps: int, vect
 
 def _imbalance(jumps: Tiles, flows: Array) -> Array:
     total = flows.sum()
-    return jnp.abs(jumps.product(flows[:, None])[:, 0] - flows).sum() / jnp.where(total > 0, total, 1)
+    return jnp.abs(jumps.product(flows[:, None])[:, 0] - flows).sum() / jnp.where(
+        total > 0, total, 1
+    )

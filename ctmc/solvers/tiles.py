@@ -65,7 +65,8 @@ class Tiles(NamedTuple):
             )
             return x, rest + _combine(columns, values, x)
 
-        return store(*lax.fori_loop(0, tiles, step, (x, x[:width])), tiles - 1)
+        x, last = lax.fori_loop(0, tiles, step, (x, x[:width]))
+        return store(x, last, tiles - 1)
 
     def _spill(self, x: Array, onto: Array) -> Array:
         moved = gather(x, self.spilt_columns) * self.spilt_values[:, None]
@@ -75,7 +76,7 @@ class Tiles(NamedTuple):
 
 
 def lay_out(indptr: Indices, indices: Indices, numbers: Indices, width: int) -> Tiles:
-    """Tile compressed rows, `width` to a tile. Entries hold `numbers`: places in a vector of values.
+    """Tile compressed rows, `width` to a tile. `numbers` are places in a vector of values.
 
     Padding refers to the place after the last.
     """
@@ -119,7 +120,7 @@ def padded(vector: Any, size: int, fill: float = 0) -> Any:
     return xp.concatenate([vector, xp.full(size - len(vector), fill, vector.dtype)])
 
 
-def placed(values: Any, position: Indices, size: int) -> Any:
+def placed(values: Any, position: Numbers, size: int) -> Any:
     """A vector with the values at their positions, and 0 elsewhere."""
     if is_traced(values, position):
         return jnp.zeros(size, values.dtype).at[position].set(values, unique_indices=True)

@@ -85,7 +85,7 @@ def _order(chain: Chain) -> Indices:
 
     def followed(order: Indices) -> float:
         position = _inverse(order)
-        return chance @ (position[sample.col] > position[sampled[sample.row]]) / len(sampled)
+        return float(chance @ (position[sample.col] > position[sampled[sample.row]])) / len(sampled)
 
     outward = _breadth_first(graph, 0)
     if followed(outward) >= _GOOD_ORDER:

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -24,8 +24,12 @@ class Distribution(eqx.Module):
     (1.5, 3.375, 'erlang(k=2,mean=1.5)')
     """
 
-    family: eqx.AbstractClassVar[str]
-    mean: eqx.AbstractVar[Scalar]
+    family: ClassVar[str]
+
+    if TYPE_CHECKING:  # each subclass has a field or a property of this name
+
+        @property
+        def mean(self) -> Scalar: ...
 
     @abc.abstractmethod
     def moment(self, n: int) -> Scalar:

@@ -87,7 +87,7 @@ class AbstractPhaseType(Distribution):
 
 
 def _as_tuples(values: Any) -> Any:
-    if isinstance(values, list | tuple) or getattr(values, "ndim", 0):
+    if isinstance(values, list | tuple) or getattr(values, "ndim", 0) > 0:
         return tuple(_as_tuples(value) for value in values)
     return values.item() if isinstance(values, np.generic) else values
 

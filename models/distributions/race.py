@@ -83,7 +83,7 @@ def _traced_race(
         fast * law.pmf,
         chance,
     )
-    needed = jnp.where(first_is_fast, *(_events_for(length, 6.5) for length in shape[::-1]))
+    needed = jnp.where(first_is_fast, _events_for(shape[1], 6.5), _events_for(shape[0], 6.5))
     covered = (law.tail[-1] < 1e-18) | (needed / chance + max(shape) <= events)
     return Race(*(tables * jnp.where(covered, 1.0, jnp.nan)))
 

@@ -54,7 +54,7 @@ def arrival_adaptation(
         endings = upward @ -generator.sum(axis=1) / lam
         readout = np.column_stack([densities.sum(axis=1), densities, endings])
         if i == 0:
-            link, downward_at_zero = upward - np.outer(upward.sum(axis=1), initial), downward
+            link, downward_at_zero = upward - np.outer(upward.sum(axis=1), initial), downward  # type: ignore[assignment]
         else:
             link = np.column_stack([upward, downward[:, i:]])
         bands.append(_Band(matrix, readout, link))
@@ -140,7 +140,8 @@ def _solutions(
     family = []
     for growing in (False, True) if upper < math.inf else (False,):
         triangle, vectors, count = schur(
-            band.matrix.T, sort=lambda real, _, growing=growing: (real > cut) == growing
+            band.matrix.T,
+            sort=lambda real, _, growing=growing: (real > cut) == growing,  # type: ignore[misc]
         )
         if count:
             basis, matrix = vectors[:, :count].T, triangle[:count, :count].T

@@ -100,7 +100,7 @@ class MatrixExponentials(eqx.Module):
     def _density(self, x: float) -> float:
         x = x or math.ulp(0.0)  # the limit from the right
         covering = (p for p in self.pieces if p.lower < x <= p.upper and x < math.inf)
-        return max(sum(piece.state(x) @ piece.readout[:, self.column] for piece in covering), 0.0)
+        return max(sum(float(p.state(x) @ p.readout[:, self.column]) for p in covering), 0.0)
 
     def _cdf(self, x: float) -> float:
         masses = (piece.below(x)[self.column] for piece in self.pieces if piece.lower < x)

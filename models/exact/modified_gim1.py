@@ -64,7 +64,7 @@ class ExactGIM1(GeometricTails, ArrivalLaw):
     def mean_wait(self) -> float:
         N, (slow, _, fast), a = len(self.head) - 1, self._tail_masses, self.x
         if self.delay:
-            return self.mean / self.mu + (self.first + slow) / self._total / self.mu1
+            return self.moment(1) / self.mu + (self.first + slow) / self._total / self.mu1
         # Little's law, with the time at each number from the departures across its cut.
         between = np.arange(N) @ self.head[:N, 0] / self.mu1
         from_N = (self.first + slow) * (N + a.value / a.rest)

@@ -65,7 +65,7 @@ def at_poisson_instants(
     slow = tilt + np.logaddexp.accumulate((entering - tilt)[::-1])[::-1]
     head = _scaled(slow, fast)
     mixed = head[K, 0] * nu * x1.value / (mu2 * x1.rest)
-    return ExactThresholdQueue(head, x1, _load(lam, mu2), *head[K], mixed)
+    return ExactThresholdQueue(head, x1, _load(lam, mu2), head[K, 0], head[K, 1], mixed)
 
 
 def _load(lam: float, mu: float) -> Root:

@@ -16,7 +16,7 @@ from ctmc.law import measure
 from ctmc.models.distributions import Distribution
 from ctmc.models.modified_gim1.rows import Arrivals, Queue, arrivals
 from ctmc.models.queue_law import QueueLaw, SolvedQueueLaw
-from ctmc.tracing import Numbers, Scalar, is_traced, namespace, on_host
+from ctmc.tracing import Scalar, is_traced, namespace, on_host
 
 
 class ArrivalLaw(QueueLaw):
@@ -102,6 +102,6 @@ class SolvedArrivalLaw(SolvedQueueLaw, ArrivalLaw):
 
 
 @jax.jit
-def _drained(rows: Arrivals, levels: Numbers, left: int) -> Array:
+def _drained(rows: Arrivals, levels: Array, left: int) -> Array:
     chances = jax.vmap(rows.drained, (0, None))(levels, left)
     return jnp.where(levels[:, None] >= left, chances, 0)

@@ -42,7 +42,7 @@ class Arrivals(Rows):
     delay: bool
 
     @property
-    def width(self) -> int:  # type: ignore[override]
+    def width(self) -> int:
         return self.above.shape[1] - BLOCK
 
     def __call__(self, level: Array, levels: Array, shift: Array) -> tuple[Array, Array]:

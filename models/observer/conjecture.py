@@ -107,7 +107,9 @@ def conjecture(
     with progress_bar("Solving", len(rates), progress) as advance:
         for rate in rates:
             given = float(lam), float(mu), rate
-            points.append(toward_zero(*given, weights, mean) if limit == "zero" else toward_infinity(*given))
+            points.append(
+                toward_zero(*given, weights, mean) if limit == "zero" else toward_infinity(*given)
+            )
             advance()
     h = np.array(rates) / min(lam, mu) if limit == "zero" else max(lam, mu) / np.array(rates)
     limits = {}

@@ -238,4 +238,6 @@ def _add_at(array: Array, k: Array, value: Array) -> Array:
 
 def _add_from(array: Array, first: Array | int, values: Array) -> Array:
     old = lax.dynamic_slice_in_dim(array, first, len(values), allow_negative_indices=False)
-    return lax.dynamic_update_slice_in_dim(array, old + values, first, 0, allow_negative_indices=False)
+    return lax.dynamic_update_slice_in_dim(
+        array, old + values, first, 0, allow_negative_indices=False
+    )

@@ -43,7 +43,7 @@ def toward_zero(
 ) -> Point:
     """The claim: (νQ, νS) lies on each axis with its weight, and is exponential there."""
     result = stationary(Observer(lam=lam, mu=mu, nu=nu), method="control-instants")
-    error, marginal = result.truncation_error + result.error, result.marginal("Q")
+    error, marginal = float(result.truncation_error + result.error), result.marginal("Q")
     # Up to speed ρ the server cannot keep up. On the scale of νS, that strip shrinks to the axis.
     strip = np.arange(min(int(lam / mu) + 1, len(marginal)))
     corner = result.joint_sample(strip, strip).sum()
@@ -52,17 +52,21 @@ def toward_zero(
     points = np.exp(-nu * _ARGUMENTS / lam)
     on_axis = 1 / (1 + mean * _ARGUMENTS / lam)
     claimed = weights[0] * on_axis[:, None] + weights[1] * on_axis
-    figures = {"distance": Figure(np.abs(result.pgf_table(points, points) - claimed).max(), error, 0)}
+    figures = {
+        "distance": Figure(np.abs(result.pgf_table(points, points) - claimed).max(), error, 0)
+    }
     figures["p_stopped"] = Figure(marginal[0], error, weights[0])
     for axis, weight, law in zip("qs", weights, on_axes, strict=True):
         spread = nu * len(marginal)
         figures[f"mass_{axis}"] = Figure(law.sum() - corner, error, weight)
-        figures[f"scaled_mean_{axis}"] = Figure(nu * result.mean, spread * error, weight * mean, lam)
+        figures[f"scaled_mean_{axis}"] = Figure(
+            nu * result.mean, spread * error, weight * mean, lam
+        )
         gap = _kolmogorov(law, nu / mean)
         figures[f"kolmogorov_{axis}"] = Figure(gap, 2 * error / law.sum(), 0)
 
-    t = np.linspace(0, 5, 101)
-    beyond = np.minimum((t * lam / nu).astype(int), len(marginal) - 1)
+    beyond = np.unique(np.linspace(0, min(5 * lam / nu, len(marginal) - 1), 201).astype(int))
+    t = beyond * nu / lam
     profile = np.array([t, (1 - np.cumsum(marginal)[beyond]) * np.exp(t)])
     return _point(nu, result, figures, profile)
 
@@ -72,7 +76,8 @@ def toward_infinity(lam: float, mu: float, nu: float) -> Point:
     from scipy.stats import poisson
 
     result = stationary(Observer(lam=lam, mu=mu, nu=nu), tol=1e-12, method="lines-direct")
-    error, pi, rho = result.truncation_error + result.error, np.asarray(result.pi), lam / mu
+    error, rho = float(result.truncation_error + result.error), lam / mu
+    pi = np.asarray(result.pi)
     k = np.arange(len(pi))
     limit, mismatch = poisson.pmf(k, rho), result.p_mismatch
     variation = (np.abs(pi.diagonal() - limit).sum() + poisson.sf(k[-1], rho) + mismatch) / 2
@@ -82,7 +87,9 @@ def toward_infinity(lam: float, mu: float, nu: float) -> Point:
         "distance": Figure(variation, error, 0),
         "pgf_gap": Figure(gap, error, 0),
         "scaled_mismatch": Figure(nu * mismatch, nu * error, 2 * lam, lam),
-        "scaled_excess": Figure(nu * (result.mean - rho), nu * len(k) * error, lam * np.exp(-rho), lam),
+        "scaled_excess": Figure(
+            nu * (result.mean - rho), nu * len(k) * error, lam * np.exp(-rho), lam
+        ),
     }
     shown = limit > 1e-5 * limit.max()
     return _point(nu, result, figures, np.array([k, nu * (pi.sum(1) - limit)])[:, shown])

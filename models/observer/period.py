@@ -68,7 +68,9 @@ class Period(NamedTuple):
         """1 − p_j(j), as the masses below and above j, which need no subtraction."""
         j, log_both = self.speed, self.log_fall + self.log_rise
         below = self.off_ceiling(j) * jnp.expm1(j * log_both) / jnp.expm1(-self.log_fall)
-        above = self.off_floor(j) * jnp.expm1((self.last - j) * log_both) / jnp.expm1(-self.log_rise)
+        above = (
+            self.off_floor(j) * jnp.expm1((self.last - j) * log_both) / jnp.expm1(-self.log_rise)
+        )
         return -self.height * (below + above)
 
     def pgf(self, x: Scalar) -> Array:

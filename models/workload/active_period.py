@@ -93,7 +93,7 @@ def cycles_by_activation(
         def off(n: int) -> Array:
             return np.append(0.0, np.cumsum((waiting * x**n).sum(axis=1)))[start] + (n == 0) / lam
 
-        def active(n: int, part: int = 2) -> Array:
+        def active(n: int, part: int = 2) -> Any:
             values = until_empty(part, n)[which][start * CELLS, 1 : 1 + phases]
             return (crossings[start * CELLS] * values).sum(axis=1)
 

@@ -35,7 +35,7 @@ def crossing_chances(switching: Numbers, widths: Numbers, falling: int, doubling
         chances = xp.where(doublings <= _MOST_TRACED_DOUBLINGS, chances, np.nan)
     else:
         chances = repeat(int(doublings), lambda _, chances: _join(chances, first), chances)
-    return xp.roll(chances, -shift, (1, 2))  # type: ignore[no-any-return]
+    return xp.roll(chances, -shift, (1, 2))
 
 
 def _trapezoid_step(changes: Numbers) -> Numbers:
@@ -47,7 +47,10 @@ def _trapezoid_step(changes: Numbers) -> Numbers:
     identity = np.eye(changes.shape[1])
     half = changes * (1 - identity) / 2
     outflow = half.sum(2, keepdims=True)
-    step, power = half + identity * (1 - outflow), (256 * half + identity * (1 - 256 * outflow)) / 257
+    step, power = (
+        half + identity * (1 - outflow),
+        (256 * half + identity * (1 - 256 * outflow)) / 257,
+    )
     for _ in range(3):
         step, power = step + step @ power, power @ power
     return _stochastic(step)
@@ -80,7 +83,7 @@ def _exits(returns: Numbers, leaves: Numbers) -> Numbers:
         onward = _stochastic(rows[:, mode : mode + 1, 1:])
         others = rows[..., 1:] + rows[..., :1] * onward
         rows = xp.where(np.arange(modes)[:, None] == mode, onward, others)
-    return rows  # type: ignore[no-any-return]
+    return rows
 
 
 def _stochastic(rows: Numbers) -> Numbers:

@@ -47,7 +47,10 @@ def density_regions(
     elif upper - lower <= 2 * span:
         windows = {name: (lower, upper)}
     else:
-        windows = {f"{name}, low end": (lower, lower + span), f"{name}, high end": (upper - span, upper)}
+        windows = {
+            f"{name}, low end": (lower, lower + span),
+            f"{name}, high end": (upper - span, upper),
+        }
     regions = []
     for label, window in windows.items():
         x = np.linspace(*window, _POINTS + 2)[1:-1]

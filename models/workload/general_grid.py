@@ -47,7 +47,9 @@ class GeneralGrid(Grid):
         self, lam: Numbers, work: Any, speeds: Numbers, levels: Numbers, panels: int, tol: float
     ) -> None:
         if is_traced(levels):
-            raise InputError(f"With the work {work} the levels shape the grid and cannot be traced.")
+            raise InputError(
+                f"With the work {work} the levels shape the grid and cannot be traced."
+            )
         self.rates = lam / speeds
         self.excursions = Excursions(lam, 1 / speeds[-1], work)
         levels = np.asarray(levels)
@@ -86,7 +88,9 @@ class GeneralGrid(Grid):
 
     def _falls(self, refinement: int) -> tuple[Numbers, Numbers, Numbers]:
         x = nodes(self.edges, refinement)
-        return falls(x, np.arange(len(x)), np.repeat(self.band, len(x) // len(self.band)), self.rates)
+        return falls(
+            x, np.arange(len(x)), np.repeat(self.band, len(x) // len(self.band)), self.rates
+        )
 
     def _jumps(self, refinement: int) -> Array:
         """From the empty system and from each node, the share of a jump that each node gets."""
@@ -121,7 +125,7 @@ def _stop_loss(work: Any, top: float) -> Any:
     beyond, loss = excess(work, knots, 1)
     spline = CubicHermiteSpline(knots, loss, -beyond)
 
-    def stop_loss(u: Array) -> Array:
+    def stop_loss(u: Array) -> Any:
         values = loss[0] - u
         values[u > 0] = spline(u[u > 0])
         return values
@@ -137,7 +141,9 @@ def _edges(work: Any, stop_loss: Any, rates: Array, levels: Array, top: float, c
     kinks = np.append(np.add.outer(origins, ends), np.add.outer(ends, ends))
     kinks = np.unique(np.append(kinks, last - ends).clip(0.0, top))
     apart = np.abs(kinks[:, None] - np.append(origins, top)).min(axis=1) > 1e-9 * mean
-    edges = np.union1d(kinks[apart & np.append(True, np.diff(kinks) > 1e-9 * mean)], [*origins, top])
+    edges = np.union1d(
+        kinks[apart & np.append(True, np.diff(kinks) > 1e-9 * mean)], [*origins, top]
+    )
 
     load = rates[-1] * mean
     residual = min(work.moment(2) / (2 * mean), 100 * mean)

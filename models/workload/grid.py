@@ -33,7 +33,7 @@ class Grid(eqx.Module):
 
     @abstractmethod
     def sample(self, pi: Numbers, refinement: int) -> Numbers:
-        """What a stationary vector says at the nodes that all refinements share, as a flat array."""
+        """What a stationary vector says at the nodes that all refinements share, flattened."""
 
     @abstractmethod
     def read(self, samples: Numbers) -> Reading:

@@ -66,7 +66,7 @@ class WorkloadLaw(Law):
 
     def columns(self) -> dict[str, Any]:
         """A table of the law, up to where a millionth of the mass is left."""
-        x = np.linspace(0.0, self.quantile(1 - 1e-6 * (1 - self.p_empty)), 1001)
+        x = np.linspace(0.0, self.quantile(1 - 1e-6 * (1 - float(self.p_empty))), 1001)
         return {"x": x, "cdf": self.cdf(x), "density": self.density(x)}
 
 

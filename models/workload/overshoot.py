@@ -63,7 +63,8 @@ class Excursions(eqx.Module):
         found: list[Scalar] = []
         for n, overshoot in enumerate(overshoots[1:]):
             jumps = sum(
-                math.comb(n + 1, k) * self.work.moment(k) * found[n + 1 - k] for k in range(2, n + 2)
+                math.comb(n + 1, k) * self.work.moment(k) * found[n + 1 - k]
+                for k in range(2, n + 2)
             )
             found.append(inflow * (overshoot + jumps) / ((n + 1) * (1 - inflow * self.work.mean)))
         return found
@@ -153,6 +154,8 @@ def complete(
     tail, decay = tail_and_decay(edges[-1])
     middle = edges[xp.abs(edges - (0.25 * level + 0.75 * edges[-1])).argmin()]
     drift = xp.abs(tail_and_decay(middle)[1] / decay - 1)
-    workload = Completed(Piecewise(shape.atom, edges, shape.coefficients, tail, decay), level, excursions)
+    workload = Completed(
+        Piecewise(shape.atom, edges, shape.coefficients, tail, decay), level, excursions
+    )
     error = tail * xp.minimum(4 * drift, 2.0)
     return Reading([workload, AfterArrival(workload)], shape.interpolation_error(), error)

@@ -67,7 +67,9 @@ def _bands(modes: Modes, depth: float, reach: float) -> tuple[Numbers, Numbers]:
     return lower, xp.append(modes.levels, lower[-1] + frozen(folds / decay))
 
 
-def _demand(fastest: Numbers, decay: Numbers, lengths: Numbers, band: Numbers, share: Numbers | float) -> tuple[Numbers, Numbers]:
+def _demand(
+    fastest: Numbers, decay: Numbers, lengths: Numbers, band: Numbers, share: Numbers | float
+) -> tuple[Numbers, Numbers]:
     """The panels wanted in the lower `share` of a band, for its fast terms and for its main one."""
     xp = namespace(lengths)
     length, bounded = lengths[band], band < len(lengths) - 1

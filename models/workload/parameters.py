@@ -41,7 +41,7 @@ def phases_of(work: Distribution) -> Phases:
 
 
 def check_bands(speeds: Sequence[Any], levels: Sequence[Any], *, clearing: bool = False) -> None:
-    """Require a speed for each band between increasing levels. With `clearing` the last may be ∞."""
+    """Require a speed for each band between rising levels. With `clearing` the last may be ∞."""
     if len(speeds) != len(levels) + 1:
         raise InputError(
             "speeds must have one more entry than levels, one for each band, but there are "

@@ -90,7 +90,7 @@ class PeriodicGrid(Grid):
 
 
 def _offsets(places: Numbers, rates: Numbers, tol: float) -> Numbers:
-    """The density has kinks at the levels modulo b. Between them, panels follow the fastest rate."""
+    """The density has kinks at the levels modulo b. Between, panels follow the fastest rate."""
     xp = namespace(places)
     kinks = xp.concatenate([xp.zeros(1), xp.sort(places - xp.ceil(places) + 1), xp.ones(1)])
     if not is_traced(kinks):
@@ -131,7 +131,9 @@ def _blocks(offsets: Numbers, band: Numbers, rates: Numbers, *, refinement: int)
 
 
 @staged
-def _masses(offsets: Numbers, band: Numbers, rates: Numbers, pi: Numbers, *, refinement: int) -> Any:
+def _masses(
+    offsets: Numbers, band: Numbers, rates: Numbers, pi: Numbers, *, refinement: int
+) -> Any:
     """The atom and the mass in each coarse cell, of the workload that arrivals find."""
     xp = namespace(pi)
     _, _, in_cells, passes = _falls(offsets, band, rates, refinement)

@@ -88,7 +88,9 @@ def _blocks(modes: Modes, panels: Panels, refinement: Any) -> tuple[Numbers, Num
     empty = xp.pad(modes.restart, ((0, rising), (falling, 0)))[None]
     ceiling = xp.pad(modes.landing, ((falling, 0), (0, rising)))[None]
     falls = np.arange(count) < falling
-    ahead = xp.where(falls[:, None], xp.concatenate([empty, cells]), xp.concatenate([cells, ceiling]))
+    ahead = xp.where(
+        falls[:, None], xp.concatenate([empty, cells]), xp.concatenate([cells, ceiling])
+    )
     masks = np.outer(falls, falls), falls[:, None] != falls, np.outer(~falls, ~falls)
     down, local, up = (xp.where(mask, ahead, 0.0) for mask in masks)
     return down, local, up

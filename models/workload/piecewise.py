@@ -24,7 +24,7 @@ def lobatto(cells: int) -> NDArray[np.float64]:
 @cache
 def interpolation(cells: int) -> NDArray[np.float64]:
     """The matrix that takes a row of values at those nodes to Chebyshev coefficients."""
-    return np.linalg.inv(chebyshev.chebvander(2 * lobatto(cells) - 1, cells)).T
+    return np.linalg.inv(chebyshev.chebvander(2 * lobatto(cells) - 1, cells)).T.astype(float)
 
 
 @cache
@@ -84,7 +84,7 @@ class Piecewise(eqx.Module):
 
     def distance(self, other: "Piecewise") -> Scalar:
         """The L1 distance to a distribution on the same panels."""
-        panels = abs(self.quadrature()[1] - other.quadrature()[1]).sum()
+        panels = namespace(self, other).abs(self.quadrature()[1] - other.quadrature()[1]).sum()
         return abs(self.atom - other.atom) + panels + abs(self.tail - other.tail)
 
     def interpolation_error(self) -> Scalar:

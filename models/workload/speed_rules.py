@@ -65,7 +65,9 @@ def at_arrivals(lam: Numbers, work: Phases, speeds: Numbers, levels: Numbers) ->
 
 
 @staged
-def at_poisson_instants(lam: Numbers, work: Phases, speeds: Numbers, level: Numbers, nu: Numbers) -> Modes:
+def at_poisson_instants(
+    lam: Numbers, work: Phases, speeds: Numbers, level: Numbers, nu: Numbers
+) -> Modes:
     """Each of two speeds has its own fall and its own phases, since a jump does not change it.
 
     The parts are the whole, and each speed's share.
@@ -100,7 +102,7 @@ def with_vacations(
     """The server is off from emptying until the workload exceeds `activation`.
 
     While it is off the point only rises, one jump after another, in phases of its own that come
-    last. The parts are the whole, the shares off and active, and the latter times the speed squared.
+    last. The parts are the whole, the shares off and active, and that times the speed squared.
     """
     xp, phases = namespace(lam), len(work.initial)
     edges = xp.append(levels, activation)

@@ -22,7 +22,7 @@ def staged(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Valu
     @wraps(function)
     def run(*arguments: _Arguments.args, **static: _Arguments.kwargs) -> _Value:
         compiled: Any = jax.jit(function, static_argnames=tuple(static))
-        return (compiled if is_traced(arguments) else function)(*arguments, **static)  # type: ignore[no-any-return]
+        return (compiled if is_traced(arguments) else function)(*arguments, **static)
 
     return run
 
@@ -30,7 +30,7 @@ def staged(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Valu
 def repeat(times: int, step: Callable[[Any, _Value], _Value], state: _Value) -> _Value:
     """Apply `step(done, state)` so many times: as one compiled loop if the state is traced."""
     if is_traced(state):
-        return jax.lax.fori_loop(0, times, step, state)  # type: ignore[no-any-return]
+        return jax.lax.fori_loop(0, times, step, state)
     for done in range(times):
         state = step(done, state)
     return state

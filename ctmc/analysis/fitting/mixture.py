@@ -191,7 +191,7 @@ def is_determined(samples: Samples, exponents: Complexes, worst: float) -> bool:
 
 
 def _given_roots(roots: ArrayLike) -> Complexes:
-    given = _finite_vector("roots", [roots] if np.isscalar(roots) else roots)
+    given = _finite_vector("roots", np.atleast_1d(roots))
     if not given.size:
         raise InputError("roots is empty. Leave it out to have the roots found.")
     for root in given:

@@ -93,7 +93,7 @@ def _pencils(samples: Samples, order: int) -> Iterator[Complexes]:
         space = np.linalg.svd(hankel, full_matrices=False)[2][:order].T
         now, then = (space[np.searchsorted(columns, lags + shift)] for shift in (0, 1))
         roots = np.linalg.eigvals(np.linalg.lstsq(now, then, rcond=1e-15)[0])
-        yield _bounded(logarithm(roots) + trend)
+        yield _bounded(logarithm(roots.astype(complex)) + trend)
 
 
 def _refine(samples: Samples, exponents: Complexes) -> Complexes:

@@ -117,7 +117,7 @@ class Objective:
         def value(free: jax.Array) -> Scalar:
             moved = dict(zip(self._free, free, strict=True))
             point = [moved.get(i, fixed) for i, fixed in enumerate(near)]
-            options = self.options | {"truncation": truncation}
+            options: dict[str, Any] = self.options | {"truncation": truncation}
             return self._read(stationary(self.family(point), **options), point)
 
         return jax.jit(jax.value_and_grad(value))

@@ -203,7 +203,7 @@ class _Descent:
 
         # Folding the box, instead of clipping to it, keeps the simplex from flattening on a wall.
         first = np.arcsin(np.sqrt(self._fractions(start).clip(0, 1)))
-        found = minimize(
+        found = minimize(  # type: ignore[call-overload]
             lambda angles: self.landscape(self._placed(start, np.sin(angles) ** 2)),
             first,
             method="Nelder-Mead",

@@ -1,8 +1,6 @@
 """Solve a model at every point of a grid of parameters."""
 
-import hashlib
 import itertools
-import json
 import math
 import os
 import time
@@ -24,8 +22,6 @@ from ctmc.analysis.studies.progress_bar import progress_bar
 from ctmc.analysis.studies.spread import in_first_process, spread
 from ctmc.analysis.studies.sweep_file import DIAGNOSTICS, Row, SweepFile
 from ctmc.analysis.studies.sweep_settings import plain, sweep_settings
-from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice import Lattice
 from ctmc.devices import Device, find_device, find_devices
 from ctmc.errors import InputError, SolveError
 from ctmc.model import Model
@@ -248,5 +244,3 @@ def _checked(tol: float | None, truncation: int | None, method: str) -> Row:
         truncation = checks.whole_number("truncation", truncation, 2)
     checks.one_of("method", method, METHODS)
     return {"tol": tol, "truncation": truncation, "method": method}
-
-

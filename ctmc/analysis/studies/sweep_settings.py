@@ -42,7 +42,7 @@ def _fingerprint(problem: Lattice | AbstractChain) -> str:
         problem = problem.chain(round(4096 ** (1 / max(len(problem.unbounded), 1))) + 1)
     space = problem.space
     probe = np.random.default_rng(0).random(problem.size)
-    tables = [problem.flow(probe), *space.rewards.values(), *space.labels.values()]
+    tables: list[Any] = [problem.flow(probe), *space.rewards.values(), *space.labels.values()]
     sums = (np.dot(np.ravel(table), probe[: np.size(table)]) for table in tables)
     return _digest(" ".join(f"{total:.10e}" for total in sums))
 

@@ -12,8 +12,7 @@ import numpy as np
 
 from ctmc import checks
 from ctmc.analysis.studies.progress_bar import progress_bar
-from ctmc.analysis.truncation import _hopeless as is_hopeless
-from ctmc.analysis.truncation import round_up
+from ctmc.analysis.truncation import is_hopeless, round_up
 from ctmc.chains.lattice import Lattice
 from ctmc.devices import Device, find_device
 from ctmc.errors import InputError, SolveError

@@ -9,7 +9,7 @@ fails too, the chain has wells that float64 cannot connect, and wide numbers are
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -42,7 +42,10 @@ class System(eqx.Module):
     Its vectors have the shape of `real`, which is false for padding: states without transitions.
     """
 
-    real: eqx.AbstractVar[Any]
+    if TYPE_CHECKING:  # each subclass has a field or a property of this name
+
+        @property
+        def real(self) -> Any: ...
 
     @property
     def root(self) -> Any:

@@ -55,7 +55,9 @@ class Dissection(Elimination):
         sparse = as_sparse(chain)
         sources = np.pad(sparse.pattern.sources, (0, 1), constant_values=self.size)
         real = np.arange(self.size + 1) < self.size
-        return TreeSystem(sources, self.spread(sparse.rates), self.stages, real, likely_state(sparse))
+        return TreeSystem(
+            sources, self.spread(sparse.rates), self.stages, real, likely_state(sparse)
+        )
 
     def spread(self, vector: Numbers) -> Numbers:
         return namespace(vector).pad(vector, (0, 1))

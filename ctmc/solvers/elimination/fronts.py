@@ -2,8 +2,8 @@
 
 Only rates between different states are kept, beside each state's leak out of the system. A pivot
 is the sum of the rates that remain (Grassmann, Taksar and Heyman, 1985), so nothing is subtracted.
-Diagonals are never read. Numbers and axes are those of `ctmc.solvers.elimination.arithmetic`; a set of row
-vectors is a matrix, and a leak is a matrix of one column.
+Diagonals are never read. Numbers and axes are those of `arithmetic`; a set of row vectors is a
+matrix, and a leak is a matrix of one column.
 """
 
 from typing import NamedTuple

@@ -52,7 +52,7 @@ class LadderSystem(System):
     def factor(self, weigh: Weigh, scale: Array, leak: Array) -> Solve:
         ladder, width = self.ladder, self.ladder.rows.width
         top, phases = len(leak) - 1, leak.shape[1]
-        outward = np.tile(np.arange(width) > BLOCK, phases)[:, None].astype(leak.dtype)
+        outward = jnp.tile(np.arange(width) > BLOCK, phases)[:, None].astype(leak.dtype)
 
         def descend(carry: tuple[_Below, _Below], block: Any) -> tuple[tuple[_Below, _Below], Any]:
             (exits, pending), (done, factor, loss, source) = carry, block
@@ -93,7 +93,9 @@ class LadderSystem(System):
 
         def solve(sources: Array) -> Array:
             blocks = jnp.arange(0, top, BLOCK), *map(in_blocks, (scale, leak, sources))
-            (exits, pending), fronts = lax.scan(descend, (empty(phases), empty(len(sources))), blocks)
+            (exits, pending), fronts = lax.scan(
+                descend, (empty(phases), empty(len(sources))), blocks
+            )
             up, within = (weigh(rates, scale[0, :, None]) for rates in ladder.last())
             ends = add(jnp.concatenate([within, leak[0, :, None]], 1), product(up, exits.ends))
             times = sojourn(ends[:, :-1], ends[:, -1:])

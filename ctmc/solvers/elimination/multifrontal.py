@@ -66,7 +66,7 @@ def _eliminate(
     width = size + stage.boundary.shape[1]
     group = group_size(fronts, width)
 
-    def eliminate(parts: tuple[Array, ...]) -> tuple[Front, Array, Array, Array]:
+    def eliminate(parts: tuple[Any, ...]) -> tuple[Front, Array, Array, Array]:
         pivots, transitions, cells, children, origins, inherited = parts
         start = width**2 * jnp.arange(group, dtype=jnp.int32)[:, None]
         table = jnp.zeros(group * width**2, rates.dtype)
@@ -98,5 +98,5 @@ def _sojourns(rates: Array, leak: Array) -> Array:
     return jnp.moveaxis(sojourn(jnp.moveaxis(rates, 0, -1), jnp.moveaxis(leak, 0, -1)), -1, 0)
 
 
-def _take(x: Array, index: Array) -> Array:
+def _take(x: Array, index: Any) -> Array:
     return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

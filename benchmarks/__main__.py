@@ -38,13 +38,13 @@ def main(topics: tuple[str, ...], quick: bool, chains: Path | None, path: Path |
         "topics": {},
     }
     for topic in topics or _TOPICS:
-        tables = import_module(f"benchmarks.{topic}").run(Options(quick, chains))
-        for table in tables:
+        tables = record["topics"][topic] = []
+        for table in import_module(f"benchmarks.{topic}").run(Options(quick, chains)):
+            tables.append(dataclasses.asdict(table))
             headers = list(dict.fromkeys(key for row in table.rows for key in row))
             rows = [[_short(row.get(key)) for key in headers] for row in table.rows]
             print_table(headers, rows, table.title)
             click.echo(table.note + "\n")
-        record["topics"][topic] = [dataclasses.asdict(table) for table in tables]
         if path:
             with atomic_write(path) as file:
                 file.write(json.dumps(record, indent=1, default=float).encode())

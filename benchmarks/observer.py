@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -21,9 +22,11 @@ from benchmarks.harness import Options, Table, isolated, timed
 from ctmc.models import Observer
 
 
-def run(options: Options) -> list[Table]:
-    sizes = (300, 1000) if options.quick else (1000, 3163, 10_000, 31_623)
-    return [against_peers(100 if options.quick else 1000), at_scale(sizes), start_up()]
+def run(options: Options) -> Iterator[Table]:
+    sizes = (300, 1000) if options.quick else (3163, 10_000, 31_623)
+    yield start_up()
+    yield at_scale(sizes)
+    yield against_peers(100 if options.quick else 1000)
 
 
 def model(size: int) -> Observer:
@@ -44,7 +47,7 @@ def against_peers(size: int) -> Table:
         "SciPy GMRES, tridiagonal": _seconds_and_value(lambda: line_gmres(generator, size), 2),
     }
     runs = {name: (s, np.abs(np.ravel(pi) - exact).sum()) for name, (s, pi) in runs.items()}
-    for peer in storm.runs(generator, exact, 1e-10, 15.0):
+    for peer in storm.runs(generator, exact, 1e-10, 10.0):
         runs[f"Storm, {peer.setting}"] = peer.seconds, peer.error
     rows = [
         {

@@ -91,13 +91,24 @@ def candidates(chain: AbstractChain, options: Options) -> Iterator[Solver]:
 
 
 def _structured_methods(chain: AbstractChain) -> list[str]:
-    methods = ["gth"] if chain.size <= 200 else []
+    # Dense elimination shares its compiled code, which a batch or a gradient cannot use anyway.
+    methods = ["gth"] if chain.size <= 200 and not (is_traced(chain) and _is_thin(chain)) else []
     if isinstance(chain, LatticeChain) and min(chain.space.shape) > 8:
         direct = _DIRECT_LINES_TRACED if is_traced(chain) else _DIRECT_LINES
         methods = ["lines"] * (max(chain.space.shape) > direct) + ["lines-direct"] + methods
     elif not isinstance(chain, Chain | LatticeChain):
         methods = ["hessenberg", *methods]
     return list(dict.fromkeys([*methods, "levels", "dissection", "gth"]))
+
+
+def _is_thin(chain: AbstractChain) -> bool:
+    """Whether a small chain has at least four levels."""
+    from ctmc.solvers.elimination.levels import Levels
+
+    try:
+        return 4 * Levels.plan(chain).layout.phases <= chain.size
+    except Unsuitable:
+        return False
 
 
 def _iterative_methods(chain: AbstractChain) -> tuple[str, ...]:

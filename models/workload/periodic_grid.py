@@ -54,7 +54,7 @@ class PeriodicGrid(Grid):
             last = math.ceil(places.max(initial=0.0))
             if periods <= last:
                 raise InputError(
-                    f"With deterministic work the truncation counts multiples of the work, and must "
+                    "With deterministic work the truncation counts multiples of it, and must "
                     f"pass the last level: it must be above {last}, but is {periods}."
                 )
             periods = min(periods, last + 4 * _TAIL_PERIODS)

@@ -11,7 +11,7 @@ from ctmc import models
 
 
 def run(options: Options) -> list[Table]:
-    levels, sizes = (500, (1000, 4000)) if options.quick else (4000, (10**4, 10**5, 10**6))
+    levels, sizes = (500, (1000, 4000)) if options.quick else (4000, (25_000, 10**5, 400_000))
     works = "det(value=1)", "erlang(k=2,mean=1)", "lognormal(mean=1,scv=2)"
     note = "From the model to π. LAPACK's time includes filling its matrix from the coefficients."
     return [

@@ -1,6 +1,15 @@
+import os
+import tempfile
+
 from hypothesis import HealthCheck, settings
 
 import ctmc  # noqa: F401  (turns on float64 before any test makes an array)
+
+# Compiling takes most of the time, so workers and subprocesses share what one run has compiled.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="ctmc-tests-", ignore_cleanup_errors=True)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
 # Seeded, and without deadlines: the first example of a test pays for compilation.
 settings.register_profile(

@@ -28,10 +28,13 @@ model = Observer(lam=1.0, mu=1.0, nu=0.1)
 result = ctmc.stationary(model, truncation={SIZE}, devices=4)
 chain = model.chain({SIZE})
 mesh = jax.sharding.Mesh(np.array(jax.devices()), ("lines",))
-lowered = lines._solve.lower(lines.Lines.plan(chain), mesh, line_rates(chain, 0), 1e-10, False)
+given = lines.Lines.plan(chain), mesh, line_rates(chain, 0)
+responses = lines._respond(*given, 1e-10, False)[:2]
+programs = [lines._respond.lower(*given, 1e-10, False)]
+programs.append(lines._assemble_in_place.lower(*given, *responses))
 crossing = re.findall(
     r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute)[-a-z]*\\(",
-    lowered.compile().as_text(),
+    "".join(program.compile().as_text() for program in programs),
 )
 shapes = [shape for text in crossing for shape in re.findall(r"\\[([\\d,]*)\\]", text)]
 capped = Observer(lam=1.0, mu=1.0, nu=1.0, max_speed=5)

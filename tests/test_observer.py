@@ -7,6 +7,7 @@ from references import cases
 import ctmc
 from ctmc.models import Observer
 from ctmc.models.exact.observer import conditional_law, equation_residual
+from ctmc.solvers import lines
 
 
 @pytest.mark.parametrize("case", cases("observer"))
@@ -110,6 +111,17 @@ def test_bad_parameters_are_named(change, cause):
 def test_a_probability_beyond_the_truncation_is_refused_not_zero(solved):
     with pytest.raises(ctmc.InputError, match="beyond the truncation"):
         solved.pmf(384)
+
+
+def test_the_compiled_solve_holds_one_array_of_the_size_of_pi():
+    chain = Observer(lam=1.0, mu=1.0, nu=0.01).chain(2000)
+    solver = lines.Lines.plan(chain)
+    given = solver, None, lines.line_rates(chain, solver.axis)
+    respond = lines._respond.lower(*given, 1e-10, False).compile().memory_analysis()
+    arrays = np.ones((2000, 2000)), np.ones(2000)
+    assemble = lines._assemble_in_place.lower(*given, *arrays).compile().memory_analysis()
+    assert max(respond.temp_size_in_bytes, assemble.temp_size_in_bytes) < chain.size
+    assert assemble.alias_size_in_bytes == 8 * chain.size
 
 
 def test_a_job_that_cannot_fit_is_refused_with_its_size():

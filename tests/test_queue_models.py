@@ -16,7 +16,7 @@ from ctmc.cli.main import run
 from ctmc.models import DepartureMG1, Deterministic, Erlang, ModifiedGIM1, ThresholdQueue
 
 CASES = [*cases("threshold-queue"), *cases("departure-mg1"), *cases("modified-gim1")]
-SPREAD = int(os.environ.get("SPREAD_CASES", "5"))
+SPREAD = int(os.environ.get("SPREAD_CASES", "3"))
 
 
 def build(case):

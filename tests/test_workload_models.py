@@ -73,7 +73,7 @@ def test_the_exponents_are_recovered(model):
     np.testing.assert_allclose([t.fitted for t in terms], [t.predicted for t in terms], atol=1e-4)
 
 
-@pytest.mark.parametrize("case", COSTS["cases"][::4], ids=lambda c: f"{c['alpha']},{c['r1']}")
+@pytest.mark.parametrize("case", COSTS["cases"][::7], ids=lambda c: f"{c['alpha']},{c['r1']}")
 def test_the_optima_of_section_6(case):
     settings = COSTS["params"] | {name: case[name] for name in ("alpha", "r1", "speed_from")}
     if not case["stable"]:

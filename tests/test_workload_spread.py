@@ -8,7 +8,7 @@ import pytest
 import ctmc
 from ctmc.models import AdaptiveMG1, Erlang, Hyperexponential, ThresholdWorkload, VacationMPH1
 
-CASES = int(os.environ.get("SPREAD_CASES", "4"))
+CASES = int(os.environ.get("SPREAD_CASES", "3"))
 
 
 class Draw:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _EXAMPLES = """\b
 Examples:
   ctmc fit observer --lam 1 --mu 1 --nu 1 --plot fit.png
-  ctmc fit departure-mg1 --lam 1 --r1 0.8 --r2 2 --K 8 --work 'exponential(mean=1)' --json"""
+  ctmc fit departure-mg1 --lam 1 --r1 0.8 --r2 2 --K 8 --work 'exp(rate=1)' --json"""
 
 
 @model_command("fit", epilog=_EXAMPLES)

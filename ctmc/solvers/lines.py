@@ -52,7 +52,7 @@ class Lines(Solver):
         rates = line_rates(chain, axis)
         diagonal = positions == lines and np.array_equal(rates.landing, np.arange(lines))
         full = sum(min(rate.shape) > 1 for rate in rates[:3]) + (rates.jump.shape[1] > 1)
-        return cls(axis, positions, lines, diagonal, 1 + full + (not diagonal or axis == 1))
+        return cls(axis, positions, lines, diagonal, 1 + full + (axis == 1 if diagonal else 2))
 
     def cost(self) -> Cost:
         cells = float(self.positions) ** 2
@@ -62,7 +62,10 @@ class Lines(Solver):
     def solve(self, chain: AbstractChain, options: Options) -> Estimate:
         mesh = Mesh(np.array(options.devices), ("lines",)) if options.devices else None
         rates = line_rates(chain, self.axis)
-        return _solve(self, mesh, rates, options.tol, options.entrywise)
+        p, weights, estimate = _respond(self, mesh, rates, options.tol, options.entrywise)
+        assemble = _assemble_in_place if self.diagonal and not self.axis else _assemble_apart
+        pi, residual = assemble(self, mesh, rates, p, weights)
+        return estimate._replace(pi=pi, residual=residual)
 
     def resolvent(self, chain: AbstractChain, leak: Numbers) -> _Linear:
         return partial(_resolve, self, line_rates(chain, self.axis), leak)
@@ -121,9 +124,10 @@ class DirectLines(Lines):
 
 
 @jax.jit(static_argnums=1)
-def _solve(
+def _respond(
     solver: Lines, mesh: Mesh | None, rates: LineRates, tol: Array, entrywise: Array
-) -> Estimate:
+) -> tuple[Array, Array, Estimate]:
+    """The responses, their weights, and the estimate of σ."""
     n = solver.positions
     spread = partial(_spread, mesh)
     count = _even(n, mesh)
@@ -131,6 +135,14 @@ def _solve(
     p = line_sweeps.responses(line_sweeps.columns(up, down, jump, n), n, count, spread)
     weights, estimate = solver._weigh(p, jump, spread, tol, entrywise)
     weights = weights / ((jnp.ones(n) @ p) @ weights)
+    return p, weights, estimate
+
+
+def _assemble(
+    solver: Lines, mesh: Mesh | None, rates: LineRates, p: Array, weights: Array
+) -> tuple[Array, Array]:
+    """π and its residual."""
+    n, spread = solver.positions, partial(_spread, mesh)
     if solver.diagonal:
         pi = spread(p * weights)
     else:
@@ -139,7 +151,12 @@ def _solve(
     up, down, jump = (_widened(rate, pi.shape[1]) for rate in rates[:3])
     columns = line_sweeps.columns(up, down, jump, n)
     residual = line_sweeps.residual(columns, jnp.asarray(rates.landing), pi, spread)
-    return estimate._replace(pi=pi.T if solver.axis else pi, residual=residual)
+    return pi.T if solver.axis else pi, residual
+
+
+# Within one program XLA would keep π beside the responses. Handing them over halves the memory.
+_assemble_in_place = jax.jit(_assemble, static_argnums=1, donate_argnums=3)
+_assemble_apart = jax.jit(_assemble, static_argnums=1)
 
 
 def _iterate(

@@ -55,7 +55,7 @@ def window(x: Array, start: Array | int, length: int, axis: int) -> Array:
     return lax.dynamic_slice_in_dim(x, start, length, axis, allow_negative_indices=False)
 
 
-def overwrite(x: Array, part: Array, start: Array, axis: int) -> Array:
+def overwrite(x: Array, part: Array, start: Array | int, axis: int) -> Array:
     """`x` with a slice at a traced position replaced."""
     return lax.dynamic_update_slice_in_dim(x, part, start, axis, allow_negative_indices=False)
 

@@ -27,12 +27,15 @@ from ctmc.solvers.abstract import Cost
 from ctmc.solvers.elimination.abstract import Elimination
 from ctmc.solvers.elimination.arithmetic import add, product, total
 from ctmc.solvers.elimination.certified import Solve, System, Weigh
-from ctmc.solvers.elimination.fronts import Front, overwrite, sojourn, window
+from ctmc.solvers.elimination.fronts import Front, overwrite, sojourn
 from ctmc.tracing import Numbers, is_traced
 
 
 class _Below(NamedTuple):
-    """Where some mass leaves the censored levels: [row, phase, depth], and the far end or leak."""
+    """Where some mass leaves the censored levels: [row, phase, c], and the far end or leak.
+
+    `near` ends in a block of zeros, so that a slice moves it on to the next block.
+    """
 
     near: Array
     ends: Array
@@ -61,7 +64,7 @@ class LadderSystem(System):
             ends, flat = jnp.concatenate([far, loss[:, None]], 1), band.reshape(len(band), -1)
             # The top level's move up comes back down as the block before was left.
             up = jnp.pad(band[:phases, :, 0], ((0, len(band) - phases), (0, 0)))
-            back, waiting = (window(below.near, done, width, 2) for below in (exits, pending))
+            back, waiting = (below.near[..., BLOCK:] for below in (exits, pending))
             flat_back = back.reshape(phases, -1)
             ends = add(ends, product(up, exits.ends))
             outflow = add(product(flat, outward), product(up, product(flat_back, outward)))
@@ -74,10 +77,10 @@ class LadderSystem(System):
                 return near.reshape(len(time), phases, width)
 
             exits = _Below(
-                overwrite(exits.near, leaving(front.visits), done, 2), product(front.visits, ends)
+                overwrite(exits.near, leaving(front.visits), 0, 2), product(front.visits, ends)
             )
             pending = _Below(
-                overwrite(pending.near, add(waiting, leaving(front.own)), done, 2),
+                overwrite(pending.near, add(waiting, leaving(front.own)), 0, 2),
                 add(pending.ends, product(front.own, ends)),
             )
             return (exits, pending), (front, up[:phases])
@@ -88,7 +91,7 @@ class LadderSystem(System):
             return product(x[:, :phases], up), x
 
         def empty(rows: int) -> _Below:
-            shapes = (rows, phases, top + width), (rows, phases + 1)
+            shapes = (rows, phases, width + BLOCK), (rows, phases + 1)
             return _Below(*(jnp.zeros(shape, leak.dtype) for shape in shapes))
 
         def solve(sources: Array) -> Array:

@@ -100,7 +100,7 @@ class Law(eqx.Module):
             for name, member in vars(base).items():
                 function = member.fget if isinstance(member, property) else member
                 function = inspect.unwrap(function) if callable(function) else function
-                if callable(function) and (name in methods or hasattr(function, "is_measure")):
+                if callable(function) and hasattr(function, "is_measure"):
                     methods[name] = function
         return methods
 

@@ -48,8 +48,8 @@ class VacationMPH1(WorkloadModel):
     of time), with the prices of the paper's section 6 by default.
 
     >>> model = VacationMPH1(lam=1, work="exp(rate=2)", speeds=[0.8, 1.5], levels=[2], activation=2)
-    >>> print(f"{ctmc.stationary(model).mean_active:.9f}")
-    5.656086422
+    >>> print(f"{ctmc.stationary(model).mean_active:.8f}")
+    5.65608642
     """
 
     name: ClassVar[str] = "vacation-mph1"

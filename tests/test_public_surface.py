@@ -12,7 +12,9 @@ import ctmc
 from ctmc.cli.main import run
 
 SIGNATURES = {
-    "stationary": "problem * truncation tol measures method initial start edge progress device devices",
+    "stationary": (
+        "problem * truncation tol measures method initial start edge progress device devices"
+    ),
     "stationary_by_class": "chain * tol method",
     "transient": "chain initial * time steps tol",
     "hitting_probabilities": "chain target * tol method",
@@ -37,7 +39,9 @@ MODELS = {
     "ModifiedGIM1": "arrival mu mu1 discipline N",
     "ThresholdWorkload": "lam r1 r2 K mu work adapt nu",
     "AdaptiveMG1": "lam work speeds levels",
-    "VacationMPH1": "lam work speeds levels activation r1 alpha r0 step top speed_from c_h c_p c_p0 c_s",
+    "VacationMPH1": (
+        "lam work speeds levels activation r1 alpha r0 step top speed_from c_h c_p c_p0 c_s"
+    ),
     "Exponential": "rate",
     "Erlang": "k mean",
     "Hyperexponential": "probs rates",
@@ -49,6 +53,7 @@ MODELS = {
     "Pareto": "shape scale",
 }
 REFERENCE = (Path(__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8")
+FLAGS = re.findall(r"\| `([\w ]+)` \| `(--.*)` \|", REFERENCE)
 QUEUE = "threshold-queue --lam 1 --mu 1 --r1 1 --r2 2 --K 1"
 
 
@@ -69,15 +74,11 @@ def test_the_python_names_and_their_arguments():
     assert all(f"`{name}" in REFERENCE for name in ctmc.__all__)
 
 
-@pytest.mark.parametrize(
-    ("command", "flags"), re.findall(r"\| `([\w ]+)` \| `(--.*)` \|", REFERENCE)
-)
+@pytest.mark.parametrize(("command", "flags"), FLAGS)
 def test_the_flags_are_those_of_the_reference(command, flags, capsys):
     words = command.replace("MODEL", "observer").replace("FILE", "chain.tra").split()
     assert run([*words, "--help"]) == 0
-    listed = re.findall(
-        r"^  (--[\w-]+)", capsys.readouterr().out.split("Options:")[1], re.MULTILINE
-    )
+    listed = re.findall(r"^  (--[\w-]+)", capsys.readouterr().out.split("Options:")[1], re.M)
     assert listed[5 * ("MODEL" in command) :] == flags.split()  # after the model's own five
 
 

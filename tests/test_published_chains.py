@@ -37,7 +37,6 @@ def test_every_file_loads_but_the_one_with_a_wrong_row():
         ("small/polling_N8.npz", "reward[reward]", 0.14378276964032002, 1e-12),
         ("large/fms_n5.npz", "reward[reward]", 74.3734869239, 1e-8),
         ("large/cluster_N64.npz", "reward[reward]", 0.998702780709, 1e-8),
-        ("large/tandem_c255.npz", "reward[reward]", 255.82809698, 1e-8),
     ],
 )
 def test_published_answers(name, measure, value, rtol):

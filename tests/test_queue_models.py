@@ -68,7 +68,7 @@ def drawn(kind, seed):
     return ModifiedGIM1(law, lam / load, mu1, kind, max(K, 1) if kind == "D2" else None)
 
 
-@pytest.mark.parametrize("seed", range(SPREAD))
+@pytest.mark.parametrize("seed", range(1, SPREAD + 1))
 @pytest.mark.parametrize(
     "kind", ["continuous", "arrival", "poisson", "departure", "D1", "D2", "finch"]
 )

@@ -45,7 +45,7 @@ class Chain(AbstractChain):
     (name → one number per state) and `labels` (name → a mask, or a list of states).
 
     >>> chain = ctmc.Chain.from_generator([[-1, 1], [3, -3]], labels={"up": [0]})
-    >>> print(ctmc.stationary(chain).prob("up"))
+    >>> print(round(ctmc.stationary(chain).prob("up"), 12))
     0.75
     """
 

@@ -42,7 +42,7 @@ def load(
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "machine.csv")
     ...     _ = path.write_text("from,to,rate\\nup,down,1\\ndown,up,3\\n")
-    ...     print(ctmc.stationary(ctmc.load(path)).pmf("up"))
+    ...     print(round(ctmc.stationary(ctmc.load(path)).pmf("up"), 12))
     0.75
     """
     file = Path(path)

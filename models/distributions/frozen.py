@@ -66,7 +66,9 @@ class FrozenContinuous(AbstractFrozen):
     """A law of scipy.stats that has a density."""
 
     def log_pdf(self, x: Floats) -> Floats:
-        return self.frozen.logpdf(x)
+        # SciPy may take the logarithm of a subnormal number, whose noise no quadrature resolves.
+        values = self.frozen.logpdf(x)
+        return np.where(values < -700, -np.inf, values)
 
 
 class FrozenDiscrete(AbstractFrozen):

@@ -11,6 +11,7 @@ from jax import Array
 
 from ctmc import checks
 from ctmc.chains.hessenberg import HessenbergChain
+from ctmc.chains.space import StateSpace
 from ctmc.errors import InputError
 from ctmc.law import measure
 from ctmc.models.distributions import Distribution
@@ -74,7 +75,7 @@ class SolvedArrivalLaw(SolvedQueueLaw, ArrivalLaw):
             return fast**found @ (pi[:, 0] * slow + pi[:, 1])
         total, waiting, behind = pi[0].sum(), pi * (found > 0)[:, None], 0
         # Under D2 later arrivals speed up the services ahead, until N − 1 of them have come.
-        chain = self._chain(t) if self.N > 1 else None
+        chain = self._chain(t, len(found)) if self.N > 1 else None
         while chain is not None and behind < self.N - 1:
             total = total + (waiting * on_host(_drained(chain.rows, found, behind + 1))).sum()
             behind += 1
@@ -89,16 +90,17 @@ class SolvedArrivalLaw(SolvedQueueLaw, ArrivalLaw):
         if s not in (1, 2) or (s == 2 and k <= self.N):
             raise InputError(f"There is no state with {k} customers and the setting {s}.")
         self._at(k)
-        chain = self._chain(0.0)
-        x: Any = np.zeros(self.space.shape)
+        # No path climbs more than a level a step.
+        chain = self._chain(0.0, min(self.space.shape[0], k + n + 2))
+        x: Any = np.zeros(chain.space.shape)
         x[k, int(s) - 1] = 1
         for _ in range(n):
             x = chain.step(x)
         return namespace(x).reshape(x, -1)[0]
 
-    def _chain(self, discount: Scalar) -> HessenbergChain:
+    def _chain(self, discount: Scalar, levels: int) -> HessenbergChain:
         queue = Queue(self.arrival, self.mu, self.mu1, self.N, self.delay)
-        return HessenbergChain(arrivals(queue, self.space.shape[0], discount), self.space)
+        return HessenbergChain(arrivals(queue, levels, discount), StateSpace((levels, 2)))
 
 
 @jax.jit

@@ -14,9 +14,9 @@ from jax import Array
 from ctmc import checks
 from ctmc.chains.space import call_by_name
 from ctmc.errors import InputError, SolveError
-from ctmc.law import Law, measure
 from ctmc.memory import require_memory
 from ctmc.models.observer.kernel import ControlKernel
+from ctmc.models.observer.law import ObserverMeasures
 from ctmc.models.observer.period import Period
 from ctmc.tail import tail_error
 from ctmc.tracing import Numbers, Scalar, is_traced, namespace
@@ -27,63 +27,19 @@ _SPEEDS = 4096  # conditional laws evaluated at once; it divides every capacity
 _MOST_STATES = 10**10
 
 
-class ControlLaw(Law):
-    """π(i, j) = σ_j p_j(i), with only σ stored. It has the measures of `ObserverLaw`."""
+class ControlLaw(ObserverMeasures):
+    """π(i, j) = σ_j p_j(i), with only σ stored."""
 
     kernel: ControlKernel
     padded: Array  # σ, then zeros up to the kernel's capacity
     levels: int = eqx.field(static=True)
 
     @property
-    @measure
-    def mean(self) -> Scalar:
-        """The mean queue length, E[Q]."""
-        return self.moment(1)
-
-    @measure
-    def moment(self, n: int) -> Scalar:
-        """The n-th moment of the queue length, E[Q^n]."""
-        queue = namespace(self.padded).arange(self.levels, dtype=float)
-        return _weigh(self.marginal("Q"), queue**n)
-
-    @property
-    @measure
-    def p_empty(self) -> Scalar:
-        """The probability that the queue is empty, P(Q = 0)."""
-        return self.marginal("Q")[0]
-
-    @property
-    @measure
-    def p_stopped(self) -> Scalar:
-        """The probability that the server is stopped, P(S = 0)."""
-        return self.marginal("S")[0]
-
-    @property
-    @measure
     def p_mismatch(self) -> Scalar:
-        """The probability that the speed differs from the queue length, P(Q != S)."""
         return self._average(_mismatch)
 
-    @measure
-    def pmf(self, k: int, s: int | None = None) -> Scalar:
-        """P(Q = k), or P(Q = k, S = s)."""
-        k = checks.whole_number("k", k)
-        s = None if s is None else checks.whole_number("s", s)
-        if max(k, s or 0) >= self.levels:
-            name = f"pmf[{k}]" if s is None else f"pmf[{k},{s}]"
-            raise InputError(
-                f"{name} lies beyond the truncation, {self.levels:,}. Ask for it when solving "
-                f"(measures=[{name!r}]) and leave the truncation free, or raise it."
-            )
-        if s is None:
-            return self.marginal("Q")[k]
-        return self.joint_sample(np.array([k]), np.array([s]))[0, 0]
-
-    @measure
     def pgf(self, x: float, y: float) -> Scalar:
-        """The generating function E[x^Q y^S]."""
-        x, y = (namespace(value).asarray(value, float) for value in (x, y))
-        return self.pgf_table(x[None], y[None])[0, 0]
+        return self.pgf_table(*(namespace(v).asarray([v], float) for v in (x, y)))[0, 0]
 
     def pgf_table(self, x: Numbers, y: Numbers) -> Any:
         """The generating function at every pair of an entry of `x` and one of `y`."""
@@ -106,7 +62,6 @@ class ControlLaw(Law):
         return _plain(self.padded)[: self.levels]
 
     def joint_sample(self, lengths: np.ndarray, speeds: np.ndarray) -> Any:
-        """P(Q = i, S = j) for each i in `lengths` and j in `speeds`."""
         return _plain(_joint(self._periods, self.marginal("S")[speeds], lengths, speeds))
 
     def expectation(self, function: Callable[..., Any] | Numbers) -> Scalar:
@@ -114,6 +69,11 @@ class ControlLaw(Law):
 
         It takes linear time if f depends on one variable only, and visits every state otherwise.
         """
+        if isinstance(function, np.ndarray) and function.shape == (
+            self.levels,
+            1,
+        ):
+            return _weigh(self.marginal("Q"), np.reshape(function, -1))
         every = np.arange(self.levels)
         values = self._as_function(function)
         shape = np.shape(values(every[:2], every[:2]))

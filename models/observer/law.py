@@ -1,16 +1,31 @@
 """The joint law of the observer model's queue length Q and speed S."""
 
+from abc import abstractmethod
+from typing import Any
+
 import numpy as np
 
 from ctmc import checks
 from ctmc.errors import InputError
-from ctmc.law import measure
+from ctmc.law import Law, measure
 from ctmc.state_law import DiscreteLaw
-from ctmc.tracing import Scalar, gathered, on_host
+from ctmc.tracing import Scalar, gathered, is_traced, on_host
 
 
-class ObserverLaw(DiscreteLaw):
-    """`pi[i, j]` is P(Q = i, S = j)."""
+class ObserverMeasures(Law):
+    """What can be asked of the joint law, however it is stored."""
+
+    @abstractmethod
+    def marginal(self, variable: str) -> Any:
+        """The law of Q or of S."""
+
+    @abstractmethod
+    def expectation(self, function: Any) -> Scalar:
+        """The mean of a function of Q and S."""
+
+    @abstractmethod
+    def joint_sample(self, lengths: np.ndarray, speeds: np.ndarray) -> Any:
+        """P(Q = i, S = j) for each i in `lengths` and j in `speeds`."""
 
     @property
     @measure
@@ -21,7 +36,8 @@ class ObserverLaw(DiscreteLaw):
     @measure
     def moment(self, n: int) -> Scalar:
         """The n-th moment of the queue length, E[Q^n]."""
-        return self._weigh(self.space.variables["Q"].astype(float) ** n)
+        powers = np.arange(len(self.marginal("Q")), dtype=float) ** n
+        return self.expectation(powers[:, None])
 
     @property
     @measure
@@ -44,27 +60,32 @@ class ObserverLaw(DiscreteLaw):
     @measure
     def pmf(self, k: int, s: int | None = None) -> Scalar:
         """P(Q = k), or P(Q = k, S = s)."""
-        lengths, speeds = self.space.shape
-        k = checks.whole_number("k", k)
+        marginal, k = self.marginal("Q"), checks.whole_number("k", k)
         s = None if s is None else checks.whole_number("s", s)
-        if s is not None and s >= speeds and 1 not in self.space.truncated:
-            return np.float64(0)
-        if max(k, s or 0) >= lengths:
+        if max(k, s or 0) >= len(marginal):
             name = f"pmf[{k}]" if s is None else f"pmf[{k},{s}]"
             raise InputError(
-                f"{name} lies beyond the truncation, {lengths:,}. Ask for it when solving "
+                f"{name} lies beyond the truncation, {len(marginal):,}. Ask for it when solving "
                 f"(measures=[{name!r}]) and leave the truncation free, or raise it."
             )
-        return self.marginal("Q")[k] if s is None else on_host(self.values)[k, s]
+        return marginal[k] if s is None else self.joint_sample(np.array([k]), np.array([s]))[0, 0]
 
     @measure
     def pgf(self, x: float, y: float) -> Scalar:
         """The generating function E[x^Q y^S]."""
         return self.expectation(lambda Q, S: x**Q * y**S)
 
-    def joint_sample(self, lengths: np.ndarray, speeds: np.ndarray) -> np.ndarray:
-        """P(Q = i, S = j) for each i in `lengths` and j in `speeds`, as for a picture."""
-        return gathered(on_host(self.values)[np.ix_(lengths, speeds)])
+
+class ObserverLaw(DiscreteLaw, ObserverMeasures):
+    """`pi[i, j]` is P(Q = i, S = j)."""
+
+    def pmf(self, k: int, s: int | None = None) -> Scalar:
+        above_max_speed = 1 not in self.space.truncated and (s or 0) >= self.space.shape[1]
+        return np.float64(0) if above_max_speed else super().pmf(k, s)
+
+    def joint_sample(self, lengths: np.ndarray, speeds: np.ndarray) -> Any:
+        sample = on_host(self.values)[np.ix_(lengths, speeds)]
+        return sample if is_traced(sample) else gathered(sample)
 
 
 def _differ(Q: np.ndarray, S: np.ndarray) -> np.ndarray:

@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 
 from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.product import ProductChain
+from ctmc.errors import Unsuitable
 from ctmc.solvers.abstract import Cost
 from ctmc.solvers.elimination import certified
 from ctmc.solvers.elimination.abstract import Elimination
@@ -26,6 +28,8 @@ class GTH(Elimination):
 
     @classmethod
     def plan(cls, chain: AbstractChain) -> Self:
+        if isinstance(chain, ProductChain):
+            raise Unsuitable("it is given by a product alone")
         size = chain.size
         # Few sizes mean few compilations. Under a trace the caller compiles anyway.
         rounded = size if is_traced(chain) else 64 * -(-size // 64)

@@ -94,7 +94,10 @@ class DiscreteLaw(Law):
         """π summed over the axes where `shape` is 1."""
         axes = tuple(axis for axis, length in enumerate(shape) if length == 1)
         values = on_host(self.values)
-        pooled = values.sum(axes, keepdims=True) if axes else values
+        if isinstance(values, np.ndarray):
+            pooled = values.sum(axes, keepdims=True) if axes else values
+        else:
+            pooled = _sum_in_place(values, axes) if axes else values
         if not is_traced(pooled) and not pooled.size > _BLOCK:
             pooled = gathered(pooled)
         return pooled[tuple(map(slice, shape))]
@@ -153,6 +156,20 @@ def lay_out(pi: Numbers, space: StateSpace) -> Numbers:
         box.flat[space.cells] = pi
         return jax.device_put(box)
     return pi if pi.ndim == len(space.shape) else pi.reshape(space.shape)
+
+
+@jax.jit(static_argnums=1)
+def _sum_in_place(values: jax.Array, axes: tuple[int, ...]) -> Any:
+    """As products with ones, since XLA may copy a whole array to sum it along an axis."""
+    for axis in axes:
+        ones = jnp.ones(values.shape[axis])
+        summed = (
+            ones @ values
+            if (axis, values.ndim) == (0, 2)
+            else jnp.moveaxis(values, axis, -1) @ ones
+        )
+        values = jnp.expand_dims(summed, axis)
+    return values
 
 
 def _named(kind: str, name: str, table: Mapping[str, Any]) -> Any:

@@ -170,7 +170,8 @@ def assemble(
         sources, targets, rates = sources[kept], targets[kept], rates[kept]
     index = np.int32 if max(size, len(sources)) < 2**31 else np.int64
     entries = np.ones(len(sources)) if traced else np.asarray(rates, np.float64)
-    rows = sparse.csr_array((entries, (sources.astype(index), targets.astype(index))), (size, size))
+    listed: Any = entries, (sources.astype(index), targets.astype(index))
+    rows = sparse.csr_array(listed, (size, size))
     rows.sum_duplicates()
     pattern = Pattern(rows.indptr, rows.indices)
     if not traced:

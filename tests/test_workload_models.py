@@ -48,6 +48,17 @@ def test_the_grid_is_of_second_order():
     np.testing.assert_allclose(np.divide(errors[:-1], errors[1:]), 4, rtol=0.05)
 
 
+def test_a_workload_is_saved_as_a_table(tmp_path):
+    result = ctmc.stationary(VACATION)
+    for name in "law.npz", "law.csv":
+        ctmc.save(tmp_path / name, result)
+    loaded = ctmc.load(tmp_path / "law.npz")
+    assert (loaded.pi[0], loaded.pi.sum(), loaded.mean) == pytest.approx(
+        (result.p_empty, 1, result.mean)
+    )
+    assert (tmp_path / "law.csv").read_text().startswith("x,cdf,density,probability")
+
+
 def test_atom_density_cdf_and_quantile_are_one_law():
     result = ctmc.stationary(VACATION)
     x = result.quantile(0.9)

@@ -94,6 +94,10 @@ def _save_result(path: Path, extension: str, result: Result) -> None:
 def _probabilities(result: Result) -> tuple[NDArray[Any], StateSpace]:
     """π on the host, as a view where it can be, and its states."""
     law = result.law
+    if hasattr(law, "columns"):  # a workload: the mass since the point before, and the rest last
+        columns = {name: np.asarray(column) for name, column in law.columns().items()}
+        below = np.minimum(np.maximum.accumulate(columns["cdf"][:-1]), 1)
+        return np.diff(below, prepend=0, append=1), StateSpace((len(below) + 1,), columns)
     values = law.values if isinstance(law, DiscreteLaw) else result.pi
     if not getattr(values, "is_fully_addressable", True):
         from jax.experimental.multihost_utils import process_allgather

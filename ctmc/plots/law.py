@@ -81,7 +81,11 @@ def _masses(canvas: Figure, law: Any) -> None:
         if scale == "linear":
             shown = np.flatnonzero(np.array(masses) >= 1e-3 * max(masses))[-1] + 2
         axes.plot(counts[:shown], masses[:shown], marker="." if shown < 120 else "")
-        axes.set(xlabel="customers k", ylabel="P(k)", yscale=scale)
+        axes.set(
+            xlabel="state k" if hasattr(law, "reward") else "customers k",
+            ylabel="P(k)",
+            yscale=scale,
+        )
 
 
 def _density(canvas: Figure, law: Any) -> None:

@@ -31,7 +31,9 @@ def plot_truncation(
             if study.smallest is not None:
                 label = f"{rule}smallest is {study.smallest:,}"
                 errors.plot(study.smallest, study.tol, "*", color=colour, ms=13, label=label)
-            times.loglog(sizes, [point.seconds for point in study.points], "o-", color=colour, ms=4)
+            times.semilogy(
+                sizes, [point.seconds for point in study.points], "o-", color=colour, ms=4
+            )
         tol, rate = studies[0].tol, studies[0].rate
         errors.axhline(tol, color="k", linewidth=0.8, label=f"tol = {tol:g}")
         errors.set_yscale("log", nonpositive="mask")

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import jax
 
 from ctmc import checks
+from ctmc.analysis.finite import check_tol, require_float64
 from ctmc.analysis.truncation import solve_to_tolerance, solve_truncated
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice import Lattice
@@ -151,14 +152,11 @@ def _subject(problem: Any, edge: Any) -> Model | AbstractChain:
 def _options(
     subject: Model | AbstractChain, tol: float | None, asked: tuple[str, ...], method: str
 ) -> Options:
-    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-        raise InputError("ctmc needs float64, but jax_enable_x64 was turned off. Leave it on.")
+    require_float64()
     model = subject if isinstance(subject, Model) else None
     if tol is None:
         tol = model.default_tol if model else Model.default_tol
-    checks.positive("tol", tol)
-    if not 1e-15 <= tol < 1:
-        raise InputError(f"tol must be below 1 and, in float64, at least 1e-15, but is {tol}.")
+    check_tol(tol)
     law_type = model.law_type if model else StateLaw
     names = asked or (model.default_measures if model else ())
     parsed = tuple(map(law_type.parse, names))

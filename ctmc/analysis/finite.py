@@ -1,4 +1,4 @@
-"""The arguments that the analyses of a finite chain share."""
+"""The checks of arguments that the solves and the analyses of a finite chain share."""
 
 from typing import Any
 
@@ -13,8 +13,7 @@ from ctmc.errors import InputError, Unsuitable
 
 def finite_chain(problem: Any) -> Chain:
     """A chain, or a lattice with bounds, as a sparse matrix."""
-    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-        raise InputError("ctmc needs float64, but jax_enable_x64 was turned off. Leave it on.")
+    require_float64()
     if isinstance(problem, Lattice) and not problem.unbounded:
         problem = problem.chain()
     if not isinstance(problem, AbstractChain):
@@ -26,6 +25,12 @@ def finite_chain(problem: Any) -> Chain:
         return as_sparse(problem)
     except Unsuitable:
         raise InputError("This needs the chain's transitions, not just its product.") from None
+
+
+def require_float64() -> None:
+    """Refuse to work once float64 has been turned off."""
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise InputError("ctmc needs float64, but jax_enable_x64 was turned off. Leave it on.")
 
 
 def check_tol(tol: float) -> float:

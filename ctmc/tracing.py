@@ -1,5 +1,6 @@
 """Tell concrete values from those under `jit`, `vmap` or `grad`."""
 
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -24,6 +25,19 @@ def namespace(*trees: Any) -> ModuleType:
     small computation does.
     """
     return jnp if is_traced(*trees) else np
+
+
+def as_one_kernel(loop: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """Have a loop of small elementwise steps compiled whole, which saves microseconds a step.
+
+    It is a hint to the CPU compiler of JAX 0.10. Later versions do this unasked.
+    """
+    if jax.__version_info__ >= (0, 11) or jax.default_backend() != "cpu":
+        return loop
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    hints = {"xla_cpu_small_call": "true", "inlineable": "false"}
+    return lambda *arrays: set_xla_metadata(jax.jit(loop)(*arrays), **hints)
 
 
 def on_host(values: Numbers) -> Any:

@@ -1,8 +1,7 @@
 """A chain held as a sparse matrix: the form that any finite chain can take."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -12,29 +11,10 @@ import numpy as np
 from ctmc import checks
 from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.matrix import off_diagonal, square_size
+from ctmc.chains.pattern import Pattern
 from ctmc.chains.space import StateSpace
 from ctmc.errors import InputError
 from ctmc.tracing import Numbers, Scalar, is_traced, namespace
-
-
-@dataclass(frozen=True, eq=False)
-class Pattern:
-    """Where the transitions are: compressed rows by source, sorted, with no diagonal or repeat.
-
-    It is static under `jit` and compared by identity, so compiled kernels should take the arrays
-    derived from it, not the chain.
-    """
-
-    indptr: Indices
-    indices: Indices
-
-    def __repr__(self) -> str:
-        return f"Pattern(states={len(self.indptr) - 1}, transitions={len(self.indices)})"
-
-    @cached_property
-    def sources(self) -> Indices:
-        states = np.arange(len(self.indptr) - 1, dtype=self.indices.dtype)
-        return np.repeat(states, np.diff(self.indptr))
 
 
 class Chain(AbstractChain):

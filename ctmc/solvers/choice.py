@@ -1,6 +1,7 @@
 """The one place that picks a method, from a chain's structure and size."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from importlib import import_module
 
 from ctmc import checks
@@ -57,7 +58,10 @@ def candidates(chain: AbstractChain, options: Options) -> Iterator[Solver]:
     costly: list[Solver] = []
     patient = options.entrywise or is_traced(chain)
     budget = _iteration_seconds(chain) * (30 if patient else 1)
+    postponed = ("levels", "dissection") if not patient and _is_broad(chain) else ()
     for method in _structured_methods(chain):
+        if method in postponed:
+            continue
         try:
             solver = solver_type(method).plan(chain)
         except Unsuitable:
@@ -84,6 +88,9 @@ def candidates(chain: AbstractChain, options: Options) -> Iterator[Solver]:
             yield _fitting(solver_type(method).plan(chain), chain)
         except Unsuitable:
             continue
+    for method in postponed:
+        with suppress(Unsuitable):
+            costly.append(solver_type(method).plan(chain))
     for solver in sorted(costly, key=lambda solver: solver.cost().seconds):
         cost = solver.cost()
         if cost.seconds <= _PATIENCE_SECONDS and cost.bytes <= free_memory():
@@ -99,6 +106,11 @@ def _structured_methods(chain: AbstractChain) -> list[str]:
     elif not isinstance(chain, Chain | LatticeChain):
         methods = ["hessenberg", *methods]
     return list(dict.fromkeys([*methods, "levels", "dissection", "gth"]))
+
+
+def _is_broad(chain: AbstractChain) -> bool:
+    """Whether it is so much broader than a plane that planning an elimination can wait."""
+    return isinstance(chain, Chain) and chain.pattern.breadth > 300 + 3 * chain.size**0.5
 
 
 def _is_thin(chain: AbstractChain) -> bool:

@@ -41,10 +41,12 @@ def closed_classes(chain: Chain) -> Classes:
     """The sets of states that reach each other and that the chain never leaves."""
     from scipy.sparse.csgraph import connected_components
 
-    count, component = connected_components(_graph(chain), connection="strong")
-    if count == 1:
-        return Classes(1, component)
-    sources, targets = component[chain.pattern.sources], component[chain.pattern.indices]
+    pattern = chain.pattern
+    # Two searches settle the usual case in a third of the time, and solvers use them again.
+    if len(pattern.outward.order) == chain.size == len(pattern.reversed.outward.order):
+        return Classes(1, np.zeros(chain.size, np.int8))
+    count, component = connected_components(pattern.matrix(), connection="strong")
+    sources, targets = component[pattern.sources], component[pattern.indices]
     closed = np.ones(count, bool)
     closed[sources[sources != targets]] = False
     first = np.unique(component, return_index=True)[1]
@@ -58,7 +60,8 @@ def reachable(chain: Chain, starts: Indices) -> Any:
     """A mask of the states that can be reached from any of `starts`."""
     from scipy.sparse.csgraph import dijkstra
 
-    return np.isfinite(dijkstra(_graph(chain), indices=starts, unweighted=True, min_only=True))
+    graph = chain.pattern.matrix(np.ones(len(chain.rates)))
+    return np.isfinite(dijkstra(graph, indices=starts, unweighted=True, min_only=True))
 
 
 def likely_state(chain: Chain) -> int:
@@ -73,11 +76,3 @@ def likely_state(chain: Chain) -> int:
         totals = rates[first : min(last, first + _WALK)].cumsum()
         path.append(pattern.indices[first + totals.searchsorted(draw * totals[-1])])
     return int(np.bincount(path[len(path) // 2 :]).argmax())
-
-
-def _graph(chain: Chain) -> Any:
-    from scipy.sparse import csr_array
-
-    pattern = chain.pattern
-    edges = np.ones(len(pattern.indices)), pattern.indices, pattern.indptr
-    return csr_array(edges, (chain.size, chain.size))

@@ -35,6 +35,7 @@ _PATIENCE_SECONDS = 0.05
 # A method that was asked for by name, or is traced, has none to fall back on.
 _LAST_RESORT = 10
 _CHUNK_SECONDS = 0.25
+_PARTS = 8
 
 
 class Iteration(eqx.Module):
@@ -118,7 +119,9 @@ def iterate(iteration: Iteration, position: Indices, pace: Pace, options: Option
 
 def totals(pair: Array) -> Array:
     """The sum of each run."""
-    return jnp.ones(len(pair)) @ pair
+    # Written out, the first additions fuse with what makes `pair`, which is then never stored.
+    parts = jnp.split(pair, math.gcd(len(pair), _PARTS))
+    return jnp.ones(len(parts[0])) @ sum(parts[1:], parts[0])
 
 
 def _probe(size: int) -> Numbers:
@@ -195,4 +198,4 @@ def _finish(iteration: Iteration, pair: Array) -> tuple[Array, Array]:
 
 
 def _distance(x: Array, y: Array) -> Array:
-    return jnp.abs(x - y).sum()
+    return totals(jnp.abs(x - y))

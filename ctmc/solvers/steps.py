@@ -99,7 +99,7 @@ class Bare(Step):
 
 def jump_chances(chain: Chain, leak: Numbers | None = None) -> tuple[Any, Any]:
     """The probability of each transition at a jump, and the total rate out of each state."""
-    sources, _, rates = chain.transitions()
+    rates = chain.rates
     if is_traced(rates):
         exits: Any = chain.outflow()
     else:
@@ -109,7 +109,7 @@ def jump_chances(chain: Chain, leak: Numbers | None = None) -> tuple[Any, Any]:
         exits = np.add.reduceat(np.append(rates, 0.0), first[:-1]) * (first[1:] > first[:-1])
     xp = namespace(exits, leak)
     exits = exits if leak is None else exits + xp.asarray(leak)
-    return rates / xp.where(exits > 0, exits, 1).take(sources), exits
+    return rates / xp.repeat(xp.where(exits > 0, exits, 1), np.diff(chain.pattern.indptr)), exits
 
 
 def holding_times(exits: Any) -> Any:

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ctmc.chains.abstract import Indices
-from ctmc.tracing import Numbers, is_traced, namespace
+from ctmc.tracing import Numbers, as_one_kernel, is_traced, namespace
 
 _DEEPEST = 24
 # A spilt entry is scattered, which costs about this many gathered ones.
@@ -24,7 +25,7 @@ _LEAST_ROWS, _LEAST_DEPTH, _LEAST_SPILL = 64, 2, 256
 class Tiles(NamedTuple):
     """A square matrix A. It acts on arrays indexed [row, vector]."""
 
-    columns: Numbers  # [tile, entry of the row, row of the tile]
+    columns: Numbers  # [tile, row of the tile, entry of the row]
     values: Numbers
     spilt_rows: Numbers
     spilt_columns: Numbers
@@ -32,7 +33,7 @@ class Tiles(NamedTuple):
 
     @property
     def rows(self) -> int:
-        return self.columns.shape[0] * self.columns.shape[2]
+        return self.columns.shape[0] * self.columns.shape[1]
 
     def filled(self, values: Numbers) -> "Tiles":
         """The matrix on the device, from a layout whose values are positions in `values`."""
@@ -47,26 +48,8 @@ class Tiles(NamedTuple):
 
     def sweep(self, x: Array, b: Array) -> Array:
         """Set x to Ax + b tile by tile, so that each tile sees the new values of those before."""
-        tiles, _, width = self.columns.shape
-        lagging = self._spill(x, b).reshape(tiles, width, -1)
-
-        def store(x: Array, block: Array, tile: Array | int) -> Array:
-            return lax.dynamic_update_slice_in_dim(
-                x, block, tile * width, 0, allow_negative_indices=False
-            )
-
-        # A step stores the block of the step before. Were it to store its own, XLA would fuse
-        # reading x with writing it, and copy all of x at every step.
-        def step(tile: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            x = store(*state, lax.max(tile - 1, 0))
-            columns, values, rest = (
-                lax.dynamic_index_in_dim(part, tile, keepdims=False, allow_negative_indices=False)
-                for part in (self.columns, self.values, lagging)
-            )
-            return x, rest + _combine(columns, values, x)
-
-        x, last = lax.fori_loop(0, tiles, step, (x, x[:width]))
-        return store(x, last, tiles - 1)
+        lagging = self._spill(x, b).reshape(*self.columns.shape[:2], -1)
+        return as_one_kernel(_sweep_tiles)(self.columns, self.values, lagging, x)
 
     def _spill(self, x: Array, onto: Array) -> Array:
         moved = gather(x, self.spilt_columns) * self.spilt_values[:, None]
@@ -75,21 +58,25 @@ class Tiles(NamedTuple):
         )
 
 
-def lay_out(indptr: Indices, indices: Indices, numbers: Indices, width: int) -> Tiles:
-    """Tile compressed rows, `width` to a tile. `numbers` are places in a vector of values.
+def lay_out(
+    starts: Indices, lengths: Indices, columns: Indices, numbers: Indices, width: int
+) -> Tiles:
+    """Tile rows that are runs of `columns`, `width` to a tile.
 
-    Padding refers to the place after the last.
+    `numbers` are the entries' places in a vector of values. Padding has the place after the last.
     """
-    size, count = len(indptr) - 1, len(indices)
-    tiles = rounded(-(-max(size, _LEAST_ROWS) // width))
-    starts, lengths = np.zeros((2, tiles * width), indptr.dtype)
-    starts[:size], lengths[:size] = indptr[:-1], np.diff(indptr)
+    count = len(columns)
+    tiles = rounded(-(-max(len(starts), _LEAST_ROWS) // width))
+    starts, lengths = padded(starts, tiles * width), padded(lengths, tiles * width)
     longer = len(lengths) - np.cumsum(np.bincount(np.minimum(lengths, _DEEPEST)))
     depth = max(int(np.argmax(_SPILL_COST * longer <= len(lengths))), _LEAST_DEPTH)
 
-    entry = np.arange(depth, dtype=indptr.dtype)[:, None]
-    slots = starts.reshape(tiles, 1, width) + entry
-    np.putmask(slots, lengths.reshape(tiles, 1, width) <= entry, count)
+    columns, numbers = padded(columns, count + depth), padded(numbers, count + depth, count)
+    first_columns, first_numbers = (
+        sliding_window_view(entries, depth)[starts].reshape(tiles, width, depth)
+        for entries in (columns, numbers)
+    )
+    np.putmask(first_numbers, lengths.reshape(tiles, width, 1) <= np.arange(depth), count)
 
     long = np.flatnonzero(lengths > depth)
     excess = lengths[long] - depth
@@ -98,14 +85,12 @@ def lay_out(indptr: Indices, indices: Indices, numbers: Indices, width: int) -> 
     room = rounded(max(len(spilt), _LEAST_SPILL))
     spilt = padded(spilt, room, count)
     rows = padded(np.repeat(long, excess), room, len(lengths) - 1)
-
-    columns, positions = padded(indices, count + 1, 0), padded(numbers, count + 1, count)
     return Tiles(
-        unsigned(columns.take(slots)),
-        positions.take(slots),
+        unsigned(first_columns),
+        first_numbers,
         unsigned(rows),
         unsigned(columns.take(spilt)),
-        positions.take(spilt),
+        numbers.take(spilt),
     )
 
 
@@ -138,10 +123,32 @@ def gather(x: Array, indices: Numbers) -> Array:
     return jnp.asarray(x).at[indices].get(mode="promise_in_bounds")
 
 
+def _sweep_tiles(columns: Array, values: Array, lagging: Array, x: Array) -> Array:
+    tiles, width, _ = columns.shape
+
+    def store(x: Array, block: Array, tile: Array | int) -> Array:
+        return lax.dynamic_update_slice_in_dim(
+            x, block, tile * width, 0, allow_negative_indices=False
+        )
+
+    # A step stores the block of the step before. Were it to store its own, XLA would fuse
+    # reading x with writing it, and copy all of x at every step.
+    def step(tile: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = store(*state, lax.max(tile - 1, 0))
+        own_columns, own_values, rest = (
+            lax.dynamic_index_in_dim(part, tile, keepdims=False, allow_negative_indices=False)
+            for part in (columns, values, lagging)
+        )
+        return x, rest + _combine(own_columns, own_values, x)
+
+    x, last = lax.fori_loop(0, tiles, step, (x, x[:width]))
+    return store(x, last, tiles - 1)
+
+
 def _combine(columns: Numbers, values: Numbers, x: Array) -> Array:
     # Unrolled, this is one kernel; as a sum over an axis it is several times slower on a CPU.
     terms = (
-        gather(x, columns[..., entry, :]) * values[..., entry, :, None]
-        for entry in range(columns.shape[-2])
+        gather(x, columns[..., entry]) * values[..., entry, None]
+        for entry in range(columns.shape[-1])
     )
     return sum(terms, next(terms))

@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctmc.chains.abstract import Indices
-from ctmc.chains.sparse import Pattern
+from ctmc.chains.pattern import Pattern
 from ctmc.errors import Unsuitable
-from ctmc.solvers.elimination import graph
 
 _CELL = 32
 _LANDMARKS = 6
@@ -39,17 +38,17 @@ def widest_separator(size: int) -> int:
 
 def dissect(pattern: Pattern) -> Dissected:
     """Split the states recursively, or raise `Unsuitable`, which takes about one search."""
-    size = len(pattern.indptr) - 1
+    size = pattern.size
     hubs = _hubs(pattern)
     if len(hubs):
         pattern = _without(pattern, hubs)
     # Along the arrows no symmetric copy is needed. A search from the middle is twice too wide.
-    widths = graph.search(graph.directed(pattern), 0)[1]
+    widths = pattern.outward.widths()
     if widths.max() > 2 * widest_separator(size):
         raise Unsuitable(f"it takes some {widths.max():,} states to cut it in two")
 
     height = max(0, math.ceil(math.log2(size / _CELL)))
-    cell = _halve(_coordinates(graph.connected(graph.undirected(pattern))), height)
+    cell = _halve(_coordinates(pattern.undirected()), height)
     ends = cell[pattern.sources], cell[pattern.indices]
     crossing = np.flatnonzero(ends[0] != ends[1])
     first, second = ends[0][crossing], ends[1][crossing]
@@ -62,7 +61,7 @@ def dissect(pattern: Pattern) -> Dissected:
 
 def _hubs(pattern: Pattern) -> Indices:
     """States with so many neighbours that they belong in the first separator."""
-    size = len(pattern.indptr) - 1
+    size = pattern.size
     degrees = np.diff(pattern.indptr) + np.bincount(pattern.indices, minlength=size)
     hubs = np.flatnonzero(degrees > 16 + 6 * degrees.mean())
     if len(hubs) > _MOST_HUBS:
@@ -71,21 +70,22 @@ def _hubs(pattern: Pattern) -> Indices:
 
 
 def _without(pattern: Pattern, hubs: Indices) -> Pattern:
-    ordinary = np.ones(len(pattern.indptr) - 1, bool)
+    ordinary = np.ones(pattern.size, bool)
     ordinary[hubs] = False
     kept = ordinary[pattern.sources] & ordinary[pattern.indices]
     before = np.concatenate([[0], np.cumsum(kept)]).astype(pattern.indptr.dtype)
     return Pattern(before[pattern.indptr], pattern.indices[kept])
 
 
-def _coordinates(both: Any) -> Any:
+def _coordinates(both: Pattern) -> Any:
     """[landmark, state]: distances, each landmark being the state furthest from those before."""
-    size = both.shape[0]
+    size = both.size
     distances = np.empty((_LANDMARKS, size), np.int32)
     nearest = np.full(size, size, np.int32)
-    landmark = graph.search(both, 0)[0][-1]
+    landmark = both.outward.order[-1]
     for number, distance in enumerate(distances):
-        order, widths = graph.search(both, landmark)
+        search = both.search(landmark)
+        order, widths = search.order, search.widths()
         middle = widths[np.searchsorted(np.cumsum(widths), size / 2)]
         if number == 0 and middle > widest_separator(size):
             raise Unsuitable(f"it takes some {middle:,} states to cut it in two")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctmc.chains.abstract import Indices
-from ctmc.chains.sparse import Pattern
+from ctmc.chains.pattern import Pattern
 from ctmc.solvers.elimination.separators import Dissected
 
 # Each stage compiles code of its own. One more has to save this much running time.

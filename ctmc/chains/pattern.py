@@ -1,0 +1,119 @@
+"""Where a chain's transitions are, and the searches of that graph which solvers share."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctmc.chains.abstract import Indices
+
+
+class Search(NamedTuple):
+    """The states that a breadth-first search reached, nearest first, and the parent of each."""
+
+    order: Indices
+    parents: Indices
+
+    def widths(self) -> Indices:
+        """How many states there are at each distance."""
+        order, parents = self
+        children = np.bincount(parents[order[1:]], minlength=len(parents))[order]
+        # The states up to one distance further are the start and the children of those so far.
+        reach = (1 + np.cumsum(children)).item
+        ends = [0, end := 1]
+        while end < len(order):
+            ends.append(end := reach(end - 1))
+        return np.diff(ends)
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Compressed rows by source, sorted, with no diagonal or repeat. It lives on the host.
+
+    It is static under `jit` and compared by identity, so compiled kernels should take the arrays
+    derived from it, not the chain.
+    """
+
+    indptr: Indices
+    indices: Indices
+
+    def __repr__(self) -> str:
+        return f"Pattern(states={self.size}, transitions={len(self.indices)})"
+
+    @property
+    def size(self) -> int:
+        return len(self.indptr) - 1
+
+    @cached_property
+    def sources(self) -> Indices:
+        return np.repeat(np.arange(self.size, dtype=self.indices.dtype), np.diff(self.indptr))
+
+    @cached_property
+    def bandwidth(self) -> int:
+        """The largest difference between the numbers of two joined states, and at least 1."""
+        states = np.arange(self.size, dtype=self.indices.dtype)
+        lowest, highest = self.extremes(states)
+        return int(max(1, (states - lowest).max(), (highest - states).max()))
+
+    @cached_property
+    def breadth(self) -> int:
+        """About how many states it takes to cut the chain in two."""
+        if self.bandwidth <= math.isqrt(self.size):
+            return self.bandwidth
+        # State 0 may lie in the middle, but the state furthest from it lies at an end.
+        searches = self.outward, self.search(self.outward.order[-1])
+        return min(self.bandwidth, *(int(search.widths().max()) for search in searches))
+
+    @cached_property
+    def outward(self) -> Search:
+        """The search from state 0."""
+        return self.search(0)
+
+    @cached_property
+    def reversed(self) -> "Pattern":
+        """Every transition turned round."""
+        columns = self.matrix(np.ones(len(self.indices), bool)).tocsc()
+        return Pattern(columns.indptr, columns.indices)
+
+    def extremes(self, states: Indices) -> tuple[Indices, Indices]:
+        """The lowest and the highest target of each of these states; itself, if it has none."""
+        first, end = self.indptr[:-1].take(states), self.indptr[1:].take(states)
+        if len(self.indices) == 0:
+            return states, states
+        lowest, highest = (self.indices.take(at, mode="clip") for at in (first, end - 1))
+        return np.where(end > first, lowest, states), np.where(end > first, highest, states)
+
+    def renumbered(self, order: Indices) -> "Pattern":
+        """The same transitions, with the states numbered in this order."""
+        rows = self.matrix(np.ones(len(self.indices), bool))[order][:, order].sorted_indices()
+        return Pattern(rows.indptr, rows.indices)
+
+    def undirected(self) -> "Pattern":
+        """Every transition in both directions, with any separate parts strung together."""
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import connected_components
+
+        edges = np.ones(len(self.indices), bool)
+        both = self.matrix(edges) + self.reversed.matrix(edges)
+        if len(self.outward.order) < self.size:
+            count, component = connected_components(both, connection="strong")
+            ends = np.empty(count, both.indices.dtype)
+            ends[component] = np.arange(self.size)
+            links = csr_array((np.ones(count - 1, bool), (ends[:-1], ends[1:])), both.shape)
+            both = both + links + links.T
+        return Pattern(both.indptr, both.indices)
+
+    def search(self, start: int) -> Search:
+        """A breadth-first search along the transitions."""
+        from scipy.sparse.csgraph import breadth_first_order
+
+        return Search(*breadth_first_order(self.matrix(), start))
+
+    def matrix(self, values: Any = None) -> Any:
+        """A SciPy matrix with these values. By default they are ones that take no memory."""
+        from scipy.sparse import csr_array
+
+        values = np.broadcast_to(1.0, len(self.indices)) if values is None else values
+        return csr_array((values, self.indices, self.indptr), (self.size, self.size))

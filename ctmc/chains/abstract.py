@@ -60,7 +60,7 @@ class AbstractChain(eqx.Module):
         rates = (leaf for leaf in jax.tree.leaves(self) if is_traced(leaf))
         return jnp.array([(rate >= 0).all() for rate in rates], bool).all()
 
-    def residual(self, pi: Numbers) -> Array:
+    def residual(self, pi: Numbers) -> Any:
         """The imbalance ‖πQ‖₁ as a share of the total flow, so that the unit of time cancels."""
         flat = pi.reshape(-1)
         return _share(self.flow(flat), flat, self.outflow())

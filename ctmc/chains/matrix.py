@@ -1,7 +1,7 @@
 """Check a user's matrix, and take its rates between different states."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
@@ -35,24 +35,21 @@ def off_diagonal(
     if given.dtype.kind not in "biuf":
         raise InputError(f"The matrix must hold real numbers, but holds {given.dtype}.")
     noise = 8 * float(np.finfo(given.dtype).eps) if given.dtype.kind == "f" else 0.0
-    rows = _compressed(given.astype(np.float64, copy=False))
-    diagonal = rows.diagonal()
-    sources = np.repeat(np.arange(rows.shape[0], dtype=rows.indices.dtype), np.diff(rows.indptr))
-    on_diagonal = rows.indices == sources
     kind = "probability" if discrete else "rate"
+    diagonal, rows = _split(given.astype(np.float64, copy=False))
 
-    def refuse(wrong: Any, rule: str) -> None:
-        if wrong.any():
-            at = wrong.argmax()
-            raise InputError(
-                f"The {kind} from state {name(sources[at])} to state {name(rows.indices[at])} "
-                f"is {rows.data[at]:g}, but must be {rule}."
-            )
+    def refuse(source: int, target: int, value: float) -> NoReturn:
+        raise InputError(
+            f"The {kind} from state {name(source)} to state {name(target)} is {value:g}, "
+            f"but must be {'at least 0' if np.isfinite(value) else 'finite'}."
+        )
 
-    refuse(~np.isfinite(rows.data), "finite")
-    rows.data[on_diagonal] = 0
-    refuse(rows.data < 0, "at least 0")
-    rows.eliminate_zeros()
+    if not np.isfinite(diagonal).all():
+        state = int(np.isfinite(diagonal).argmin())
+        refuse(state, state, diagonal[state])
+    if rows.nnz and not (rows.data.min() >= 0 and rows.data.max() < np.inf):
+        at = int(((rows.data >= 0) & (rows.data < np.inf)).argmin())
+        refuse(int(rows.indptr.searchsorted(at, "right")) - 1, rows.indices[at], rows.data[at])
     noise = max(noise, 1e-12)
     if discrete and diagonal.min() < -noise:
         state = int(diagonal.argmin())
@@ -63,18 +60,29 @@ def off_diagonal(
     return rows, _check_sums(rows, diagonal, discrete, noise, name)
 
 
-def _compressed(matrix: Any) -> "csr_array":
-    """A copy in sorted rows. SciPy's own way from a dense array takes five times as long."""
+def _split(matrix: Any) -> tuple[Any, "csr_array"]:
+    """The diagonal, and a copy of the other non-zero entries, in sorted rows."""
     from scipy import sparse
 
-    if not isinstance(matrix, np.ndarray):
-        rows = sparse.csr_array(matrix, copy=True)
+    size = matrix.shape[0]
+    index = np.int32 if matrix.size + size < 2**31 else np.int64
+    states = np.arange(size + 1, dtype=index)
+    if isinstance(
+        matrix, np.ndarray
+    ):  # SciPy's own way from a dense array takes five times as long
+        present = matrix != 0
+        np.fill_diagonal(present, False)
+        columns = np.broadcast_to(states[:-1], matrix.shape)[present]
+        starts = np.append(0, np.cumsum(np.count_nonzero(present, axis=1))).astype(index)
+        return matrix.diagonal(), sparse.csr_array((matrix[present], columns, starts), matrix.shape)
+    rows: Any = sparse.csr_array(matrix)
+    rows.indices, rows.indptr = (x.astype(index, copy=False) for x in (rows.indices, rows.indptr))
+    if not rows.has_canonical_format:
+        rows = rows.copy()
         rows.sum_duplicates()
-        return rows
-    present, index = matrix != 0, np.int32 if matrix.size < 2**31 else np.int64
-    columns = np.broadcast_to(np.arange(len(matrix), dtype=index), matrix.shape)[present]
-    starts = np.append(0, np.cumsum(np.count_nonzero(present, axis=1))).astype(index)
-    return sparse.csr_array((matrix[present], columns, starts), matrix.shape)
+    diagonal = rows.diagonal()
+    # One pass copies the entries and drops the zeros.
+    return diagonal, rows - sparse.csr_array((diagonal, states[:-1], states), rows.shape)
 
 
 def _check_sums(

@@ -105,6 +105,16 @@ class Chain(AbstractChain):
     def transitions(self) -> tuple[Indices, Indices, Numbers]:
         return self.pattern.sources, self.pattern.indices, self.rates
 
+    @np.errstate(invalid="ignore", over="ignore")  # a failed solve may hold infinities
+    def residual(self, pi: Numbers) -> Any:
+        if is_traced(self.rates, pi):
+            return super().residual(pi)
+        # The pattern lives on the host, where this takes less time than copying it would.
+        flat = np.asarray(pi).reshape(-1)
+        flows = flat * self._totals()
+        inflows = flat @ self.pattern.matrix(np.asarray(self.rates))
+        return np.abs(inflows - flows).sum() / (flows.sum() or 1)
+
     def jump_chain(self) -> "Chain":
         """The discrete chain of the states visited: P[i, j] = Q[i, j] / −Q[i, i] for j ≠ i."""
         totals = self._totals()[self.pattern.sources]
@@ -127,7 +137,7 @@ class Chain(AbstractChain):
     def _totals(self) -> Any:
         if is_traced(self.rates):
             return self.outflow()
-        return np.bincount(self.pattern.sources, self.rates, self.size)
+        return self.pattern.matrix(np.asarray(self.rates)) @ np.ones(self.size)
 
 
 def as_sparse(chain: AbstractChain) -> Chain:

@@ -11,6 +11,7 @@ from jax import Array
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.product import ProductChain
+from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
 from ctmc.solvers.abstract import Cost
 from ctmc.solvers.elimination import certified
@@ -43,13 +44,16 @@ class GTH(Elimination):
         return self.size
 
     def system(self, chain: AbstractChain) -> DenseSystem:
-        sources, targets, rates = chain.transitions()
-        cells = sources.astype(np.int64) * self.padded + targets
-        if is_traced(rates):
-            matrix: Numbers = jnp.zeros(self.padded**2).at[cells].add(rates)
+        shape = self.padded, self.padded
+        if is_traced(chain):
+            sources, targets, rates = chain.transitions()
+            matrix = jnp.zeros(shape).at[sources, targets].add(rates)
         else:
-            matrix = np.bincount(cells, rates, self.padded**2).astype(float, copy=False)
-        return DenseSystem(matrix.reshape(self.padded, -1), np.arange(self.padded) < self.size)
+            sparse = as_sparse(chain)
+            rows = sparse.pattern.matrix(np.asarray(sparse.rates))
+            rows.resize(shape)
+            matrix = rows.toarray()
+        return DenseSystem(matrix, np.arange(self.padded) < self.size)
 
     def spread(self, vector: Numbers) -> Numbers:
         return namespace(vector).pad(vector, (0, self.padded - self.size))

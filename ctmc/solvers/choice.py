@@ -37,6 +37,8 @@ _PATIENCE_SECONDS = 900.0
 # trace there is no second try, so the sure method serves for longer.
 _DIRECT_LINES = 256
 _DIRECT_LINES_TRACED = 2048
+# With more states in a level than this, dissection saves more time than it takes to compile.
+_BROAD_LEVELS = 400
 
 
 def solver_type(method: str) -> type[Solver]:
@@ -105,6 +107,8 @@ def _structured_methods(chain: AbstractChain) -> list[str]:
         methods = ["lines"] * (max(chain.space.shape) > direct) + ["lines-direct"] + methods
     elif not isinstance(chain, Chain | LatticeChain):
         methods = ["hessenberg", *methods]
+    elif isinstance(chain, Chain) and chain.pattern.breadth > _BROAD_LEVELS:
+        methods = ["dissection"]
     return list(dict.fromkeys([*methods, "levels", "dissection", "gth"]))
 
 

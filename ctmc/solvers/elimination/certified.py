@@ -23,6 +23,7 @@ from ctmc.solvers.elimination.arithmetic import (
     power_of_two,
     widen,
 )
+from ctmc.tracing import is_traced
 
 Weigh: TypeAlias = Callable[[Array, Array], Array]
 Solve: TypeAlias = Callable[[Array], Array]
@@ -72,35 +73,44 @@ class Outcome(NamedTuple):
     """Whether it is also harmless to every entry above 1e-280."""
 
 
-@jax.jit
 def stationary(system: System, root: Array | int = 0) -> Outcome:
     """π in float64 arithmetic. A probable `root`, by flat position, saves a second pass."""
-    real = system.real
-    states = jnp.arange(real.size).reshape(real.shape)
-    scale = _row_scale(system.exit_rates())
-    lost = (_SEEPAGE + real.size * _SMALLEST) / _PROBE
+    system = jax.device_put(system)
+    if not is_traced(system, root):  # outside a loop, the compiled code needs less memory
+        slowest, outcome = _attempt(system, int(root))
+        return outcome if outcome.entrywise else _attempt(system, int(slowest))[1]
 
-    def attempt(carry: tuple[Array, Array, Outcome]) -> tuple[Array, Array, Outcome]:
-        attempts, root, _ = carry
-        leak = jnp.where(real & (states != root), _SEEPAGE, 1.0)
-        sources = jnp.stack([jnp.where(states == root, 1.0, 0.0), jnp.where(real, _PROBE, 0.0)])
-        flow, probe = system.factor(jnp.multiply, scale, leak)(sources)
-
-        flow = flow / _sum(flow)
-        mass = _sum(flow * scale)
-        pi, doubt = flow * (scale / mass), probe * lost
-        error = doubt * (scale / mass)
-        # The factor `mass` covers rates so small that they were read as 0.
-        in_norm = _sum(doubt * jnp.maximum(mass, 1) + error) <= _IN_NORM
-        excess = _sum(jnp.where(error <= _RELATIVE * pi + _ABSOLUTE, 0.0, 1.0))
-        return attempts + 1, probe.argmax(), Outcome(pi, in_norm, in_norm & (excess == 0))
+    def again(carry: tuple[Array, Array, Outcome]) -> tuple[Array, Array, Outcome]:
+        slowest, outcome = _attempt(system, carry[1])
+        return carry[0] + 1, slowest, outcome
 
     def unsettled(carry: tuple[Array, Array, Outcome]) -> Array:
         attempts, _, outcome = carry
         return (attempts < 2) & ~outcome.entrywise
 
-    nothing = Outcome(jnp.zeros_like(scale), jnp.array(False), jnp.array(False))
-    return lax.while_loop(unsettled, attempt, (jnp.array(0), jnp.asarray(root, int), nothing))[2]
+    nothing = Outcome(jnp.zeros(system.real.shape), jnp.array(False), jnp.array(False))
+    start = jnp.array(0), jnp.asarray(root, int), nothing
+    return lax.while_loop(unsettled, again, start)[2]
+
+
+@jax.jit
+def _attempt(system: System, root: Array | int) -> tuple[Array, Outcome]:
+    """The state that holds the chain longest, and the outcome with this root."""
+    real = system.real
+    at_root = jnp.arange(real.size).reshape(real.shape) == root
+    scale = _row_scale(system.exit_rates())
+    leak = jnp.where(real & ~at_root, _SEEPAGE, 1.0)
+    sources = jnp.stack([jnp.where(at_root, 1.0, 0.0), jnp.where(real, _PROBE, 0.0)])
+    flow, probe = system.factor(jnp.multiply, scale, leak)(sources)
+
+    flow = flow / _sum(flow)
+    mass = _sum(flow * scale)
+    pi, doubt = flow * (scale / mass), probe * ((_SEEPAGE + real.size * _SMALLEST) / _PROBE)
+    error = doubt * (scale / mass)
+    # The factor `mass` covers rates so small that they were read as 0.
+    in_norm = _sum(doubt * jnp.maximum(mass, 1) + error) <= _IN_NORM
+    excess = _sum(jnp.where(error <= _RELATIVE * pi + _ABSOLUTE, 0.0, 1.0))
+    return probe.argmax(), Outcome(pi, in_norm, in_norm & (excess == 0))
 
 
 @jax.jit

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ctmc.solvers.elimination.arithmetic import add, total
 from ctmc.solvers.elimination.certified import Solve, System, Weigh
-from ctmc.solvers.elimination.fronts import Front, censor, sojourn, window
+from ctmc.solvers.elimination.fronts import Front, censor, overwrite, sojourn, window
 
 _FEW_SLOTS = 8
 
@@ -65,7 +65,7 @@ class LevelSystem(System):
             if chunks == 1:
                 x = _solve_in_turn(lambda k: jax.tree.map(lambda x: x[..., 0], level(k)), length)
                 return x.swapaxes(0, 1)[..., None]
-            return _solve_by_chunks(level, length).swapaxes(0, 1)
+            return _solve_by_chunks(level, sources)
 
         return solve
 
@@ -113,10 +113,10 @@ def _solve_in_turn(level: Callable[[Array | int], Level], length: int) -> Array:
     return lax.scan(backward, empty.sources, fronts, reverse=True)[1]
 
 
-def _solve_by_chunks(level: Callable[[Array | int], Level], length: int) -> Array:
+def _solve_by_chunks(level: Callable[[Array | int], Level], sources: Array) -> Array:
     """The current level's `down` leads to the separator behind it, as `Behind.up` leads back."""
     first = level(0)
-    phases, _, chunks = first.local.shape
+    _, length, phases, chunks = sources.shape
 
     def forward(carry: tuple[Level, Behind], k: Array) -> tuple[tuple[Level, Behind], Front]:
         (current, behind), after = carry, level(k)
@@ -160,8 +160,11 @@ def _solve_by_chunks(level: Callable[[Array | int], Level], length: int) -> Arra
     separators = jnp.moveaxis(_solve_in_turn(separator, chunks), 0, -1)
     before = jnp.roll(separators, 1, -1)
 
-    def backward(above: Array, front: Front) -> tuple[Array, Array]:
-        return front.recover(jnp.concatenate([before, above], 1)), above
+    # The solution takes the place of the sources: fresh memory costs more than the arithmetic.
+    def backward(carry: tuple[Array, Array], step: tuple[Array, Front]) -> tuple[Any, None]:
+        (x, above), (k, front) = carry, step
+        here = front.recover(jnp.concatenate([before, above], 1))
+        return (overwrite(x, here[:, None], k, 1), here), None
 
-    lowest, others = lax.scan(backward, separators, fronts, reverse=True)
-    return jnp.concatenate([lowest[None], others])
+    x = overwrite(sources, separators[:, None], length - 1, 1)
+    return lax.scan(backward, (x, separators), (jnp.arange(length - 1), fronts), reverse=True)[0][0]

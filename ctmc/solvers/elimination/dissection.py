@@ -11,7 +11,7 @@ from ctmc.errors import Unsuitable
 from ctmc.solvers.abstract import Cost
 from ctmc.solvers.classes import likely_state
 from ctmc.solvers.elimination.abstract import Elimination
-from ctmc.solvers.elimination.multifrontal import TreeSystem, group_size
+from ctmc.solvers.elimination.multifrontal import TreeSystem, group_size, passed_entries
 from ctmc.solvers.elimination.separators import dissect
 from ctmc.solvers.elimination.tree import Stage, build_stages, front_seconds
 from ctmc.tracing import Numbers, namespace
@@ -43,9 +43,10 @@ class Dissection(Elimination):
             group = group_size(fronts, width)
             seconds += fronts * front_seconds(pivots, boundary)
             kept += fronts * pivots * (boundary + 2) + 2 * stage.cells.size + stage.origins.size
-            passing = max(passing, 4 * fronts * boundary**2 + 5 * group * width**2)
+            passing = max(passing, 5 * group * width**2)
             steps += fronts // group * pivots
             widest = max(widest, group * width**2)
+        passing += 2 * passed_entries(self.stages)
         return Cost(seconds, 8 * (kept + passing + 20 * self.size), steps, widest)
 
     def span(self) -> int:

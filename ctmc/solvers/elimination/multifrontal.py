@@ -8,8 +8,10 @@ from jax import Array, lax
 
 from ctmc.solvers.elimination.arithmetic import add, add_at, total
 from ctmc.solvers.elimination.certified import Solve, System, Weigh
-from ctmc.solvers.elimination.fronts import Front, censor, sojourn
+from ctmc.solvers.elimination.fronts import Front, censor, overwrite, sojourn, window
 from ctmc.solvers.elimination.tree import Stage
+
+_LONG_BATCH = 64
 
 
 class TreeSystem(System):
@@ -33,10 +35,12 @@ class TreeSystem(System):
 
         def solve(sources: Array) -> Array:
             remaining, sources = leak, sources.T
-            gained = jnp.zeros((len(self.stages[0].pivots), 0, 0), leak.dtype)
+            # Stages take turns to write into two buffers. One each would double the memory.
+            gained, spare = jnp.zeros((2, passed_entries(self.stages)), leak.dtype)
             fronts = []
             for stage in self.stages:
-                front, gained, leaked, pushed = _eliminate(stage, rates, gained, remaining, sources)
+                parts = rates, gained, remaining, sources
+                spare, (gained, (front, leaked, pushed)) = gained, _eliminate(stage, spare, *parts)
                 remaining = add_at(remaining, stage.boundary, leaked)
                 sources = add_at(sources, stage.boundary, pushed.mT[:, :-1])
                 fronts.append(front)
@@ -49,51 +53,65 @@ class TreeSystem(System):
         return solve
 
 
+def passed_entries(stages: list[Stage]) -> int:
+    """The most rates that one stage hands to the next."""
+    return max(stage.boundary.size * stage.boundary.shape[1] for stage in stages)
+
+
 def group_size(fronts: int, width: int) -> int:
     """How many fronts to work on at once: on a CPU, those that fit in its cache."""
-    entries = 2**17 if jax.default_backend() == "cpu" else 2**26
+    entries = 2**18 if jax.default_backend() == "cpu" else 2**26
     return min(fronts, 2 ** max(0, (entries // width**2).bit_length() - 1))
 
 
 def _eliminate(
-    stage: Stage, rates: Array, inherited: Array, leak: Array, sources: Array
-) -> tuple[Front, Array, Array, Array]:
+    stage: Stage, buffer: Array, rates: Array, inherited: Array, leak: Array, sources: Array
+) -> tuple[Array, tuple[Front, Array, Array]]:
     """`censor` for each front of a stage, after adding up its rates and those of its children.
 
-    Returns the fronts, and the rates, the leaks and the sources that their boundaries inherit.
+    Returns the `buffer`, which now starts with the rates that the boundaries inherit, and then the
+    fronts, and the leaks and the sources that the boundaries inherit.
     """
     fronts, size = stage.pivots.shape
     width = size + stage.boundary.shape[1]
     group = group_size(fronts, width)
 
-    def eliminate(parts: tuple[Any, ...]) -> tuple[Front, Array, Array, Array]:
-        pivots, transitions, cells, children, origins, inherited = parts
+    def eliminate(buffer: Array, step: tuple[Array, Stage]) -> tuple[Array, Any]:
+        number, (pivots, _, transitions, cells, children, origins) = step
         start = width**2 * jnp.arange(group, dtype=jnp.int32)[:, None]
         table = jnp.zeros(group * width**2, rates.dtype)
         table = add_at(table, start + cells, _take(rates, transitions))
         if children.size:
+            side = children.shape[-1]
+            passed = window(inherited, number * children.size * side, children.size * side, 0)
             # Gathering columns and then adding whole rows is quicker than scattering each entry.
             origins = origins[:, :, None]
-            rows = jnp.take_along_axis(inherited, origins, -1, mode="clip")
-            rows = jnp.where(origins < inherited.shape[-1], rows, 0)
+            rows = jnp.take_along_axis(
+                passed.reshape(*children.shape, side), origins, -1, mode="clip"
+            )
+            rows = jnp.where(origins < side, rows, 0)
             table = add_at(table.reshape(-1, width), start[..., None] // width + children, rows)
         table = table.reshape(group, width, width)
         outward = jnp.concatenate([table[:, :size, size:], _take(leak, pivots)[..., None]], 2)
         times = _sojourns(table[:, :size, :size], total(outward, 2)[..., None])
         entries, own = table[:, size:, :size], _take(sources, pivots).mT
         front, gained, pushed = jax.vmap(censor)(times, outward, entries, own)
-        return front, add(gained[..., :-1], table[:, size:, size:]), gained[..., -1], pushed
+        passing = add(gained[..., :-1], table[:, size:, size:]).reshape(-1)
+        return overwrite(buffer, passing, number * len(passing), 0), (
+            front,
+            gained[..., -1],
+            pushed,
+        )
 
-    inherited = inherited.reshape(*stage.children.shape, inherited.shape[-1])
-    parts = stage.pivots, stage.transitions, stage.cells, stage.children, stage.origins, inherited
-    if group == fronts:
-        return eliminate(parts)
-    grouped = tuple(part.reshape(fronts // group, group, *part.shape[1:]) for part in parts)
-    return jax.tree.map(lambda x: x.reshape(fronts, *x.shape[2:]), lax.map(eliminate, grouped))
+    steps = fronts // group
+    grouped = jax.tree.map(lambda x: x.reshape(steps, group, *x.shape[1:]), stage)
+    buffer, results = lax.scan(eliminate, buffer, (jnp.arange(steps), grouped))
+    return buffer, jax.tree.map(lambda x: x.reshape(fronts, *x.shape[2:]), results)
 
 
 def _sojourns(rates: Array, leak: Array) -> Array:
-    if len(rates) < rates.shape[1] // 2:
+    """Whichever is longer vectorises: the rows of a front, or a long batch of fronts."""
+    if len(rates) < _LONG_BATCH:
         return jax.vmap(sojourn)(rates, leak)
     return jnp.moveaxis(sojourn(jnp.moveaxis(rates, 0, -1), jnp.moveaxis(leak, 0, -1)), -1, 0)
 

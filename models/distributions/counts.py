@@ -84,12 +84,21 @@ def _windowed_pmf(means: NDArray[Any], log_weights: NDArray[Any], size: int) -> 
     while start < size:
         stop = min(size, start + 32 + 4 * math.isqrt(start))
         first, last = window(start, first)[0], window(stop - 1, first)[1]
-        terms = log_weights[first:last] + _log_poisson(np.arange(start, stop), means[first:last])
+        terms = _log_block(start, stop, means[first:last], log_weights[first:last])
         if terms.max() < math.log(TINY) - _NEGLIGIBLE and start > means[-1]:
             break
-        pmf[start:stop] = np.exp(terms).sum(axis=1)
+        pmf[start:stop] = np.exp(terms, out=terms).sum(axis=1)
         start = stop
     return np.where(pmf < TINY, 0.0, pmf)
+
+
+def _log_block(start: int, stop: int, means: NDArray[Any], offsets: NDArray[Any]) -> NDArray[Any]:
+    """`offsets` plus `_log_poisson` for a short run of counts, from ratios to the first."""
+    unit, later = max(start, 1), np.arange(start + 1, stop)
+    terms = np.outer(np.arange(stop - start), np.log(means / unit))
+    terms[1:] -= np.cumsum(np.log1p((later - unit) / unit))[:, None]
+    terms += offsets + _log_poisson(np.array([start]), means)
+    return terms
 
 
 def _log_poisson(counts: NDArray[Any], means: Numbers) -> Numbers:

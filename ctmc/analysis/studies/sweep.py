@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 import ctmc
 from ctmc import checks
+from ctmc.analysis.finite import check_tol
 from ctmc.analysis.studies.axes import check_count
 from ctmc.analysis.studies.family import Family, Problem, Subject
 from ctmc.analysis.studies.progress_bar import progress_bar
@@ -238,8 +239,8 @@ def _measure_names(example: Problem, asked: tuple[str, ...], family: Family) -> 
 
 def _checked(tol: float | None, truncation: int | None, method: str) -> Row:
     """Options that would fail at every point are refused before a file is begun with them."""
-    if tol is not None and not 1e-15 <= tol < 1:
-        raise InputError(f"tol must be below 1 and, in float64, at least 1e-15, but is {tol}.")
+    if tol is not None:
+        check_tol(tol)
     if truncation is not None:
         truncation = checks.whole_number("truncation", truncation, 2)
     checks.one_of("method", method, METHODS)

@@ -11,7 +11,6 @@ from ctmc.solvers.gauss_seidel import GaussSeidel
 from ctmc.solvers.iteration import Iteration, iterate, totals
 from ctmc.solvers.steps import Step
 
-_FIRST_SWEEPS = 3
 _STEPS_A_ROUND = 2
 
 
@@ -43,6 +42,8 @@ class _Memory(NamedTuple):
 
 class _Recurrence(Iteration):
     step: Step
+    # Plain sweeps remove the rough errors at half the cost, and leave fewer near-breakdowns.
+    first_iterations: ClassVar[int] = 28
 
     @property
     def holding(self) -> Array:
@@ -53,7 +54,7 @@ class _Recurrence(Iteration):
             x = state[0] + state[1]
             return x, self.step(x) - x
 
-        x, residual = lax.fori_loop(0, _FIRST_SWEEPS + 1, smooth, (pair, jnp.zeros_like(pair)))
+        x, residual = lax.fori_loop(0, self.first_iterations, smooth, (pair, 0 * pair))
         return _Memory(x, residual, residual, residual, totals(residual**2))
 
     def advance(self, pair: Array, probe: Array, memory: Any) -> tuple[Array, Any, int]:

@@ -11,7 +11,7 @@ plus rounding. No answer is accepted, whatever the tolerance, until the gap is f
 
 import math
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -40,6 +40,9 @@ _PARTS = 8
 
 class Iteration(eqx.Module):
     """A map that draws vectors towards the stationary one. It acts on pairs, [state, run]."""
+
+    first_iterations: ClassVar[int] = 0
+    """How many iterations `memory` does."""
 
     if TYPE_CHECKING:  # each subclass has a field or a property of this name
 
@@ -138,9 +141,9 @@ def _begin(iteration: Iteration, guess: Array, probe: Array) -> Run:
     # A sweep can wipe out a guess that is positive on only a few states.
     guess = jnp.where(usable, guess / guess.sum(), 0) + 1e-3 * (probe > 0) / len(probe)
     pair = jnp.stack([guess / guess.sum(), probe], axis=1)
-    zero, far = jnp.zeros((), int), jnp.full((), 2.0, float)
+    done, far = jnp.full((), iteration.first_iterations, int), jnp.full((), 2.0, float)
     memory = iteration.memory(pair)
-    return Run(pair, memory, zero, zero, far, far, far, far * jnp.inf, zero, zero > 0, zero == 0)
+    return Run(pair, memory, done, done, far, far, far, far * jnp.inf, done, done < 0, done >= 0)
 
 
 @jax.jit

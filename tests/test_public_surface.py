@@ -1,9 +1,11 @@
 """The names that later releases must keep. Add to these lists; never change or remove an entry."""
 
+import ast
 import inspect
 import json
 import re
 import shlex
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -102,3 +104,23 @@ def test_the_json_keys_are_those_of_the_reference(words, capsys, tmp_path, monke
     monkeypatch.chdir(tmp_path)
     assert run([*shlex.split(words), "--json"]) == 0
     assert set(json.loads(capsys.readouterr().out)) == documented(words.split()[0])
+
+
+def test_no_modules_import_each_other():
+    root = Path(__file__).parent.parent
+    files = {
+        ".".join(("ctmc", *path.relative_to(base).with_suffix("").parts)): path
+        for base, folder in ((root / "ctmc", "."), (root, "models"))
+        for path in (base / folder).rglob("[!_]*.py")
+    }
+
+    def imported(node):
+        if isinstance(node, ast.ImportFrom):
+            yield from {node.module, *(f"{node.module}.{name.name}" for name in node.names)}
+        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+            for child in ast.iter_child_nodes(node):
+                yield from imported(child)
+
+    graph = {name: set(imported(ast.parse(path.read_bytes()))) for name, path in files.items()}
+    order = list(TopologicalSorter(graph).static_order())  # raises CycleError
+    assert order.index("ctmc.chains.lattice") < order.index("ctmc.models.observer.model")

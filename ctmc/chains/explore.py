@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc import checks
-from ctmc.chains.sparse import Chain, annotated_space, assemble
+from ctmc.chains.space import StateSpace, annotated_space
 from ctmc.errors import InputError
 from ctmc.memory import require_memory
 from ctmc.tracing import is_traced
@@ -24,28 +24,13 @@ _CHECK_EVERY = 1 << 18  # states
 def explore(
     start: Hashable,
     transitions: Callable[[Any], Moves],
-    *,
-    discrete: bool = False,
-    variables: Sequence[str] | None = None,
-    labels: Mapping[str, Callable[[Any], Any]] | None = None,
-    rewards: Mapping[str, Callable[[Any], Any]] | None = None,
-    max_states: int = 1_000_000,
-) -> Chain:
-    """The chain of all states that can be reached from `start`, which gets the label `init`.
-
-    A state is any hashable value. `transitions(state)` gives pairs of next state and rate, or a
-    dictionary of them. With `discrete` the rates are probabilities, and the rest stays put.
-    `labels` and `rewards` map names to functions of the state.
-
-    The states are in sorted order if they can be sorted, and otherwise as found. The parts of a
-    tuple are variables, named by `variables`, by the tuple's own fields, or x0, x1 and so on.
-
-    >>> def moves(n):
-    ...     return {n + 1: 1.0 if n < 2 else 0.0, n - 1: 2.0 if n > 0 else 0.0}
-    >>> chain = ctmc.Chain.explore(0, moves, labels={"full": lambda n: n == 2})
-    >>> print(round(7 * ctmc.stationary(chain).prob("full"), 9))
-    1.0
-    """
+    discrete: bool,
+    variables: Sequence[str] | None,
+    labels: Mapping[str, Callable[[Any], Any]] | None,
+    rewards: Mapping[str, Callable[[Any], Any]] | None,
+    max_states: int,
+) -> tuple[StateSpace, NDArray[Any], NDArray[Any], Any]:
+    """The states, and the sources, targets and rates of the moves, for `Chain.explore`."""
     limit = checks.whole_number("max_states", max_states, 1)
     states, sources, targets, rates = _search(start, transitions, discrete, limit)
     try:
@@ -67,7 +52,7 @@ def explore(
     )
     marks = {"init": np.equal(order, 0)} | {name: np.array(mask) for name, mask in masks.items()}
     space = dataclasses.replace(space, labels=marks)
-    return assemble(space, position[sources], position[targets], rates, discrete)
+    return space, position[sources], position[targets], rates
 
 
 def _search(

@@ -2,8 +2,8 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -168,3 +168,35 @@ def call_by_name(function: Callable[..., Any], variables: Mapping[str, Any]) -> 
         f"A function of the state takes ({', '.join(needed)}), but the variables are "
         f"({', '.join(variables)}). Name its arguments after them."
     )
+
+
+def annotated_space(
+    size: int,
+    *,
+    names: Sequence[Any] | None = None,
+    variables: Mapping[str, Any] | None = None,
+    labels: Mapping[str, Any] | None = None,
+    rewards: Mapping[str, Any] | None = None,
+) -> StateSpace:
+    """A flat state space from a user's annotations, checked."""
+
+    def column(what: str, values: Any, dtype: Any = None) -> Any:
+        array = np.asarray(values, dtype)
+        if array.shape != (size,):
+            raise InputError(f"{what} has shape {array.shape}, but there are {size} states.")
+        if array.dtype.kind == "f" and not np.isfinite(array).all():
+            raise InputError(f"{what} is not finite at state {np.isfinite(array).argmin()}.")
+        return array
+
+    if names is not None and not isinstance(names, np.ndarray):
+        names = [str(name) for name in names]
+    space = StateSpace(
+        (size,),
+        variables={name: column(f"Variable {name}", v) for name, v in (variables or {}).items()},
+        rewards={name: column(f"Reward {name}", v, float) for name, v in (rewards or {}).items()},
+        names=None if names is None else column("names", names, str),
+    )
+    if space.names is not None and len(set(space.names.tolist())) < size:
+        distinct, counts = np.unique(space.names, return_counts=True)
+        raise InputError(f"Several states have the name {str(distinct[counts.argmax()])!r}.")
+    return replace(space, labels={name: space.select(v) for name, v in (labels or {}).items()})

@@ -1,6 +1,6 @@
 """A chain held as a sparse matrix: the form that any finite chain can take."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +10,11 @@ import numpy as np
 
 from ctmc import checks
 from ctmc.chains.abstract import AbstractChain, Indices
+from ctmc.chains.explore import Moves, explore
 from ctmc.chains.matrix import off_diagonal, square_size
 from ctmc.chains.pattern import Pattern
-from ctmc.chains.space import StateSpace
+from ctmc.chains.product import from_product
+from ctmc.chains.space import StateSpace, annotated_space
 from ctmc.errors import InputError
 from ctmc.tracing import Numbers, Scalar, is_traced, namespace
 
@@ -90,17 +92,45 @@ class Chain(AbstractChain):
     def from_product(
         product: Callable[[Any], Any], size: int, *, discrete: bool = True
     ) -> AbstractChain:
-        """The chain known only by a JAX function x → xP, or x → xQ if not `discrete`."""
-        from ctmc.chains.product import from_product
+        """The chain known only by a JAX function x → xP, or x → xQ if not `discrete`.
 
+        No matrix is stored, so only the methods `gmres` and `power` apply.
+
+        >>> import jax.numpy as jnp
+        >>> ring = ctmc.Chain.from_product(lambda x: (x + jnp.roll(x, 1)) / 2, 4)
+        >>> print(ctmc.stationary(ring).pi.round(9))
+        [0.25 0.25 0.25 0.25]
+        """
         return from_product(product, size, discrete=discrete)
 
     @staticmethod
-    def explore(start: Any, transitions: Callable[[Any], Any], **options: Any) -> "Chain":
-        """The chain of all states reached from `start`; `transitions(state)` gives their moves."""
-        from ctmc.chains.explore import explore
+    def explore(
+        start: Hashable,
+        transitions: Callable[[Any], Moves],
+        *,
+        discrete: bool = False,
+        variables: Sequence[str] | None = None,
+        labels: Mapping[str, Callable[[Any], Any]] | None = None,
+        rewards: Mapping[str, Callable[[Any], Any]] | None = None,
+        max_states: int = 1_000_000,
+    ) -> "Chain":
+        """The chain of all states that can be reached from `start`, which gets the label `init`.
 
-        return explore(start, transitions, **options)
+        A state is any hashable value. `transitions(state)` gives pairs of next state and rate, or
+        a dictionary of them. With `discrete` the rates are probabilities, and the rest stays put.
+        `labels` and `rewards` map names to functions of the state.
+
+        The states are in sorted order if they can be sorted, and otherwise as found. The parts of
+        a tuple are variables, named by `variables`, by the tuple's own fields, or x0, x1 and so on.
+
+        >>> def moves(n):
+        ...     return {n + 1: 1.0 if n < 2 else 0.0, n - 1: 2.0 if n > 0 else 0.0}
+        >>> chain = ctmc.Chain.explore(0, moves, labels={"full": lambda n: n == 2})
+        >>> print(round(7 * ctmc.stationary(chain).prob("full"), 9))
+        1.0
+        """
+        found = explore(start, transitions, discrete, variables, labels, rewards, max_states)
+        return assemble(*found, discrete)
 
     def transitions(self) -> tuple[Indices, Indices, Numbers]:
         return self.pattern.sources, self.pattern.indices, self.rates
@@ -179,38 +209,6 @@ def restrict(chain: Chain, states: Indices) -> Chain:
     kept = np.flatnonzero((sources >= 0) & (targets >= 0))
     space = StateSpace((len(states),))
     return assemble(space, sources[kept], targets[kept], chain.rates[kept], chain.discrete)
-
-
-def annotated_space(
-    size: int,
-    *,
-    names: Sequence[Any] | None = None,
-    variables: Mapping[str, Any] | None = None,
-    labels: Mapping[str, Any] | None = None,
-    rewards: Mapping[str, Any] | None = None,
-) -> StateSpace:
-    """A flat state space from a user's annotations, checked."""
-
-    def column(what: str, values: Any, dtype: Any = None) -> Any:
-        array = np.asarray(values, dtype)
-        if array.shape != (size,):
-            raise InputError(f"{what} has shape {array.shape}, but there are {size} states.")
-        if array.dtype.kind == "f" and not np.isfinite(array).all():
-            raise InputError(f"{what} is not finite at state {np.isfinite(array).argmin()}.")
-        return array
-
-    if names is not None and not isinstance(names, np.ndarray):
-        names = [str(name) for name in names]
-    space = StateSpace(
-        (size,),
-        variables={name: column(f"Variable {name}", v) for name, v in (variables or {}).items()},
-        rewards={name: column(f"Reward {name}", v, float) for name, v in (rewards or {}).items()},
-        names=None if names is None else column("names", names, str),
-    )
-    if space.names is not None and len(set(space.names.tolist())) < size:
-        distinct, counts = np.unique(space.names, return_counts=True)
-        raise InputError(f"Several states have the name {str(distinct[counts.argmax()])!r}.")
-    return replace(space, labels={name: space.select(v) for name, v in (labels or {}).items()})
 
 
 def check_rates(space: StateSpace, sources: Indices, targets: Indices, rates: Any) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 
 from ctmc.chains.matrix import off_diagonal
 from ctmc.chains.pattern import Pattern
-from ctmc.chains.space import StateSpace
-from ctmc.chains.sparse import Chain, annotated_space
+from ctmc.chains.space import StateSpace, annotated_space
+from ctmc.chains.sparse import Chain
 from ctmc.errors import InputError
 from ctmc.io.contents import Contents
 from ctmc.memory import require_memory

@@ -54,6 +54,7 @@ TEXTS = {
     "titled.csv": "My model\n\n SOURCE ; Target ; Rate\na;b;1,5\n;;\nb;a;0,25\nb;c;2\nc;a;4\n",
     "square.csv": "-1.5,1.5,0\n0.25,-2.25,2\n4,0,-4\n",
     "named.csv": ",a,b,c\na,-1.5,1.5,\nb,0.25,-2.25,2\nc,4,,-4\n",
+    "remarks.csv": ",a,b,c,Remarks\na,-1.5,1.5,,new\nb,0.25,-2.25,2,\nc,4,,-4,see 2\n",
 }
 
 
@@ -103,6 +104,11 @@ def test_the_files_beside_a_tra_give_measures_and_the_start(tmp_path, capsys):
     assert any("Read as a DTMC" in note for note in record["notes"])
     assert run(["solve", str(tmp_path / "m.tra"), "--initial", "0"]) == 0
     assert "(x=0, on=False)" in capsys.readouterr().out
+
+
+def test_an_empty_file_beside_a_tra_is_noted(tmp_path):
+    (tmp_path / "m.srew").write_text("")
+    assert "m.srew is empty, and adds nothing." in load(tmp_path, "m.tra", TEXTS["prism.tra"]).notes
 
 
 def test_kind_and_transpose_settle_what_is_open(tmp_path):

@@ -41,6 +41,14 @@ def test_a_finished_sweep_is_read_back_exactly(path):
     assert f"ctmc {ctmc.__version__}" in path.read_text()
 
 
+def test_a_value_lost_in_an_editor_is_solved_again(path):
+    mean = float(ctmc.sweep(QUEUE, OVER, output=path)["mean"][2])
+    path.write_text(path.read_text().replace(repr(mean), "NaN") + "\n", encoding="utf-8-sig")
+    again = ctmc.sweep(QUEUE, OVER, output=path)
+    assert again.resumed == 3
+    assert saved_means(path) == pytest.approx(MEANS)
+
+
 def test_a_file_cut_at_any_byte_keeps_its_whole_points(path):
     found = ctmc.sweep(QUEUE, {"mu": [2.0, 3.0]}, output=path)
     whole = path.read_bytes()

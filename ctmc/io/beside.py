@@ -50,6 +50,8 @@ def read_annotations(path: Path, contents: Contents) -> None:
             files = annotation_files(path.parent, base)
     for file, extension, number in files:
         with open_text(file) as text:
+            if not text.peek():
+                text.notes.append(f"{file.name} is empty, and adds nothing.")
             read_sections(text, contents, _SECTIONS[extension], number)
         contents.notes += text.notes
     if files:

@@ -7,6 +7,7 @@ JSON object, laid out with the settings on the first line and one point on each 
 import csv
 import io
 import json
+import math
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping
@@ -55,7 +56,7 @@ class SweepFile:
     def resume(self) -> list[Row]:
         """Keep and return the rows that were solved, and be ready to append the others."""
         check_writable(self.path)
-        rows = [row for row in self._read() if row["failure"] is None]
+        rows = [row for row in self._read() if _is_solved(row)]
         self.rewrite(rows)
         return rows
 
@@ -65,7 +66,7 @@ class SweepFile:
         try:
             with open(self.path, "rb") as file:
                 self._lock(file)
-                text = file.read().decode()
+                text = file.read().decode("utf-8-sig")
             rows = self._layout.read(text) if text else []
             return [
                 {"index": row["index"], "parameters": self._labels[row["index"]]} | row
@@ -183,7 +184,7 @@ class _Object(_Layout):
         return [
             {
                 "index": int(row["index"]),
-                "measures": {name: row["measures"][name] for name in self.measures},
+                "measures": {name: _number(row["measures"][name]) for name in self.measures},
                 **{name: row[name] for name in DIAGNOSTICS},
             }
             for row in saved["points"]
@@ -206,7 +207,7 @@ class _Table(_Layout):
         if names[-1] != "format" or "settings.model" not in names:
             raise ValueError
         rows = []
-        for line in lines:
+        for line in filter(None, lines):
             cells = dict(zip(names, line, strict=True))
             given = [name for name in names if name.startswith("settings.")]
             self.check(line[-1], {name.removeprefix("settings."): cells[name] for name in given})
@@ -215,13 +216,22 @@ class _Table(_Layout):
                 {
                     "index": int(cells["index"]),
                     "measures": {
-                        name: float(cell) if cell else None
+                        name: _number(cell)
                         for name, cell in zip(self.measures, measured, strict=False)
                     },
                     **{k: kind(cells[k]) if cells[k] else None for k, kind in DIAGNOSTICS.items()},
                 }
             )
         return rows
+
+
+def _number(cell: Any) -> float | None:
+    value = math.nan if cell in (None, "") else float(cell)
+    return value if math.isfinite(value) else None
+
+
+def _is_solved(row: Row) -> bool:
+    return row["failure"] is None and None not in row["measures"].values()
 
 
 def _cells(row: Row, measures: list[str]) -> list[Any]:

@@ -6,6 +6,7 @@ from importlib import import_module
 
 from ctmc import checks
 from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.hessenberg import HessenbergChain
 from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.chains.product import ProductChain
 from ctmc.chains.sparse import Chain
@@ -105,8 +106,8 @@ def _structured_methods(chain: AbstractChain) -> list[str]:
     if isinstance(chain, LatticeChain) and min(chain.space.shape) > 8:
         direct = _DIRECT_LINES_TRACED if is_traced(chain) else _DIRECT_LINES
         methods = ["lines"] * (max(chain.space.shape) > direct) + ["lines-direct"] + methods
-    elif not isinstance(chain, Chain | LatticeChain):
-        methods = ["hessenberg", *methods]
+    elif isinstance(chain, HessenbergChain):  # merely planning another would build its matrix
+        return ["hessenberg", *methods]
     elif isinstance(chain, Chain) and chain.pattern.breadth > _BROAD_LEVELS:
         methods = ["dissection"]
     return list(dict.fromkeys([*methods, "levels", "dissection", "gth"]))

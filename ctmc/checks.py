@@ -1,7 +1,7 @@
 """Checks of parameters. Traced values cannot be inspected, and pass."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from difflib import get_close_matches
 from typing import Any
 
@@ -33,7 +33,7 @@ def whole_number(name: str, value: Any, minimum: int = 0) -> int:
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> None:
     """Require one of the `choices`, and suggest the nearest."""
-    if value not in choices:
+    if not isinstance(value, Hashable) or value not in choices:
         nearest = get_close_matches(str(value), list(choices), n=1)
         hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
         listed = ", ".join(choices) or "none"

@@ -40,7 +40,7 @@ class Law(eqx.Module):
     @classmethod
     def parse(cls, text: str) -> Measure:
         """Read a measure's name, so that a wrong one is refused before anything is solved."""
-        match = _MEASURE.fullmatch(text)
+        match = _MEASURE.fullmatch(text) if isinstance(text, str) else None
         if match is None:
             raise InputError(f"Cannot read the measure {text!r}. Write NAME or NAME[ARGUMENTS].")
         name, inside = match.groups()
@@ -81,6 +81,9 @@ class Law(eqx.Module):
             return getattr(self, asked.name)
         return getattr(self, asked.name)(*asked.arguments)
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(form for form, _ in self.usage().values())})"
+
     def tail_error(self) -> Scalar:
         """The L1 error due to truncation, estimated from how the law decays toward the edge."""
         return 0.0
@@ -106,7 +109,8 @@ class Law(eqx.Module):
 
 
 def _parameters(method: Callable[..., Any]) -> list[inspect.Parameter]:
-    return list(inspect.signature(method).parameters.values())[1:]
+    parameters = list(inspect.signature(method).parameters.values())[1:]
+    return [parameter for parameter in parameters if parameter.kind is not parameter.VAR_POSITIONAL]
 
 
 def _annotation(parameter: inspect.Parameter) -> str:

@@ -62,6 +62,10 @@ class Model(eqx.Module):
         """
         return 32
 
+    def doubted_below(self, result: Result, tol: float) -> int:
+        """A truncation to try before this result is believed, or 0 if it needs no such check."""
+        return 0
+
     def solve(self, truncation: int, options: Options) -> Result:
         """Solve at one truncation. A model that needs several chains, or another, overrides it."""
         chain = with_edge(self.chain(truncation), options.edge)

@@ -1,8 +1,11 @@
 """A solved law, with how it was found and how far it can be trusted."""
 
+from collections.abc import Callable
+from inspect import isfunction
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from ctmc.law import Law
@@ -45,7 +48,18 @@ class Result(eqx.Module):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "law":
             raise AttributeError(name)
-        return getattr(self.law, name)
+        member = getattr(type(self.law), name, None)
+        if np.ndim(self.residual) == 0 or not (isinstance(member, property) or isfunction(member)):
+            return getattr(self.law, name)
+        if isinstance(member, property):
+            return self._of_each(lambda law: getattr(law, name))
+        return lambda *args, **more: self._of_each(lambda law: getattr(law, name)(*args, **more))
+
+    def _of_each(self, read: Callable[[Law], Any]) -> Any:
+        """Read each law of a batch that `vmap` has returned."""
+        for _ in range(np.ndim(self.residual)):
+            read = jax.vmap(read)
+        return read(self.law)
 
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *dir(self.law)})
@@ -58,7 +72,7 @@ class Result(eqx.Module):
     @property
     def measures(self) -> dict[str, Scalar]:
         """The measures that were asked for, by their names as given."""
-        return {name: self.law.measure(name) for name in self.asked}
+        return {name: self.measure(name) for name in self.asked}
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.residual):
@@ -78,6 +92,8 @@ class Result(eqx.Module):
 
     def _rows(self) -> dict[str, str]:
         values = {name: f"{float(value):.10g}" for name, value in self.measures.items()}
+        if not values and hasattr(self.law, "values") and np.ndim(self.pi) == 1:
+            values = {"pi": np.array2string(np.asarray(self.pi), 200, 6, threshold=8)}
         notes = {"notes": " ".join(self.notes)} if self.notes else {}
         return values | describe(self) | notes
 

@@ -117,8 +117,14 @@ class StateLaw(DiscreteLaw):
     """The law of a user's chain, with its states, labels, rewards and variables by name."""
 
     @measure
-    def pmf(self, state: str | Any, /) -> Scalar:
+    def pmf(self, state: str | Any, /, *more: Any) -> Scalar:
         """The probability of one state, given by name, number or variables."""
+        state = (state, *more) if more else state
+        if len(self.space.shape) > 1 and str(state).strip().isdecimal():
+            raise InputError(
+                f"pmf needs a value for each of {', '.join(self.space.variables)}. For the law of "
+                "one variable, use marginal or a label."
+            )
         index = self.space.index(state)
         cell = index if self.space.cells is None else self.space.cells[index]
         return on_host(self.values)[np.unravel_index(cell, self.space.shape)]

@@ -1,10 +1,10 @@
 """The one way in: `stationary` takes a chain, a lattice or a model."""
 
-import re
+import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 
@@ -15,13 +15,13 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice import Lattice
 from ctmc.devices import Device, device_name, find_device, find_devices
 from ctmc.errors import InputError
-from ctmc.law import Law, Measure
+from ctmc.lattice_model import LatticeModel
 from ctmc.model import Model
 from ctmc.result import Result
 from ctmc.solvers.abstract import Options, Progress
 from ctmc.solvers.engine import solve_chain, solve_classes
 from ctmc.state_law import StateLaw
-from ctmc.tracing import Numbers, is_traced
+from ctmc.tracing import is_traced
 
 
 def stationary(
@@ -34,7 +34,7 @@ def stationary(
     initial: Any = None,
     start: Any = None,
     edge: Any = None,
-    progress: Callable[[Progress], None] | None = None,
+    progress: Callable[[Progress], None] | bool | None = None,
     device: str | Device | None = None,
     devices: int | str | Sequence[Device] | None = None,
 ) -> Result:
@@ -49,7 +49,8 @@ def stationary(
       By default it is the label `init`, if the chain has one.
     - `start`: a first guess at π, for the iterative methods.
     - `edge`: on a lattice, `"block"` moves across the truncation, or redirect them to this state.
-    - `progress`: called with the `method`, `states`, `iterations` and `error` so far.
+    - `progress`: called with the `method`, `states`, `iterations` and `error` so far. `True`
+      prints them.
     - `device`: `"cpu"`, `"gpu"` or a JAX device. By default, the best that is present.
     - `devices`: a count, `"all"` or a list of devices, to spread the lines of a lattice over.
 
@@ -61,7 +62,7 @@ def stationary(
     [0.75 0.25]
     """
     began = time.perf_counter()
-    subject = _subject(problem, edge)
+    subject = _subject(problem, edge, initial)
     asked = (measures,) if isinstance(measures, str) else tuple(measures)
     chosen = find_device(device)
     options = _options(subject, tol, asked, method)
@@ -70,7 +71,7 @@ def stationary(
         initial=initial,
         start=start,
         edge="block" if edge is None or isinstance(problem, Lattice) else edge,
-        progress=progress,
+        progress=_report if progress is True else progress or None,
         devices=find_devices(devices, chosen),
     )
     # Without a choice the context is left alone, since it is part of the key of compiled code.
@@ -109,25 +110,6 @@ def stationary_by_class(
     return [replace(result, device=device_name(find_device(None))) for result in results]
 
 
-class _UnboundedLattice(Model):
-    """A user's lattice, seen as a model so that it can be truncated."""
-
-    name: ClassVar[str] = "lattice"
-    law_type: ClassVar[type[Law]] = StateLaw
-    lattice: Lattice
-
-    def chain(self, truncation: int) -> AbstractChain:
-        return self.lattice.chain(truncation)
-
-    def law(self, chain: AbstractChain, pi: Numbers) -> Law:
-        return StateLaw(pi, chain.space)
-
-    def first_truncation(self, tol: float, measures: Sequence[Measure]) -> int:
-        states = " ".join(str(m.arguments[0]) for m in measures if m.name == "pmf")
-        furthest = max(map(int, re.findall(r"\b\d+\b", states)), default=0)
-        return max(furthest + 2, {1: 64, 2: 32}.get(len(self.lattice.unbounded), 8))
-
-
 def as_model(problem: Model | Lattice, edge: Any = None) -> Model:
     """A model, or an unbounded lattice as one."""
     subject = _subject(problem, edge)
@@ -136,11 +118,15 @@ def as_model(problem: Model | Lattice, edge: Any = None) -> Model:
     return subject
 
 
-def _subject(problem: Any, edge: Any) -> Model | AbstractChain:
+def _report(progress: Progress) -> None:
+    print(progress, file=sys.stderr)
+
+
+def _subject(problem: Any, edge: Any, initial: Any = None) -> Model | AbstractChain:
     if isinstance(problem, Lattice):
         if edge is not None:
             problem = problem.with_edge(edge)
-        return _UnboundedLattice(problem) if problem.unbounded else problem.chain()
+        return LatticeModel(problem, initial) if problem.unbounded else problem.chain()
     if not isinstance(problem, Model | AbstractChain):
         raise InputError(
             f"Cannot solve a {type(problem).__name__}. Pass a model, a Lattice or a Chain; for a "

@@ -1,4 +1,5 @@
 import math
+import os
 
 import numpy as np
 import pytest
@@ -33,6 +34,25 @@ def test_lines_follow_proposition_2(solved, speed):
     line = np.asarray(solved.pi)[:, speed]
     expected = conditional_law(2.0, 1.5, 0.3, speed, 100)
     np.testing.assert_allclose(line[:100] / line.sum(), expected, rtol=1e-11)
+
+
+# With seed 55, P(Q = 0) is too small to settle in a solve that is only accurate in norm.
+@pytest.mark.parametrize(
+    "seed", sorted({55, *range(2, 2 + int(os.environ.get("SPREAD_CASES", "2")))})
+)
+def test_proposition_2_and_the_balance_of_flow_on_extreme_parameters(seed):
+    """Units over twelve decades, ρ from 0.01 to 300, and ν from λ/1000 to a million times λ."""
+    exponents = np.random.default_rng(seed).uniform([-6, -2, -3], [6, 2.5, 6])
+    lam, rho, pace = map(float, 10**exponents)
+    mu, nu = lam / rho, lam * pace
+    result = ctmc.stationary(Observer(lam, mu, nu))
+    served = result.expectation(lambda Q, S: mu * S * (Q > 0))
+    assert served == pytest.approx(lam, rel=1e-9)
+    speeds = np.asarray(result.marginal("S"))
+    speed = int(speeds.argmax())
+    law = conditional_law(lam, mu, nu, speed, speed + 2)
+    for length in speed, speed + 1:
+        assert result.pmf(length, speed) == pytest.approx(law[length] * speeds[speed], rel=1e-9)
 
 
 def test_equation_3_holds_and_tells_a_wrong_law(solved):

@@ -73,6 +73,8 @@ def transient(
     """
     began = clock.perf_counter()
     sparse, tol = finite_chain(chain), check_tol(tol)
+    if isinstance(initial, str) and initial == "init" and "init" not in sparse.space.labels:
+        raise InputError("Give `initial`, the state or law to start from: no state is `init`.")
     start = initial.reshape(-1) if is_traced(initial) else sparse.space.distribution(initial)
     walk, count = _uniformise(sparse, time, steps)
     if is_traced(walk, start, count) or _squaring_suits(walk, count, tol):
@@ -93,11 +95,15 @@ def transient(
         iterations=outcome.products,
         converged=converged,
         device=device_name(find_device(None)),
-        notes=sparse.notes,
+        notes=sparse.notes if is_traced(time, steps) else (_moment(time, steps), *sparse.notes),
     )
     if is_traced(result):
         return result
     return replace(result, residual=float(result.residual), seconds=clock.perf_counter() - began)
+
+
+def _moment(time: Scalar | None, steps: int | None) -> str:
+    return f"The law after {steps:,} steps." if time is None else f"The law at time {time:g}."
 
 
 def _uniformise(chain: Chain, time: Scalar | None, steps: int | None) -> tuple[Chain, Any]:

@@ -1,11 +1,13 @@
 """Grow a model's truncation until the answer no longer depends on it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ctmc.errors import InputError, InsufficientMemoryError, SolveError
+from ctmc.law import Measure
 from ctmc.model import Model
 from ctmc.result import Result
 from ctmc.solvers.abstract import Options
@@ -17,6 +19,7 @@ _ROUNDING = 2e-13
 _SMALLEST = 1e-280
 # The search gives up once a solve of this many states has not brought the answer nearer.
 _LARGE = 10**6
+_SMALL = 1e-2
 
 
 def round_up(truncation: float) -> int:
@@ -46,12 +49,14 @@ def solve_to_tolerance(model: Model, options: Options) -> Result:
     if model.measures_own_error:
         return _refine(model, previous, options)
     history: list[tuple[int, float]] = []
+    doubted = 0
     while True:
         gap = history[-1][1] if history else 0.0
         # Far from the goal, small steps would only waste solves.
         far = max(gap, float(previous.truncation_error)) > math.sqrt(tol) * 100
         leap = _piled_up(previous) and previous.states < truncation**1.5 and truncation < _LARGE
         truncation = round_up(truncation * (8 if leap else 2 if far else 1.2))
+        truncation = max(truncation, round_up(doubted))
         try:
             current = solve_truncated(model, truncation, options)
         except InsufficientMemoryError as error:
@@ -59,14 +64,18 @@ def solve_to_tolerance(model: Model, options: Options) -> Result:
         distance = max(current.law.distance(previous.law), float(current.truncation_error))
         gap = max([distance, *(_change(previous, current, m.text) for m in options.measures)])
         if gap <= tol + float(current.error) + float(previous.error):
-            return replace(current, truncation_error=distance)
-        history.append((truncation, gap))
-        if is_hopeless(history, current, tol):
-            raise SolveError(
-                f"{_reached(current, history, tol)} It shrinks too slowly to get there: the model "
-                "is unstable, or nearly so, or its tail is heavy. Use a looser tol, or fix the "
-                "truncation and read truncation_error."
-            )
+            # A doubt that its own truncation has dispelled would only recur further out.
+            dispelled = previous.truncation is not None and previous.truncation < doubted
+            doubted = 0 if dispelled else model.doubted_below(current, tol)
+            if not doubted:
+                return replace(current, truncation_error=distance)
+            history.clear()
+        elif not options.entrywise and _drowned(previous, current, options.measures, tol):
+            options = replace(options, entrywise=True)
+        else:
+            history.append((truncation, gap))
+            if is_hopeless(history, current, tol):
+                raise SolveError(f"{_reached(current, history, tol)} {_diagnosis(gap)}")
         previous = current
 
 
@@ -105,6 +114,26 @@ def _change(previous: Result, current: Result, name: str) -> float:
         return 0.0
     change = abs(now - before) / max(abs(now), abs(before), _SMALLEST)
     return 1.0 if math.isnan(change) else change
+
+
+def _drowned(previous: Result, current: Result, measures: Sequence[Measure], tol: float) -> bool:
+    """Whether a measure is so small that the solver's error in norm keeps it from settling."""
+    noise = float(current.error) + float(previous.error)
+    return not (current.entrywise and previous.entrywise) and any(
+        abs(float(current.measure(m))) < _SMALL
+        and abs(float(current.measure(m) - previous.measure(m))) <= noise
+        and _change(previous, current, m.text) > tol + noise
+        for m in measures
+    )
+
+
+def _diagnosis(gap: float) -> str:
+    if gap > 0.1:
+        return "The model looks unstable. If it is not, fix a larger truncation."
+    return (
+        "It shrinks too slowly to get there: the model is unstable, or nearly so, or its tail is "
+        "heavy. Use a looser tol, or fix the truncation and read truncation_error."
+    )
 
 
 def is_hopeless(history: list[tuple[int, float]], current: Result, tol: float) -> bool:

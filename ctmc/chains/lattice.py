@@ -99,12 +99,20 @@ class Lattice(eqx.Module):
             (name, None if size is None else checks.whole_number(f"The size of {name}", size, 1))
             for name, size in variables.items()
         )
-        self.rules = tuple(rules)
+        self.rules = (rules,) if isinstance(rules, Step | Jump) else tuple(rules)
         for rule in self.rules:
             if not isinstance(rule, Step | Jump):
                 raise InputError(f"A rule must be a Step or a Jump, but one is {rule!r}.")
-            for name, _ in rule.changes if isinstance(rule, Step) else rule.values:
+            for name, value in rule.changes if isinstance(rule, Step) else rule.values:
                 checks.one_of("variable", name, variables)
+                size = variables[name] or math.inf
+                if isinstance(rule, Jump) and isinstance(value, int) and not 0 <= value < size:
+                    raise InputError(
+                        f"A jump sets {name} to {value}, but its values run from 0 to {size - 1}."
+                    )
+        for name, label in (labels or {}).items():
+            if not callable(label):
+                raise InputError(f"The label {name} must be a function of the variables.")
         self.valid = valid
         self.discrete = discrete
         self.edge = edge
@@ -124,15 +132,29 @@ class Lattice(eqx.Module):
 
         Its `generator()` is the sparse matrix, with the valid states in row-major order.
         """
-        space = self._space(truncation)
-        moves = tuple(_move(rule, space) for rule in self.rules)
-        box = with_edge(LatticeChain(moves, space, self.discrete), self.edge)
+        box = with_edge(self.box(truncation), self.edge)
         assert isinstance(box, LatticeChain)
         if self.valid is not None:
-            return _constrained(box, _evaluate(self.valid, space).astype(bool))
-        if not is_traced(moves):
+            return _constrained(box, self.space(truncation))
+        if not is_traced(box):
             _check(box)
         return box
+
+    def box(self, truncation: int | None) -> LatticeChain:
+        """The rules on the whole box, unchecked, without the constraint and the edge rule."""
+        space = self._box_space(truncation)
+        return LatticeChain(tuple(_move(rule, space) for rule in self.rules), space, self.discrete)
+
+    def space(self, truncation: int | None) -> StateSpace:
+        """The valid states below a truncation."""
+        space = self._box_space(truncation)
+        if self.valid is None:
+            return space
+        cells = np.flatnonzero(space.flatten(_evaluate(self.valid, space)))
+        if not len(cells):
+            below = f" below the truncation {truncation:,}" if self.unbounded else ""
+            raise InputError(f"No state of the lattice{below} is valid.")
+        return replace(space, cells=cells)
 
     def with_edge(self, edge: Any) -> "Lattice":
         """The same rules with another edge rule: `"block"`, or a state to redirect to."""
@@ -146,7 +168,7 @@ class Lattice(eqx.Module):
             rewards=dict(self.rewards),
         )
 
-    def _space(self, truncation: int | None) -> StateSpace:
+    def _box_space(self, truncation: int | None) -> StateSpace:
         if self.unbounded and truncation is None:
             raise InputError(f"{', '.join(self.unbounded)} has no bound, so give a truncation.")
         cut = checks.whole_number("truncation", truncation, 1) if self.unbounded else 0
@@ -176,10 +198,7 @@ def _evaluate(value: Any, space: StateSpace) -> Any:
         except (TypeError, ValueError) as error:
             if isinstance(error, InputError):
                 raise
-            raise InputError(
-                "A function of the state is called once, on arrays of all states. Use np.where, "
-                f"np.minimum and & in place of if, min and `and`. It raised: {error}"
-            ) from error
+            raise InputError(f"{_advice(error)} It raised: {error}") from error
     array = namespace(value).asarray(value)
     if array.dtype.kind not in "biuf":
         raise InputError(f"A rule must give numbers, but one gives {value!r}.")
@@ -190,6 +209,17 @@ def _evaluate(value: Any, space: StateSpace) -> Any:
     ):
         raise InputError(f"A rule gives shape {array.shape}, but the lattice has {space.shape}.")
     return array
+
+
+def _advice(error: Exception) -> str:
+    if isinstance(error, jax.errors.TracerArrayConversionError):
+        return "Under jit, vmap or grad, a rule must use jax.numpy on traced numbers, not NumPy."
+    if "negative integer powers" in str(error):
+        return "The variables are arrays of whole numbers, so write 2.0**-Q, not 2**-Q."
+    return (
+        "A function of the state is called once, on arrays of all states. Use np.where, "
+        "np.minimum and & in place of if, min and `and`."
+    )
 
 
 def _move(rule: Step | Jump, space: StateSpace) -> Move:
@@ -212,19 +242,19 @@ def _check(chain: LatticeChain) -> None:
         if wrong.any() and (wrong := wrong & chain.inside(move)).any():
             place = np.unravel_index(wrong.argmax(), wrong.shape)
             state = space.name(int(np.ravel_multi_index(place, space.shape)))
+            rate = np.broadcast_to(move.rate, space.shape)[place]
+            hint = " Whole numbers overflow: write 2.0**Q, not 2**Q." * bool(-2e19 < rate < -1e17)
             raise InputError(
-                f"Rule {number} has rate {np.broadcast_to(move.rate, space.shape)[place]:g} in "
-                f"state {state}, but a rate must be finite and at least 0."
+                f"Rule {number} has rate {rate:g} in state {state}, but a rate must be finite and "
+                f"at least 0.{hint}"
             )
     if chain.discrete:
         check_probabilities(space, np.asarray(chain.outflow()))
 
 
-def _constrained(box: LatticeChain, valid: Any) -> AbstractChain:
-    mask = box.space.flatten(valid)
-    if not mask.any():
-        raise InputError("No state of the lattice is valid.")
-    space = replace(box.space, cells=np.flatnonzero(mask))
+def _constrained(box: LatticeChain, space: StateSpace) -> AbstractChain:
+    mask = np.zeros(box.size, bool)
+    mask[space.cells] = True
     sources, targets, rates = box.transitions()
     kept = np.flatnonzero(mask[sources] & mask[targets])
     position = np.cumsum(mask) - 1

@@ -12,9 +12,10 @@ from jax import Array
 
 from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.space import StateSpace
+from ctmc.chains.sparse import Chain, as_sparse
 from ctmc.errors import InputError
 from ctmc.memory import require_memory
-from ctmc.tracing import Numbers, is_traced, namespace
+from ctmc.tracing import Numbers, Scalar, is_traced, namespace
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +78,14 @@ class LatticeChain(AbstractChain):
                 beyond = beyond & (end >= 0) & ((axis in truncated) | (end < shape[axis]))
             added.append(Move(namespace(move).where(beyond, move.rate, 0.0), target=target))
         return replace(self, moves=(*self.moves, *added))
+
+    def jump_chain(self) -> Chain:
+        """As `Chain.jump_chain`."""
+        return as_sparse(self).jump_chain()
+
+    def uniformised(self, rate: Scalar | None = None) -> Chain:
+        """As `Chain.uniformised`."""
+        return as_sparse(self).uniformised(rate)
 
     def transitions(self) -> tuple[Indices, Indices, Numbers]:
         shape = self.space.shape

@@ -111,6 +111,8 @@ def _check_sums(
         )
     if by_row[state] > _ROUNDING:
         hint = "" if discrete else " The diagonal must be minus the sum of the row's rates."
+        if not discrete and np.abs(totals + diagonal - 1).max() <= _ROUNDING:
+            hint = " If the matrix holds probabilities, use Chain.from_transition_matrix."
         raise InputError(f"{fault}.{hint}")
     if not discrete:
         return (f"{fault}; the diagonal was recomputed from the rates.",)

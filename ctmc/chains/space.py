@@ -2,8 +2,10 @@
 
 import inspect
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,8 @@ from numpy.typing import NDArray
 
 from ctmc import checks
 from ctmc.errors import InputError
+
+_NUMBER = re.compile(r"-?\d+(\.\d+)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +57,10 @@ class StateSpace:
         return "(" + ", ".join(map("{}={}".format, self.variables, values)) + ")"
 
     def index(self, state: Any) -> int:
-        """Find a state given by name, number, or its variables: `(3, 1)` or `"Q=3,S=1"`."""
+        """Find a state given by name, number, or its variables: `(3, 1)` or `"Q=3,S=1"`.
+
+        A number is a position only where it can mean nothing else.
+        """
         if isinstance(state, Mapping):
             return self._find(state, state)
         if isinstance(state, tuple):
@@ -61,13 +68,22 @@ class StateSpace:
                 return self.index(str(state))
             if len(state) != len(self.variables):
                 listed = ", ".join(self.variables)
-                raise InputError(f"The state {state} must give one value for each of {listed}.")
+                shown = state[0] if len(state) == 1 else state
+                raise InputError(f"The state {shown} must give one value for each of {listed}.")
             return self._find(dict(zip(self.variables, state, strict=True)), state)
         if isinstance(state, str):
             return self._index_of_text(state)
+        if self._has_numbers_as_names:
+            return self._index_of_text(str(state))
         number = checks.whole_number("A state's number", state)
+        if len(self.shape) > 1 and number > 0:
+            return self.index((number,))  # which says what is missing
+        if self.cells is not None and len(self.shape) == 1:
+            return self.index((number,))
         if number >= self.size:
-            raise InputError(f"There is no state {number}: states run from 0 to {self.size - 1}.")
+            raise InputError(
+                f"There is no state {number}: states run from 0 to {self.size - 1}.{self._if_cut}"
+            )
         return number
 
     def select(self, states: Any) -> NDArray[np.bool_]:
@@ -79,11 +95,20 @@ class StateSpace:
         mask = np.zeros(self.size, bool)
         if isinstance(states, str | tuple | Mapping) or not np.iterable(states):
             states = [states]
-        elif all(isinstance(state, bool) for state in states) or hasattr(states, "dtype"):
+        else:
+            states = states if hasattr(states, "dtype") else list(states)
+        if hasattr(states, "dtype") or all(isinstance(state, int | np.bool_) for state in states):
             array = np.asarray(states)
             if array.dtype == bool:
                 return self._per_state(array, "A mask of states")
-            if array.dtype.kind in "iu" and np.all((array >= 0) & (array < self.size)):
+            if array.size == self.size > 1 and np.isin(array, (0, 1)).all():
+                raise InputError(
+                    "Zeros and ones, one for each state, may be a mask or a list of states. Write "
+                    "a mask with True and False."
+                )
+            by_position = len(self.shape) == 1 and self.cells is None and array.dtype.kind in "iu"
+            inside = by_position and np.all((array >= 0) & (array < self.size))
+            if inside and not self._has_numbers_as_names:
                 mask[array] = True
                 return mask
         mask[[self.index(state) for state in states]] = True
@@ -110,6 +135,15 @@ class StateSpace:
                 f"{law.min():g} and its sum {law.sum():g}."
             )
         return law / law.sum()
+
+    @cached_property
+    def _has_numbers_as_names(self) -> bool:
+        return self.names is not None and any(map(_NUMBER.fullmatch, self.names.tolist()))
+
+    @property
+    def _if_cut(self) -> str:
+        advice = " If it lies beyond the truncation, name it in `measures`, or raise that."
+        return advice if self.truncated else ""
 
     def _per_state(self, values: NDArray[Any], what: str) -> NDArray[Any]:
         if values.shape not in (self.shape, (self.size,)):
@@ -144,7 +178,8 @@ class StateSpace:
             match = match & (column == value)
         found = np.flatnonzero(self.flatten(match))
         if len(found) != 1:
-            raise InputError(f"{len(found) or 'No'} states match {shown}, and one must.")
+            advice = "" if len(found) else self._if_cut
+            raise InputError(f"{len(found) or 'No'} states match {shown}, and one must.{advice}")
         return int(found[0])
 
 

@@ -232,8 +232,13 @@ def check_probabilities(space: StateSpace, totals: Any) -> None:
 
 
 def _from_matrix(matrix: Any, discrete: bool, annotations: Mapping[str, Any]) -> Chain:
+    for keyword in annotations:
+        checks.one_of("keyword", keyword, ("names", "variables", "labels", "rewards"))
     if is_traced(matrix):
         matrix = jnp.asarray(matrix, float)
+    elif hasattr(matrix, "columns") and set(matrix.columns) == set(names := list(matrix.index)):
+        matrix = matrix[names]  # a data frame, whose columns may come in another order
+        annotations = {"names": None if names == [*range(len(names))] else names, **annotations}
     size = square_size(matrix)
     space = annotated_space(size, **annotations)
     if is_traced(matrix):  # its zeros cannot be seen, so the pattern is full

@@ -112,14 +112,7 @@ def solve_progress() -> Iterator[Callable[[Progress], None] | None]:
     from rich.console import Console
 
     with Console(stderr=True).status("Starting") as status:
-
-        def show(progress: Progress) -> None:
-            text = f"Solving {progress.states:,} states by {progress.method}"
-            if progress.iterations:
-                text += f": {progress.iterations:,} iterations, error {progress.error:.0e}"
-            status.update(text)
-
-        yield show
+        yield lambda progress: status.update(str(progress))
 
 
 def _cell(value: Any) -> str:

@@ -22,6 +22,10 @@ class Progress(NamedTuple):
     iterations: int
     error: float
 
+    def __str__(self) -> str:
+        so_far = f": {self.iterations:,} iterations, error {self.error:.0e}"
+        return f"Solving {self.states:,} states by {self.method}{so_far if self.iterations else ''}"
+
 
 @dataclass(frozen=True)
 class Options:

@@ -39,6 +39,11 @@ class Axis:
         _check_ends(name, low, high)
         if whole and not all(number.is_integer() for number in (low, high, *step)):
             raise InputError(f"{name} is a whole number, so its range cannot be {tuple(bounds)}.")
+        if step and step[0] > high - low > 0:
+            raise InputError(
+                f"The range of {name} is read as (low, high, step), and the step {step[0]:g} is "
+                "longer than it. To try a list of values, use a sweep."
+            )
         if step:
             values = stepped(name, low, high, step[0])
             if whole or all(isinstance(bound, int | np.integer) for bound in bounds):

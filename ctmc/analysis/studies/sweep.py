@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import ctmc
-from ctmc import checks
+from ctmc import checks, display
 from ctmc.analysis.finite import check_tol
 from ctmc.analysis.studies.axes import check_count
 from ctmc.analysis.studies.family import Family, Problem, Subject
@@ -79,8 +79,15 @@ class Sweep:
         return column.reshape(*map(len, self.over.values()), *column.shape[1:])
 
     def __repr__(self) -> str:
+        return display.as_text(*self._shown())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(*self._shown())
+
+    def _shown(self) -> tuple[str, list[dict[str, Any]]]:
         grid = " × ".join(f"{len(values)} {name}" for name, values in self.over.items())
-        return f"Sweep({grid}; {', '.join(self.measures)}; {len(self.failures)} failed)"
+        records = [point["parameters"] | point["measures"] for point in self.points]
+        return f"Sweep over {grid}. {self.failure_summary}".strip(), records
 
 
 def sweep(

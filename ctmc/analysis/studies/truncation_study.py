@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ctmc import checks
+from ctmc import checks, display
 from ctmc.analysis.studies.progress_bar import progress_bar
 from ctmc.analysis.truncation import is_hopeless, round_up
 from ctmc.chains.lattice import Lattice
@@ -68,7 +68,18 @@ class TruncationStudy:
     edge: Any
     note: str
 
+    def table(self) -> list[dict[str, Any]]:
+        """One flat record for each truncation, as `pandas.DataFrame` takes them."""
+        records = [point._asdict() for point in self.points]
+        return [{"truncation": r["truncation"]} | r.pop("measures") | r for r in records]
+
     def __repr__(self) -> str:
+        return display.as_text(self._title(), self.table())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._title(), self.table())
+
+    def _title(self) -> str:
         sizes = f"{self.points[0].truncation} to {self.points[-1].truncation}"
         return f"TruncationStudy({sizes}, rate={self.rate}, smallest={self.smallest})"
 
@@ -118,6 +129,8 @@ def truncation_study(
         *smaller, largest = solves.results
         errors = [_distance(result, largest) for result in smaller]
         settled = bool(errors) and max(errors[-1], _estimate(largest)) <= goal
+        if settled and (doubted := subject.doubted_below(largest, goal)):
+            settled, note = False, f"The rates change further out: go beyond {doubted:,}."
         smallest = solves.smallest(errors, goal) if settled else None
 
     points = tuple(

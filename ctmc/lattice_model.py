@@ -1,0 +1,122 @@
+"""A user's unbounded lattice, seen as a model so that it can be truncated."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ctmc.analysis.hitting import hitting_probabilities
+from ctmc.analysis.look_ahead import next_rise, overshoot_error
+from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.lattice import Lattice
+from ctmc.chains.sparse import as_sparse
+from ctmc.errors import InputError, SolveError
+from ctmc.law import Law, Measure
+from ctmc.model import Model
+from ctmc.result import Result
+from ctmc.solvers.abstract import Options
+from ctmc.solvers.classes import closed_classes
+from ctmc.state_law import DiscreteLaw, StateLaw
+from ctmc.tracing import Numbers, Scalar, is_traced
+
+# The most states that are solved, or searched for what a user names, merely to be sure.
+_MOST_STATES = 2**23
+
+
+class LatticeModel(Model):
+    """Unlike a built-in model it may be anything, so the rules are checked beyond the edge."""
+
+    name: ClassVar[str] = "lattice"
+    law_type: ClassVar[type[Law]] = StateLaw
+    lattice: Lattice
+    initial: Any = None
+
+    def chain(self, truncation: int) -> AbstractChain:
+        return self.lattice.chain(truncation)
+
+    def law(self, chain: AbstractChain, pi: Numbers) -> Law:
+        return StateLaw(pi, chain.space)
+
+    def first_truncation(self, tol: float, measures: Sequence[Measure]) -> int:
+        """One that holds every move from the origin, and some of each thing that is asked for."""
+        least = {1: 64, 2: 32}.get(len(self.lattice.unbounded), 8)
+        box = self.lattice.box(least)
+        axes = box.space.truncated
+        origin = tuple(0 if axis in axes else slice(None) for axis in range(len(box.space.shape)))
+        for ends in map(box.destination, box.moves):
+            least = max(least, *(int(ends[axis][origin].max()) + 2 for axis in axes))
+        truncation = least
+        while self._states(truncation) <= _MOST_STATES:
+            if self._holds(truncation, measures):
+                return truncation
+            truncation += truncation // 2
+        return least
+
+    def solve(self, truncation: int, options: Options) -> Result:
+        result = self._solve(truncation, options)
+        assert isinstance(result.law, DiscreteLaw)
+        error = overshoot_error(self.lattice.box(truncation), result.law)
+        if options.initial is not None and not is_traced(result) and result.edge_mass() == 0:
+            error += 2 * self._escape(truncation, options.initial)
+        return replace(result, truncation_error=error)
+
+    def doubted_below(self, result: Result, tol: float) -> int:
+        assert isinstance(result.law, DiscreteLaw)
+        noise = 1e-250 if result.entrywise else 100 * float(result.error)
+        rise = next_rise(self.lattice, result.law, noise, tol)
+        if self._states(2 * rise) > _MOST_STATES:
+            raise SolveError(
+                f"The law has died out by {result.truncation:,}, but the rates change further out, "
+                f"so that it would rise again near {rise:,}. The chain may be unstable. To leave "
+                "that part out, fix the truncation."
+            )
+        return 2 * rise
+
+    def _solve(self, truncation: int, options: Options) -> Result:
+        # In three dimensions elimination is slow, and only small measures need it.
+        if options.entrywise and len(self.lattice.variables) > 2 and options.tol >= 1e-11:
+            with suppress(SolveError):
+                in_norm = replace(options, entrywise=False, tol=options.tol / 100)
+                result = super().solve(truncation, in_norm)
+                if not is_traced(result) and (
+                    result.entrywise
+                    or all(
+                        result.error <= options.tol * abs(result.measure(measure))
+                        for measure in options.measures
+                    )
+                ):
+                    return result
+        return super().solve(truncation, options)
+
+    def _escape(self, truncation: int, initial: Any) -> Scalar:
+        """The probability of meeting the edge before being absorbed, after which it is unsure."""
+        chain = as_sparse(self.chain(truncation))
+        space = chain.space
+        on_edge = [space.variables[name] == truncation - 1 for name in self.lattice.unbounded]
+        edge = np.any([space.flatten(mask) for mask in on_edge], axis=0)
+        edge &= closed_classes(chain).of_state < 0
+        if not edge.any():
+            return 0.0
+        return space.distribution(initial) @ space.flatten(hitting_probabilities(chain, edge))
+
+    def _holds(self, truncation: int, measures: Sequence[Measure]) -> bool:
+        try:
+            space = self.lattice.space(truncation)
+            if self.initial is not None:
+                space.distribution(self.initial)
+            for measure in measures:
+                subject = measure.arguments[0]
+                table = {"prob": space.labels, "reward": space.rewards}.get(measure.name)
+                if measure.name == "pmf":
+                    space.index(subject)
+                elif table and subject in table and not space.flatten(table[subject]).any():
+                    return False
+        except InputError:  # if no truncation mends it, the solve will say what is wrong
+            return False
+        return True
+
+    def _states(self, truncation: int) -> int:
+        return math.prod(size or truncation for _, size in self.lattice.variables)

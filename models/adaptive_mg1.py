@@ -41,7 +41,8 @@ class AdaptiveMG1(WorkloadModel):
     next arrival. An infinite last speed clears the system. Measures are of the workload W at any
     time, and those named `after_arrival_…` of S = W + B.
 
-    The default `tol` is 1e-10 for phase-type work, 1e-8 for deterministic work, and otherwise 1e-6.
+    The default `tol` is 1e-10 for phase-type work, 1e-8 for deterministic work, 1e-4 for a
+    power-law tail or an infinite density, and otherwise 1e-6.
 
     >>> model = AdaptiveMG1(lam=1, work="det(value=1)", speeds=[0.8, 2], levels=[2.5])
     >>> print(f"{ctmc.stationary(model).mean:.7f}")
@@ -69,7 +70,7 @@ class AdaptiveMG1(WorkloadModel):
 
     @property
     def default_tol(self) -> float:  # type: ignore[override]
-        return self._phaseless.default_tol if self._phaseless else Model.default_tol
+        return self._phaseless.default_tol(self.work) if self._phaseless else Model.default_tol
 
     def first_truncation(self, tol: float, measures: Sequence[Measure]) -> int:
         if self._phaseless is None:

@@ -39,6 +39,19 @@ def test_general_work_follows_section_4(work):
     assert ctmc.stationary(model, measures=names).measures == pytest.approx(expected, rel=1e-6)
 
 
+def test_a_jump_in_the_works_density_leaves_no_bias():
+    model = AdaptiveMG1(1.0, "uniform(low=0,high=2)", [0.8, 2.0], [2.0])
+    x = np.array([1.0, 5.19, 13.0])
+    assert ctmc.stationary(model).cdf(x) == pytest.approx(model.exact().cdf(x), abs=1e-9)
+
+
+@pytest.mark.parametrize("work", ["gamma(shape=0.5,mean=1)", "pareto(shape=3.5,scale=0.7)"])
+def test_rough_work_is_solved_within_its_reported_error(work):
+    model = AdaptiveMG1(1.0, work, [1.0, 2.0], [2.0])
+    result = ctmc.stationary(model)
+    assert abs(result.mean / model.exact().mean - 1) < result.grid_error < 1e-4
+
+
 def test_the_grid_is_of_second_order():
     grid = VACATION._grid(40, Options())
     errors, exact = [], VACATION.exact().mean

@@ -34,7 +34,7 @@ class GeneralGrid(Grid):
     """A state is a node. A step is a fall until the next arrival, and then that arrival's jump."""
 
     refinements: ClassVar[int] = 3
-    default_tol: ClassVar[float] = 1e-6
+    method: ClassVar[str] = "gth"
     edges: Array
     band: Array
     rates: Any
@@ -60,6 +60,13 @@ class GeneralGrid(Grid):
         self.band = np.searchsorted(levels, self.edges[1:])
         size = len(self.edges) * (CELLS << self.refinements - 1)
         require_memory(80.0 * size**2, f"A dense grid of {size:,} nodes")
+
+    @staticmethod
+    def default_tol(work: Any) -> float:
+        """A power-law tail or an infinite density spoils the grid's order of convergence."""
+        start = work.support[0] + work.mean * np.array([1e-8, 1e-4])
+        near, further = work.cdf(start)
+        return 1e-4 if work.moment(8) == math.inf or near > 1.5e-4 * further else 1e-6
 
     @staticmethod
     def first_truncation(work: Any, levels: Numbers) -> int:
@@ -121,7 +128,9 @@ def _stop_loss(work: Any, top: float) -> Any:
     fitted = np.clip([*work.atoms(np.empty(0))[0], *work.support], 1e-13 * work.mean, top)
     coarse = np.union1d(fitted, [0.0, top])
     knots = np.unique(np.interp(np.arange(0, len(coarse), 1 / 16), np.arange(len(coarse)), coarse))
-    knots = knots[np.append(True, np.diff(knots) > 1e-9 * knots[1:])]
+    # Knots crowd at each jump of the density. Both ends of a crowd stay, so that none spans it.
+    apart = np.diff(knots) > 1e-9 * knots[1:]
+    knots = knots[np.append(True, apart) | np.append(apart, True)]
     beyond, loss = excess(work, knots, 1)
     spline = CubicHermiteSpline(knots, loss, -beyond)
 

@@ -22,6 +22,7 @@ class Grid(eqx.Module):
     """Chains whose step halves from one refinement to the next, with errors in powers of h²."""
 
     refinements: ClassVar[int]
+    method: ClassVar[str] = "levels"
     entrywise: ClassVar[bool] = False
     """Whether small probabilities keep their relative accuracy."""
     keeps_shape: ClassVar[bool] = False

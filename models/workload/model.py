@@ -81,7 +81,7 @@ class WorkloadModel(Model):
 
 def solve_refinements(grid: Grid, options: Options) -> tuple[Result, Extrapolation]:
     """The diagnostics of all refinements together, and the limit of their samples."""
-    method = "levels" if options.method == "auto" else options.method
+    method = grid.method if options.method == "auto" else options.method
     options = replace(options, method=method, entrywise=True)
 
     def solve(refinement: Any) -> tuple[Result, Numbers]:

@@ -158,4 +158,6 @@ def complete(
         Piecewise(shape.atom, edges, shape.coefficients, tail, decay), level, excursions
     )
     error = tail * xp.minimum(4 * drift, 2.0)
-    return Reading([workload, AfterArrival(workload)], shape.interpolation_error(), error)
+    # The grid and the excursions each give the mass above the level, which checks the grid.
+    surplus = xp.abs(shape.atom + shape.quadrature()[1].sum() + tail - 1)
+    return Reading([workload, AfterArrival(workload)], shape.interpolation_error() + surplus, error)

@@ -29,7 +29,6 @@ class PeriodicGrid(Grid):
     """
 
     refinements: ClassVar[int] = 4
-    default_tol: ClassVar[float] = 1e-8
     offsets: Any
     """The edges of the panels within a period, from 0 to 1."""
     band: Any
@@ -63,6 +62,10 @@ class PeriodicGrid(Grid):
         require_memory(100.0 * periods * size**2, f"A grid of {periods * size:,} nodes")
         middles = np.arange(periods)[:, None] + (self.offsets[1:] + self.offsets[:-1]) / 2
         self.band = (places < middles[..., None]).sum(axis=-1)
+
+    @staticmethod
+    def default_tol(work: Any) -> float:
+        return 1e-8
 
     @staticmethod
     def first_truncation(work: Distribution, levels: Numbers) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.levels import LevelChain
 from ctmc.chains.product import ProductChain
 from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
@@ -45,7 +46,10 @@ class GTH(Elimination):
 
     def system(self, chain: AbstractChain) -> DenseSystem:
         shape = self.padded, self.padded
-        if is_traced(chain):
+        if isinstance(chain, LevelChain) and len(chain.blocks) == 1:  # it is dense already
+            local = chain.blocks[0, :, self.size : 2 * self.size]
+            matrix = namespace(local).pad(local, (0, self.padded - self.size))
+        elif is_traced(chain):
             sources, targets, rates = chain.transitions()
             matrix = jnp.zeros(shape).at[sources, targets].add(rates)
         else:

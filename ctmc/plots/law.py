@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _POINTS = 300
 _DECADES = 12
+_MOST_PANELS, _MOST_BARS = 4, 30
 
 
 def plot_law(path: str | os.PathLike[str], law: Any, title: str, save: bool = True) -> None:
@@ -23,6 +24,8 @@ def plot_law(path: str | os.PathLike[str], law: Any, title: str, save: bool = Tr
         picture: Any = _joint, *_joint_data(law)
     elif hasattr(law, "density"):
         picture = _density, law
+    elif hasattr(law, "reward"):
+        picture = _states, law
     else:
         picture = _masses, law
     if save:
@@ -52,6 +55,7 @@ def _joint(canvas: Figure, points: list[Any], joint: Any, marginals: list[Any]) 
     mesh = main.pcolormesh(*points, cells, norm=LogNorm(floor, joint.max()), rasterized=True)
     main.set(xlabel="queue length Q", ylabel="speed S")
     main.grid(False)
+    _whole_ticks(main.xaxis, main.yaxis)
     # The lines Q = 0 and S = 0 can hold most of the mass, so keep them clear of the frame.
     main.use_sticky_edges = False
     main.margins(0.015)
@@ -81,11 +85,39 @@ def _masses(canvas: Figure, law: Any) -> None:
         if scale == "linear":
             shown = np.flatnonzero(np.array(masses) >= 1e-3 * max(masses))[-1] + 2
         axes.plot(counts[:shown], masses[:shown], marker="." if shown < 120 else "")
-        axes.set(
-            xlabel="state k" if hasattr(law, "reward") else "customers k",
-            ylabel="P(k)",
-            yscale=scale,
-        )
+        axes.set(xlabel="customers k", ylabel="P(k)", yscale=scale)
+        _whole_ticks(axes.xaxis)
+
+
+def _states(canvas: Figure, law: Any) -> None:
+    """A user's chain: the law of each of its first few variables, or else of its states."""
+    space, pi = law.space, law.space.flatten(np.asarray(law.pi))
+    panels = {}
+    for name in list(space.variables)[:_MOST_PANELS]:
+        values, which = np.unique(space.flatten(space.variables[name]), return_inverse=True)
+        panels[name] = values, np.bincount(which, pi)
+    named = space.names is not None and space.size <= _MOST_BARS
+    panels = panels or {"state": (space.names if named else np.arange(space.size), pi)}
+    grid = canvas.subplots(1, len(panels), squeeze=False)[0]
+    for axes, (name, (values, masses)) in zip(grid, panels.items(), strict=True):
+        numbers = values.dtype.kind in "iuf"
+        if len(values) <= _MOST_BARS:
+            axes.bar(values if values.dtype.kind in "iu" else values.astype(str), masses)
+        else:
+            axes.plot(values if numbers else np.arange(len(values)), masses)
+        if values.dtype.kind in "iu":
+            _whole_ticks(axes.xaxis)
+        elif len(values) > 4:
+            axes.tick_params("x", labelrotation=60)
+        axes.set_xlabel(name)
+        if masses[masses > 0].min() < 1e-3 * masses.max():
+            axes.set_yscale("log", nonpositive="clip" if len(values) <= _MOST_BARS else "mask")
+    grid[0].set_ylabel("probability")
+
+
+def _whole_ticks(*axes: Any) -> None:
+    for axis in axes:
+        axis.get_major_locator().set_params(integer=True)
 
 
 def _density(canvas: Figure, law: Any) -> None:

@@ -59,4 +59,4 @@ def _draw(axes: Axes, found: Optimum, name: str) -> None:
         # Near instability the goal soars, and would flatten all the rest.
         sign = np.sign(y[distance.argmax()] - found.value)
         axes.set_ylim(*sorted([found.value - sign * typical / 10, found.value + sign * typical]))
-    axes.legend()
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, fontsize=9)

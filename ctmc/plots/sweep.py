@@ -42,12 +42,15 @@ def plot_sweep(path: str | os.PathLike[str], found: Sweep, title: str) -> None:
                     color=f"C{i}" if len(labels) <= _MOST_LABELS else shades[i],
                     label=labels[i] if number == 1 and i in named else None,
                 )
+            if (failed := x[np.isnan(lines).any(axis=0)]).size:
+                floor, label = axes.get_xaxis_transform(), "failed" if number == 1 else None
+                axes.plot(failed, np.full(len(failed), 0.02), "kx", transform=floor, label=label)
             axes.set(xlabel=along, ylabel=measure, yscale=scale_of(lines))
             if numeric:
                 axes.set_xscale(scale_of(x))
             else:
                 axes.tick_params("x", labelrotation=20, labelsize=8)
-        if others:
+        if others or found.failures:
             canvas.legend(loc="outside right center", fontsize=9)
 
 

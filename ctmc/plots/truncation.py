@@ -21,8 +21,8 @@ def plot_truncation(
             sizes = [point.truncation for point in study.points]
             falls = f" ∝ {study.rate}" if study.rate else ""
             for field, style, label in (
-                ("error", "o-", f"error{falls}"),
-                ("estimate", "--", "own estimate"),
+                ("distance", "o-", f"error{falls}"),
+                ("truncation_error", "--", "own estimate"),
                 ("edge_mass", ":", "edge mass"),
             ):
                 values = np.array([getattr(point, field) for point in study.points], float)

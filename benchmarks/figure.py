@@ -1,0 +1,50 @@
+"""Draw a run's ratios: python -m benchmarks.figure RUN.json docs/figures/benchmarks.png."""
+
+import json
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ctmc.plots.canvas import figure
+
+
+def ratios(topics: dict[str, Any]) -> Iterator[tuple[str, float]]:
+    """Each comparison's name, and the peer's time over ours."""
+
+    def rows(topic: str, table: int = 0) -> list[dict[str, Any]]:
+        return topics[topic][table]["rows"] if topic in topics else []
+
+    accurate = [row for row in rows("observer", -1)[1:] if row["L1 error"] <= 1e-10]
+    best: dict[str, float] = {}
+    for row in sorted(accurate, key=lambda row: -row["seconds"]):
+        best[row["solver"].split(",")[0]] = row["× ctmc"]
+    yield from ((f"observer: {peer}", ratio) for peer, ratio in best.items())
+    for row in rows("embedded"):
+        yield f"M/G/1, {row['work'].split('(')[0]}: LAPACK", row["× ctmc"]
+    for row in rows("elimination"):
+        yield f"{row['chain']}: {row['peer']}", row["× ctmc"]
+    for row in rows("sparse"):
+        stopped = ", stopped" if row["Storm error"] is None else ""
+        yield f"{row['chain']}: Storm{stopped}", row["× ctmc"]
+    for row in rows("sparse"):
+        yield f"{row['chain']}: PyAMG, told the answer", row["PyAMG s"] / row["ctmc s"]
+
+
+def draw(topics: dict[str, Any], path: str) -> None:
+    names, values = zip(*ratios(topics), strict=True)
+    with figure(path, (8, 1 + 0.25 * len(names))) as canvas:
+        axes = canvas.subplots()
+        colours = ["C0" if value >= 1 else "C3" for value in values]
+        bars = axes.barh(names, [value - 1 for value in values], left=1, color=colours)
+        labels = [f"{value:,.0f}" if value >= 10 else f"{value:.2g}" for value in values]
+        axes.bar_label(bars, labels, padding=3)
+        axes.set(xscale="log", xlim=(min(1, *values) / 2, 2.5 * max(values)))
+        axes.set(xlabel="the peer's time / ctmc's, compilation apart", ylim=(len(names), -1))
+        axes.xaxis.set_major_formatter("{x:,g}")
+        axes.grid(False, axis="y")
+        axes.axvline(1, color="black", linewidth=0.8)
+
+
+if __name__ == "__main__":
+    draw(json.loads(Path(sys.argv[1]).read_text())["topics"], sys.argv[2])

@@ -18,14 +18,21 @@ from ctmc.solvers.engine import solve_chain
 from ctmc.tracing import Numbers, is_traced
 
 
-def parameter(help: str, *, default: Any = dataclasses.MISSING, **field: Any) -> Any:
+def parameter(
+    help: str,
+    *,
+    default: Any = dataclasses.MISSING,
+    only_with: tuple[str, Any] | None = None,
+    **field: Any,
+) -> Any:
     """Declare a model's parameter. Its flag follows from the name, the annotation and `help`.
 
     Text is read by annotation: a tuple as a comma-separated list, `str` and `Distribution` as they
     are, and anything else as a number. `static=True` marks what shapes the chain and has no
-    derivative. Other keywords, such as `converter`, go to `equinox.field`.
+    derivative. `only_with` is the parameter and the value that this one belongs to, so that a sweep
+    can leave it out elsewhere. Other keywords, such as `converter`, go to `equinox.field`.
     """
-    return eqx.field(default=default, metadata={"help": help}, **field)
+    return eqx.field(default=default, metadata={"help": help, "only_with": only_with}, **field)
 
 
 class Model(eqx.Module):

@@ -7,10 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import NDArray
 
 from ctmc import checks
 from ctmc.chains.space import StateSpace, call_by_name
-from ctmc.errors import InputError
+from ctmc.errors import InputError, SolveError
 from ctmc.law import Law, measure
 from ctmc.tail import tail_error
 from ctmc.tracing import Numbers, Scalar, gathered, is_traced, namespace, on_host
@@ -150,7 +151,16 @@ class StateLaw(DiscreteLaw):
         column = _named("variable", variable, self.space.variables)
         if column.dtype.kind not in "biuf":
             raise InputError(f"The variable {variable} is not a number, so it has no mean.")
-        return self._weigh(column.astype(float) ** n)
+        return self._weigh(powers(column, n))
+
+
+def powers(values: NDArray[Any], n: int) -> NDArray[np.float64]:
+    """The terms of an n-th moment. One that overflows would pass for an infinite moment."""
+    with np.errstate(over="ignore"):
+        terms = values.astype(float) ** n
+    if not np.isfinite(terms).all():
+        raise SolveError(f"Moment {n} needs {np.abs(values).max():g}^{n}, which is beyond float64.")
+    return terms
 
 
 def lay_out(pi: Numbers, space: StateSpace) -> Numbers:

@@ -11,7 +11,7 @@ from ctmc import checks
 from ctmc.analysis.regions import Region
 from ctmc.errors import InputError
 from ctmc.law import Law, Measure, measure
-from ctmc.state_law import DiscreteLaw
+from ctmc.state_law import DiscreteLaw, powers
 from ctmc.tracing import Scalar, on_host
 
 FIT_POINTS = 60
@@ -68,7 +68,7 @@ class SolvedQueueLaw(DiscreteLaw, QueueLaw):
     """The first axis of `pi` counts the customers, Q. A second holds the settings."""
 
     def moment(self, n: int) -> Scalar:
-        return self._weigh(self.space.variables["Q"].astype(float) ** n)
+        return self._weigh(powers(self.space.variables["Q"], n))
 
     def _joint(self, k: int) -> Any:
         return self._at(k)
@@ -77,7 +77,7 @@ class SolvedQueueLaw(DiscreteLaw, QueueLaw):
         if k >= self.space.shape[0]:
             raise InputError(
                 f"{k:,} customers lie beyond the truncation, {self.space.shape[0]:,}. Ask for the "
-                f"measure when solving (measures=['pmf[{k}]']) and leave the truncation free."
+                f"measure pmf[{k}] when solving, and leave the truncation free."
             )
         return on_host(self.values)[k]
 

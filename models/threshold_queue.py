@@ -54,7 +54,9 @@ class ThresholdQueue(Model):
     adapt: str = parameter(
         "When the speed adapts: continuous, arrival or poisson.", default="continuous", static=True
     )
-    nu: Scalar | None = parameter("The rate of the Poisson adaptations.", default=None)
+    nu: Scalar | None = parameter(
+        "The rate of the Poisson adaptations.", default=None, only_with=("adapt", "poisson")
+    )
 
     def __check_init__(self) -> None:
         for name in ("lam", "mu", "r1", "r2"):

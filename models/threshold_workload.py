@@ -56,7 +56,9 @@ class ThresholdWorkload(WorkloadModel):
     adapt: str = parameter(
         "When the speed adapts: continuous, arrival or poisson.", default="continuous", static=True
     )
-    nu: Scalar | None = parameter("Rate of the Poisson adaptations.", default=None)
+    nu: Scalar | None = parameter(
+        "Rate of the Poisson adaptations.", default=None, only_with=("adapt", "poisson")
+    )
 
     def __check_init__(self) -> None:
         for name in ("lam", "r1", "r2"):

@@ -97,7 +97,7 @@ def test_models_are_listed_with_examples_that_parse(capsys):
     assert list(listed) == list(REGISTRY)
     for name, record in listed.items():
         flags = {word for word in record["example"].split() if word.startswith("--")}
-        assert flags and flags <= set(record["parameters"])
+        assert flags and flags <= {"--" + n.replace("_", "-") for n in record["parameters"]}
         assert run(["models", name]) == run(["solve", name, "--help"]) == 0
 
 
@@ -131,3 +131,28 @@ def test_ctrl_c_stops_cleanly_and_the_cache_is_kept(tmp_path):
     assert process.communicate()[1].strip() == "Interrupted."
     assert process.returncode == 130
     assert os.listdir(tmp_path) == ["ctmc"] and os.listdir(tmp_path / "ctmc")
+
+
+QUEUE = "threshold-queue --lam 1 --mu 1 --r1 0.8 --r2 2 --K 5"
+
+
+@pytest.mark.parametrize(
+    ("words", "code", "message"),
+    [
+        (f"solve {QUEUE} --measure moment[110]", 3, "beyond float64"),
+        (f"solve {QUEUE} --truncation 3", 0, "cuts off much of the law"),
+        (f"fit {QUEUE} --truncation 8", 3, "too much to test the theory"),
+        (f"export {QUEUE} --truncation 8 --output q.mtx", 0, "leaves out the variables"),
+        (f"solve {QUEUE} --exact --json", 0, '"error": null'),
+    ],
+)
+def test_what_could_mislead_is_said(words, code, message, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run(words.split()) == code
+    assert message in "".join(capsys.readouterr())
+
+
+def test_a_saved_law_is_not_read_as_a_chain(tmp_path, capsys):
+    assert run([*f"solve {QUEUE} --output".split(), str(tmp_path / "law.csv")]) == 0
+    assert run(["solve", str(tmp_path / "law.csv"), "--kind", "ctmc"]) == 2
+    assert "saved law" in capsys.readouterr().err

@@ -20,7 +20,7 @@ def test_gradients_find_the_optimum_and_unstable_points_are_skipped():
     assert found.best == {"mu": pytest.approx(BEST, rel=1e-7)}
     assert found.value == pytest.approx(LEAST, rel=1e-10) == found.result.cost
     assert found.result.truncation_error < 1e-10
-    assert (found.gradients, found.boundary, found.others) == (True, (), ())
+    assert (found.used_gradients, found.boundary, found.others) == (True, (), ())
     assert [point.parameters["mu"] for point in found.skipped] == [0, 1]
     assert "Unstable" in found.skipped[0].reason
 
@@ -31,7 +31,7 @@ def test_a_function_that_cannot_be_traced_is_minimised_without_gradients():
 
     found = ctmc.optimize(QUEUE, cost, {"mu": (2, 5)})
     assert found.best == {"mu": pytest.approx(BEST, rel=1e-5)}
-    assert not found.gradients
+    assert not found.used_gradients
 
 
 def test_several_parameters_with_one_at_its_boundary():
@@ -41,7 +41,7 @@ def test_several_parameters_with_one_at_its_boundary():
     found = ctmc.optimize(QUEUE, maximize=profit, over={"lam": (0.5, 1), "mu": (2, 5)})
     assert found.best == {"lam": 1, "mu": pytest.approx(BEST, rel=1e-6)}
     assert found.value == pytest.approx(2 - LEAST)
-    assert (found.boundary, found.gradients) == (("lam",), True)
+    assert (found.boundary, found.used_gradients) == (("lam",), True)
 
 
 def test_an_integer_parameter_stays_one():

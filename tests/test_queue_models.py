@@ -100,6 +100,14 @@ def test_an_embedded_chain_is_its_matrix(model, levels):
     np.testing.assert_allclose(ctmc.stationary(chain).pi.ravel(), dense, rtol=1e-12, atol=1e-290)
 
 
+def test_a_long_embedded_chain_with_wide_rows_never_becomes_a_matrix(monkeypatch):
+    model = DepartureMG1(1.0, 0.1, 1.01, 0, "exp(rate=1)")
+    monkeypatch.delattr(type(model.chain(2)), "transitions")
+    monkeypatch.setattr("ctmc.solvers.choice._iteration_seconds", lambda chain: 0.0)
+    result = ctmc.stationary(model, truncation=4000)
+    assert result.mean == pytest.approx(model.exact().mean, rel=1e-9)
+
+
 def test_a_second_work_distribution_and_a_scipy_law():
     model = DepartureMG1(1.0, 0.8, 2.0, 3, stats.gamma(2, scale=0.5), "det(value=1.2)")
     twin = DepartureMG1(1.0, 0.8, 2.0, 3, "erlang(k=2,mean=1)", "det(value=1.2)").exact()

@@ -54,7 +54,7 @@ def test_the_command_prints_json_and_exits_with_3_after_a_failure(monkeypatch, c
     assert [point["measures"]["mean"] for point in record["points"]] == pytest.approx(
         [None, 1, 0.5]
     )
-    assert (record["failed"], record["format"], record["settings"]["lam"]) == (1, 1, 1)
+    assert (record["failed"], record["format_version"], record["settings"]["lam"]) == (1, 1, 1)
     assert "1 of 3 points failed. At mu=1.0: Unstable" in printed.err
 
 
@@ -123,3 +123,19 @@ def test_bad_input_leaves_no_file(monkeypatch, capsys, tmp_path, flags, message)
     assert run(["sweep", "queue", "--lam", "1", *flags.split(), *output]) == 2
     assert message in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+def test_a_parameter_of_one_mode_is_left_out_of_the_others():
+    models = [
+        ctmc.models.ThresholdQueue(1.0, 1.0, 0.8, 2.0, 5, "poisson", 1.0),
+        ctmc.models.ThresholdQueue(1.0, 1.0, 0.8, 2.0, 5, "arrival"),
+    ]
+    found = ctmc.sweep(models[0], {"adapt": ["poisson", "arrival"]})
+    assert found["mean"] == pytest.approx([model.exact().mean for model in models])
+
+
+def test_a_parameter_of_a_distribution(capsys):
+    words = "departure-mg1 --lam 1 --r1 1 --r2 1 --K 0 --work exp(rate=2) --over work.rate=2,5"
+    assert run(["sweep", *words.split(), "--json"]) == 0
+    points = json.loads(capsys.readouterr().out)["points"]
+    assert [point["measures"]["mean"] for point in points] == pytest.approx([1, 1 / 4])

@@ -165,7 +165,7 @@ def test_another_kind_of_file_is_not_overwritten(path, content):
 
 def test_a_later_format_is_refused(tmp_path):
     path = tmp_path / "sweep.json"
-    path.write_text('{"format": 2, "settings": {}, "points": []}')
+    path.write_text('{"format_version": 2, "settings": {}, "points": []}')
     with pytest.raises(ctmc.InputError, match="has format 2"):
         ctmc.sweep(QUEUE, OVER, output=path)
 

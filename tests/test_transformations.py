@@ -121,3 +121,13 @@ def test_an_iteration_moves_nothing_to_the_host(method):
     with jax.transfer_guard("disallow_explicit"):
         mean = solve(rho).block_until_ready()
     assert mean == pytest.approx(exact_queue_mean(0.6), rel=1e-9)
+
+
+def test_sensitivities_fall_back_on_differences_when_memory_is_short(monkeypatch):
+    from ctmc.analysis import sensitivity
+
+    model = ctmc.models.ThresholdQueue(lam=1.0, mu=1.0, r1=2.0, r2=2.0, K=1)
+    monkeypatch.setattr(sensitivity, "free_memory", lambda: 0)
+    monkeypatch.setattr(jax.stages.Compiled, "__call__", None)
+    slopes = sensitivity.sensitivities(model, ctmc.stationary(model, measures="mean"))["mean"]
+    assert (slopes["lam"], slopes["mu"]) == pytest.approx((2, -2), rel=1e-6)

@@ -21,10 +21,10 @@ def test_errors_rate_and_smallest_size_are_those_of_theory(tol):
     assert study.smallest == next(n for n in range(2, 99) if true_error(n) <= tol)
     assert study.rate == ("geometric", pytest.approx(0.52, abs=0.06))
     *points, largest = study.points
-    assert largest.error is None
+    assert largest.distance is None
     for point in points:
         n = point.truncation
-        assert point.error == pytest.approx(
+        assert point.distance == pytest.approx(
             true_error(n), abs=2 * true_error(largest.truncation) + 1e-13
         )
         assert point.edge_mass == pytest.approx(1 / (2.0**n - 1))
@@ -57,7 +57,7 @@ def test_edge_rules_are_compared(monkeypatch, capsys):
     blocked, redirected = json.loads(capsys.readouterr().out)["studies"]
     assert [point["truncation"] for point in blocked["points"]] == [8, 16, 32, 48, 64]
     assert (blocked["edge"], redirected["edge"]) == ("block", "Q=0")
-    assert redirected["points"][0]["error"] > blocked["points"][0]["error"]
+    assert redirected["points"][0]["distance"] > blocked["points"][0]["distance"]
     assert redirected["smallest"] >= blocked["smallest"] == 39
     assert redirected["points"][-1]["measures"]["mean"] == pytest.approx(1, rel=1e-12)
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.errors import InputError, SolveError
+from ctmc.memory import free_memory
 from ctmc.model import Model
 from ctmc.result import Result
 from ctmc.stationary_law import stationary
@@ -19,6 +20,8 @@ from ctmc.stationary_law import stationary
 _Path: TypeAlias = tuple[str | int, ...]
 _Vector: TypeAlias = NDArray[np.float64]
 _ACCURACY = 1e-6
+# Beyond this, differences are quicker too, and need no more memory than a solve.
+_MOST_BYTES = 2**30
 
 
 class _Parameter(NamedTuple):
@@ -95,8 +98,13 @@ class _Measures:
         def measures(moves: jax.Array) -> jax.Array:
             return jnp.stack(self._at(dict(zip(parameters, moves, strict=True))))
 
+        origin = np.zeros(len(parameters))
         try:
-            jacobian = np.asarray(jax.jit(jax.jacrev(measures))(np.zeros(len(parameters))))
+            compiled = jax.jit(jax.jacrev(measures)).lower(origin).compile()
+            needed = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
+            if needed > min(_MOST_BYTES, free_memory()):
+                return {}
+            jacobian = np.asarray(compiled(origin))
         except (TypeError, ValueError, NotImplementedError, InputError, SolveError):
             return {}
         # At a kink, such as two levels that coincide, JAX returns a number all the same.
@@ -117,7 +125,9 @@ class _Measures:
         sides = self.sides(parameter)
         shares = sides if len(sides) == 2 else [sides[0], sides[0] / 2]
         found = np.full(len(self.names), np.nan)
-        for step in np.array([1e-4, 1e-5, 1e-3, 1e-6]) * parameter.size:
+        # A parameter at 0 has no size to go by.
+        steps = [1e-4, 1e-5, 1e-3, 1e-6] if parameter.value else [1e-5, 1e-7, 1e-9, 1e-3, 1e-11]
+        for step in np.array(steps) * parameter.size:
             with suppress(InputError, SolveError):
                 first, second = (self._one_sided({parameter: 1}, step * s) for s in shares)
                 scale = np.abs(first) + np.abs(self.values) / max(parameter.size, 1.0)

@@ -20,6 +20,7 @@ _SMALLEST = 1e-280
 # The search gives up once a solve of this many states has not brought the answer nearer.
 _LARGE = 10**6
 _SMALL = 1e-2
+_SEVERE = 0.05
 
 
 def round_up(truncation: float) -> int:
@@ -32,7 +33,10 @@ def solve_truncated(model: Model, truncation: int, options: Options) -> Result:
     """Solve at one truncation. Its error is estimated from the law's decay toward the edge."""
     result = model.solve(truncation, options)
     error = result.truncation_error + result.law.tail_error()
-    return replace(result, truncation=truncation, truncation_error=error)
+    notes = result.notes
+    if not is_traced(error) and error > _SEVERE:
+        notes = (*notes, "The truncation cuts off much of the law, so raise it or leave it free.")
+    return replace(result, truncation=truncation, truncation_error=error, notes=notes)
 
 
 def solve_to_tolerance(model: Model, options: Options) -> Result:
@@ -75,7 +79,9 @@ def solve_to_tolerance(model: Model, options: Options) -> Result:
         else:
             history.append((truncation, gap))
             if is_hopeless(history, current, tol):
-                raise SolveError(f"{_reached(current, history, tol)} {_diagnosis(gap)}")
+                raise SolveError(
+                    f"{_reached(current, history, tol)} {_diagnosis(gap)}{_way_round(model)}"
+                )
         previous = current
 
 
@@ -88,7 +94,9 @@ def _refine(model: Model, result: Result, options: Options) -> Result:
         assert result.truncation is not None
         reached = _reached(result, [(result.truncation, error)], options.tol)
         if error > 0.7 * before and (error < 1e-3 or result.states >= _LARGE):
-            raise SolveError(f"{reached} A larger one no longer helps. Use a looser tol.")
+            raise SolveError(
+                f"{reached} A larger one no longer helps. Use a looser tol.{_way_round(model)}"
+            )
         try:
             before, result = error, solve_truncated(model, 2 * result.truncation, options)
         except InsufficientMemoryError as shortage:
@@ -134,6 +142,11 @@ def _diagnosis(gap: float) -> str:
         "It shrinks too slowly to get there: the model is unstable, or nearly so, or its tail is "
         "heavy. Use a looser tol, or fix the truncation and read truncation_error."
     )
+
+
+def _way_round(model: Model) -> str:
+    has_closed_form = type(model).exact is not Model.exact
+    return " The closed form (exact) needs no truncation." if has_closed_form else ""
 
 
 def is_hopeless(history: list[tuple[int, float]], current: Result, tol: float) -> bool:

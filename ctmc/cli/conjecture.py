@@ -78,7 +78,7 @@ def _record(found: Conjecture) -> dict[str, Any]:
         "parameters": {"lam": found.lam, "mu": found.mu},
         "limit": found.limit,
         "verdict": found.verdict,
-        "note": _EVIDENCE,
+        "notes": [_EVIDENCE],
         "points": points,
         "limits": {name: dataclasses.asdict(limit) for name, limit in found.limits.items()},
     }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,6 +21,10 @@ _EXAMPLES = """\b
 Examples:
   ctmc export observer --lam 1 --mu 1 --nu 1 --truncation 100 --output observer.drn
   ctmc export edges.csv --output chain.tra --dialect prism"""
+_GRID = (
+    "This is the chain on the workload's finest grid: its variables number the nodes and phases, "
+    "and are no amounts of work. For the workload's law, use solve --output."
+)
 
 _output = options.output("The file to write: .tra, .drn, .mtx or .npz.", required=True)
 _dialect = click.option(
@@ -78,7 +83,10 @@ def command(
     if truncation is None:
         truncation = ctmc.stationary(model, tol=tol).truncation
     truncation = checks.whole_number("truncation", truncation, 2)
-    _write(as_sparse(model.chain(truncation)), truncation, output, dialect, as_json)
+    chain = as_sparse(model.chain(truncation))
+    if model.measures_own_error:
+        chain = replace(chain, notes=(*chain.notes, _GRID))
+    _write(chain, truncation, output, dialect, as_json)
 
 
 def _check(output: Path) -> None:
@@ -89,6 +97,7 @@ def _check(output: Path) -> None:
 
 def _write(chain: Chain, truncation: int | None, output: Path, dialect: str, as_json: bool) -> None:
     ctmc.save(output, chain, dialect=dialect)
+    notes = (*chain.notes, *_left_out(chain, output))
     if as_json:
         print_json(
             {
@@ -96,11 +105,21 @@ def _write(chain: Chain, truncation: int | None, output: Path, dialect: str, as_
                 "states": chain.size,
                 "transitions": len(chain.rates),
                 "truncation": truncation,
-                "notes": chain.notes,
+                "notes": notes,
             }
         )
         return
     cut = "" if truncation is None else f", at truncation {truncation:,}"
     print_text(f"Wrote {output}: {solve_file.describe_chain(chain)}{cut}.")
-    for note in chain.notes:
+    for note in notes:
         print_text(f"Note: {note}")
+
+
+def _left_out(chain: Chain, output: Path) -> list[str]:
+    from ctmc.io.beside import split_name
+
+    space, extension = chain.space, split_name(output)[1]
+    lost = ["names of states"] if space.names is not None and extension != ".npz" else []
+    if extension == ".mtx":
+        lost += [kind for kind in ("variables", "labels", "rewards") if getattr(space, kind)]
+    return [f"This format leaves out the {', '.join(lost)}; .npz keeps them."] if lost else []

@@ -19,13 +19,19 @@ def command(name: str | None, as_json: bool) -> None:
     if as_json:
         print_json({"models": records})
     elif name is None:
-        rows = [(each, r["summary"], " ".join(r["parameters"])) for each, r in records.items()]
+        rows = [
+            (each, r["summary"], " ".join(map(flag, r["parameters"])))
+            for each, r in records.items()
+        ]
         print_table(["model", "what it is", "parameters"], rows)
         print_text("\nFor the details of one: ctmc models MODEL")
     else:
         record = records[name]
         print_text(f"{record['summary']}\n")
-        print_table(["parameter", "meaning"], record["parameters"].items())
+        print_table(
+            ["parameter", "meaning"],
+            [(flag(n), about) for n, about in record["parameters"].items()],
+        )
         print_text()
         print_table(["measure", "meaning"], record["measures"].items())
         print_text(f"\nExample: {record['example']}")
@@ -35,7 +41,7 @@ def _record(name: str) -> dict[str, Any]:
     model = model_type(name)
     return {
         "summary": summary(model),
-        "parameters": {flag(key): describe(f) for key, f in parameter_fields(model).items()},
+        "parameters": {key: describe(f) for key, f in parameter_fields(model).items()},
         "measures": dict(model.law_type.usage().values()),
         "example": f"ctmc solve {name} {model.example}",
     }

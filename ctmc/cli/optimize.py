@@ -68,7 +68,7 @@ def command(
                 "best": found.best,
                 "value": found.value,
                 "boundary": found.boundary,
-                "gradients": found.gradients,
+                "used_gradients": found.used_gradients,
                 **result_record(found.result, found.result.measures),
                 **{name: [entry._asdict() for entry in entries] for name, entries in lists.items()},
             }
@@ -87,7 +87,7 @@ def _print(found: Optimum) -> None:
     rows = [["best", *(_rounded(x) for x in found.best.values()), *measures.values()]]
     rows += [["local", *map(_rounded, o.parameters.values()), o.value] for o in found.others]
     print_table(["optimum", *found.best, *measures], rows)
-    how = ", and gradients" if found.gradients else ""
+    how = ", and gradients" if found.used_gradients else ""
     print_text(f"\nFound from {len(found.points):,} points{how}.")
     for name in found.boundary:
         print_text(f"The best {name} is at an end of its range: a wider one may do better.")

@@ -73,7 +73,7 @@ method = click.option(
     default="auto",
     metavar="NAME",
     help="auto, gth, levels, dissection, hessenberg, lines, lines-direct, gauss-seidel, "
-    "bicgstab, gmres, multilevel or power.  [default: auto]",
+    "bicgstab, gmres, multilevel, power or control-instants.  [default: auto]",
 )
 device = click.option("--device", metavar="NAME", help="cpu, gpu or gpu:1.  [default: the best]")
 devices = click.option(

@@ -72,7 +72,7 @@ def print_table(
 def result_record(result: Result, measures: Mapping[str, Any]) -> dict[str, Any]:
     """The JSON of one solve."""
     named = {"model": result.model, "parameters": result.parameters} if result.model else {}
-    return named | {
+    record = named | {
         "measures": dict(measures),
         "states": result.states,
         "method": result.method,
@@ -87,6 +87,10 @@ def result_record(result: Result, measures: Mapping[str, Any]) -> dict[str, Any]
         "seconds": result.seconds,
         "notes": list(result.notes),
     }
+    if result.method == "exact":  # no chain was solved
+        record |= dict.fromkeys(["states", "residual", "error", "entrywise", "iterations"])
+        record |= dict.fromkeys(["truncation_error", "grid_error"])
+    return record
 
 
 def print_diagnostics(result: Result) -> None:
@@ -100,7 +104,8 @@ def print_diagnostics(result: Result) -> None:
 
 def title(name: str, parameters: Mapping[str, Any]) -> str:
     """A model and its parameters on one line."""
-    return f"{name}: " + ", ".join(f"{key} = {_cell(value)}" for key, value in parameters.items())
+    shown = [(key, value) for key, value in parameters.items() if _cell(value)]
+    return f"{name}: " + ", ".join(f"{key} = {_cell(value)}" for key, value in shown)
 
 
 @contextmanager

@@ -16,7 +16,7 @@ _Field = dataclasses.Field[Any]
 
 def open_model(flags: ModelFlags, names: Iterable[str]) -> functools.partial[Any]:
     """The model with `names` left open. It is not built yet, since some values may be unstable."""
-    known = {*flags.given, *(name.partition("[")[0] for name in names)}
+    known = {*flags.given, *(name for name in names if name.isidentifier())}
     fields = parameter_fields(flags.type)
     if missing := [flag(n) for n, field in fields.items() if is_required(field) and n not in known]:
         raise InputError(

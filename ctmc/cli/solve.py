@@ -131,6 +131,8 @@ def _print(result: Result, measures: dict[str, float], slopes: dict[str, dict[st
         names = list(next(iter(slopes.values())))
         rows = [[name, *(slopes[measure][name] for measure in slopes)] for name in names]
         print_table(["derivative in", *slopes], rows)
+        if any(None in row for row in rows):
+            print_text("Blank: no derivative to six digits, as at a kink or of an infinite value.")
         print_text()
     if result.method == "exact":
         print_text("From the closed form.")

@@ -73,7 +73,9 @@ def command(
     heading = title(flags.type.name, fixed)
     if as_json:
         counts = {"failed": len(found.failures), "resumed": found.resumed}
-        print_json({"format": FORMAT, "settings": found.settings, **counts, "points": found.points})
+        print_json(
+            {"format_version": FORMAT, "settings": found.settings, **counts, "points": found.points}
+        )
     elif as_csv:
         print_text(csv_table(found.points, list(found.over), list(found.measures)).rstrip("\n"))
     else:

@@ -93,14 +93,14 @@ def _print(study: TruncationStudy, named: bool) -> None:
             *point.measures.values(),
             *(
                 x if x is None else f"{x:.1e}"
-                for x in (point.edge_mass, point.estimate, point.error)
+                for x in (point.edge_mass, point.truncation_error, point.distance)
             ),
             f"{point.seconds:.2g}",
             point.memory and format_bytes(point.memory),
         ]
         for point in study.points
     ]
-    figures = ["edge mass", "estimate", "error", "seconds", "peak memory"]
+    figures = ["edge mass", "own estimate", "distance", "seconds", "peak memory"]
     print_text(f"\nEdge rule: {study.edge}" if named else "")
     print_table(["truncation", "states", *study.points[0].measures, *figures], rows)
     if study.rate is None:

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from ctmc import checks
 from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.lattice import Lattice
 from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import Chain, as_sparse
 from ctmc.errors import InputError, Unsuitable
@@ -32,14 +33,15 @@ _ROWS = 1 << 16  # of a CSV file, formatted at a time
 
 
 def save(
-    path: str | os.PathLike[str], item: Result | AbstractChain, *, dialect: str = "storm"
+    path: str | os.PathLike[str], item: Result | AbstractChain | Lattice, *, dialect: str = "storm"
 ) -> None:
     """Write a result or a chain in full precision. The file appears whole or not at all.
 
     A result goes to .npz (π, its states, the parameters, the measures asked for and the
     diagnostics, which `load` reads again), .npy (π alone) or .csv (one state a row). A chain goes
     to .tra, .drn, .mtx or .npz. The `dialect` of a .tra file is `"storm"` or `"prism"`, and its
-    .lab, .sta and .srew files are written beside it. Add `.gz` to compress a text format.
+    .lab, .sta and .srew files are written beside it. Add `.gz` to compress a text format. Only .npz
+    keeps the names of states, and .mtx holds the matrix alone.
 
     >>> import pathlib, tempfile
     >>> result = ctmc.stationary(ctmc.Chain.from_generator([[-1, 1], [3, -3]]))
@@ -48,6 +50,9 @@ def save(
     ...     print(ctmc.load(pathlib.Path(folder, "result.npz")).pi)
     [0.75 0.25]
     """
+    if isinstance(item, str | os.PathLike):
+        raise InputError("Give the path first, and then the result or the chain.")
+    item = item.chain() if isinstance(item, Lattice) else item
     if not isinstance(item, Result | AbstractChain):
         raise InputError(
             f"Cannot save a {type(item).__name__}. Pass a result or a chain, such as "

@@ -33,7 +33,18 @@ def _read_headed(sheet: Sheet, kind: str | None) -> Contents | None:
             if body and _is_units(body[0], columns):
                 del body[0]
             return read_edge_list(sheet, body, columns)
+        if place == 0 and _is_law(header, body):
+            raise sheet.fault(header, "this is a saved law, a row for each state, and no chain.")
     return None
+
+
+def _is_law(header: Row, body: list[Row]) -> bool:
+    """Whether a table is headed like a saved result's, and its probabilities sum to 1."""
+    cells = [row.cells[-1] for row in body]
+    try:
+        return header.cells[-1] == "probability" and abs(sum(map(float, cells)) - 1) < 1e-6
+    except ValueError:
+        return False
 
 
 def _read_bare(sheet: Sheet) -> Contents:

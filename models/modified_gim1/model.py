@@ -51,6 +51,7 @@ class ModifiedGIM1(Model):
         "Under D2, the most customers at which a service gets the rate mu1.",
         default=None,
         static=True,
+        only_with=("discipline", "D2"),
         converter=lambda N: None if N is None else checks.whole_number("N", N, 1),
     )
 

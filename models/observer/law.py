@@ -8,7 +8,7 @@ import numpy as np
 from ctmc import checks
 from ctmc.errors import InputError
 from ctmc.law import Law, measure
-from ctmc.state_law import DiscreteLaw
+from ctmc.state_law import DiscreteLaw, powers
 from ctmc.tracing import Scalar, gathered, is_traced, on_host
 
 
@@ -36,8 +36,7 @@ class ObserverMeasures(Law):
     @measure
     def moment(self, n: int) -> Scalar:
         """The n-th moment of the queue length, E[Q^n]."""
-        powers = np.arange(len(self.marginal("Q")), dtype=float) ** n
-        return self.expectation(powers[:, None])
+        return self.expectation(powers(np.arange(len(self.marginal("Q"))), n)[:, None])
 
     @property
     @measure
@@ -65,8 +64,8 @@ class ObserverMeasures(Law):
         if max(k, s or 0) >= len(marginal):
             name = f"pmf[{k}]" if s is None else f"pmf[{k},{s}]"
             raise InputError(
-                f"{name} lies beyond the truncation, {len(marginal):,}. Ask for it when solving "
-                f"(measures=[{name!r}]) and leave the truncation free, or raise it."
+                f"{name} lies beyond the truncation, {len(marginal):,}. Ask for that measure when "
+                "solving and leave the truncation free, or raise it."
             )
         return marginal[k] if s is None else self.joint_sample(np.array([k]), np.array([s]))[0, 0]
 

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from ctmc.analysis.fitting.region_fit import RegionFit, fit_region
-from ctmc.errors import InputError
+from ctmc.errors import InputError, SolveError
 from ctmc.model import Model
 from ctmc.result import Result
 from ctmc.stationary_law import stationary
+
+_MOST_CUT = 1e-6
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,6 +45,11 @@ def fit(model: Model, **options: Any) -> Fit:
         raise InputError(f"{name} predicts no mixture. Fit its values with ctmc.fit_mixture.")
     given = {name: value for name, value in options.items() if value is not None}
     result = stationary(model, **getattr(model, "fit_settings", dict)() | given)
+    if result.truncation_error > _MOST_CUT:
+        raise SolveError(
+            f"At truncation {result.truncation:,} the error is {result.truncation_error:.1e}, too "
+            "much to test the theory. Raise it, or leave it free."
+        )
     regions = tuple(map(fit_region, predict(result)))
     if not regions:
         raise InputError(f"With these parameters, {model.name} predicts no mixture to test.")

@@ -23,7 +23,8 @@ class Family:
     """Builds the problem at each value of the parameters `names`.
 
     The subject is a model, whose other parameters stay as they are, or a function that takes the
-    names as keywords. A name such as `speeds[1]` stands for one entry of a model's list.
+    names as keywords. A name such as `speeds[1]` stands for one entry of a model's list, and
+    `work.mean` for a parameter of its distribution.
     """
 
     def __init__(self, subject: Subject, names: Iterable[str]) -> None:
@@ -55,9 +56,17 @@ class Family:
         keywords = dict(self._fixed)
         for name, value in zip(self.names, values, strict=True):
             field, entry = split_name(name)
-            if entry is not None:
+            if isinstance(entry, int):
                 value = (*keywords[field][:entry], value, *keywords[field][entry + 1 :])
+            elif entry is not None:
+                value = dataclasses.replace(
+                    self._converted(field, keywords[field]), **{entry: value}
+                )
             keywords[field] = value
+        for field, declared in self._fields.items():
+            mode, needed = declared.metadata.get("only_with") or ("", None)
+            if mode in self.names and keywords[mode] != needed:
+                keywords[field] = None
         return keywords
 
     def is_whole(self, name: str) -> bool:
@@ -71,18 +80,36 @@ class Family:
 
     @functools.cached_property
     def _signature(self) -> Mapping[str, inspect.Parameter]:
-        build = self._build
-        if isinstance(build, type) and issubclass(build, Model):
-            keyword = inspect.Parameter.KEYWORD_ONLY
-            fields = dataclasses.fields(build)
-            return {f.name: inspect.Parameter(f.name, keyword, annotation=f.type) for f in fields}
-        return inspect.signature(build).parameters
+        if not self._fields:
+            return inspect.signature(self._build).parameters
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        return {
+            n: inspect.Parameter(n, keyword, annotation=f.type) for n, f in self._fields.items()
+        }
+
+    @functools.cached_property
+    def _fields(self) -> Mapping[str, dataclasses.Field[Any]]:
+        if isinstance(self._build, type) and issubclass(self._build, Model):
+            return {field.name: field for field in dataclasses.fields(self._build)}
+        return {}
+
+    def _converted(self, field: str, value: Any) -> Any:
+        """A value as the model would hold it: a distribution, say, in place of its text."""
+        converter = self._fields[field].metadata.get("converter") if self._fields else None
+        return value if converter is None or value is None else converter(value)
 
     def _check(self, name: str) -> None:
         field, entry = split_name(name)
         if all(given.kind != given.VAR_KEYWORD for given in self._signature.values()):
             checks.one_of("parameter", field, self._signature)
-        if entry is not None:
+        if isinstance(entry, str):
+            whole = self._converted(field, self._fixed.get(field))
+            if not dataclasses.is_dataclass(whole):
+                raise InputError(f"To vary {name}, give the distribution {field}.")
+            checks.one_of(
+                f"parameter of {field}", entry, [f.name for f in dataclasses.fields(whole)]
+            )
+        elif entry is not None:
             entries = self._fixed.get(field)
             if np.ndim(entries) != 1:  # type: ignore[arg-type]
                 raise InputError(f"To vary {name}, give the list {field} that it is an entry of.")
@@ -90,10 +117,10 @@ class Family:
                 raise InputError(f"There is no {name}: {field} is {entries}, counted from 0.")
 
 
-def split_name(name: str) -> tuple[str, int | None]:
-    """`speeds[1]` as the field `speeds` and the entry 1."""
-    match = re.fullmatch(r"(\w+)\[(\d+)\]", name)
-    return (match[1], int(match[2])) if match else (name, None)
+def split_name(name: str) -> tuple[str, int | str | None]:
+    """`speeds[1]` as the field `speeds` and its entry 1, and `work.mean` likewise."""
+    match = re.fullmatch(r"(\w+)(?:\[(\d+)\]|\.(\w+))", name)
+    return (match[1], match[3] or int(match[2])) if match else (name, None)
 
 
 def kind(annotation: Any) -> str:

@@ -35,7 +35,7 @@ class Optimum:
     - `boundary`: the parameters that are at an end of their range, where a wider one may do better.
     - `others`: other local optima that were found, the best first.
     - `points` and `skipped`: all that was tried, in the order of the parameters.
-    - `gradients`: whether the search used derivatives.
+    - `used_gradients`: whether the search used derivatives.
     """
 
     best: dict[str, float]
@@ -45,7 +45,7 @@ class Optimum:
     others: tuple[Trial, ...]
     points: tuple[Trial, ...]
     skipped: tuple[Skipped, ...]
-    gradients: bool
+    used_gradients: bool
 
     def __repr__(self) -> str:
         edge = f", boundary={self.boundary}" if self.boundary else ""
@@ -118,7 +118,7 @@ def optimize(
             Skipped(named(point), str(objective.failures[point]))
             for point in sorted(objective.failures)
         ),
-        gradients=objective.used_gradients,
+        used_gradients=objective.used_gradients,
     )
 
 

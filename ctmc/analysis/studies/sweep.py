@@ -237,7 +237,7 @@ def _measure_names(example: Problem, asked: tuple[str, ...], family: Family) -> 
         raise InputError("Name the measures to tabulate, such as mean[Q] or prob[LABEL].")
     for name in names:
         (model.law_type if model else StateLaw).parse(name)
-    columns = [*family.names, *names, *DIAGNOSTICS, "index", "format"]
+    columns = [*family.names, *names, *DIAGNOSTICS, "index", "format_version"]
     for name in family.names:
         if columns.count(name) > 1:
             raise InputError(f"The table has a column {name} already. Rename the parameter.")

@@ -156,7 +156,7 @@ class _Layout:
     def check(self, version: Any, settings: Row) -> None:
         if int(version) != FORMAT:
             raise _Foreign(f"has format {version}, and this version of ctmc reads format {FORMAT}")
-        for name in {**self.settings, **settings}:
+        for name in dict.fromkeys(["model", "over", *self.settings, *settings]):
             there, here = (_text(source.get(name)) for source in (settings, self.settings))
             if there != here:
                 raise _Foreign(
@@ -169,7 +169,10 @@ class _Object(_Layout):
     foot = b"]}\n"
 
     def head(self) -> str:
-        return json.dumps({"format": FORMAT, "settings": self.settings, "points": []})[:-2] + "\n"
+        return (
+            json.dumps({"format_version": FORMAT, "settings": self.settings, "points": []})[:-2]
+            + "\n"
+        )
 
     def line(self, row: Row, first: bool) -> str:
         return (" " if first else ",") + json.dumps(row, allow_nan=False) + "\n"
@@ -180,7 +183,7 @@ class _Object(_Layout):
         except ValueError:  # cut short, perhaps in the middle of the foot being overwritten
             whole = [line for line in text.split("\n")[:-1] if line.endswith(("[", '"}'))]
             saved = json.loads("".join(whole) + "]}")
-        self.check(saved["format"], saved["settings"])
+        self.check(saved["format_version"], saved["settings"])
         return [
             {
                 "index": int(row["index"]),
@@ -194,7 +197,14 @@ class _Object(_Layout):
 class _Table(_Layout):
     def head(self) -> str:
         settings = [f"settings.{name}" for name in self.settings]
-        names = [*self.parameters, *self.measures, *DIAGNOSTICS, "index", *settings, "format"]
+        names = [
+            *self.parameters,
+            *self.measures,
+            *DIAGNOSTICS,
+            "index",
+            *settings,
+            "format_version",
+        ]
         return _csv_line(names)
 
     def line(self, row: Row, first: bool) -> str:
@@ -204,7 +214,7 @@ class _Table(_Layout):
 
     def read(self, text: str) -> list[Row]:
         names, *lines = csv.reader(io.StringIO(text[: text.rfind("\n") + 1]))
-        if names[-1] != "format" or "settings.model" not in names:
+        if names[-1] != "format_version" or "settings.model" not in names:
             raise ValueError
         rows = []
         for line in filter(None, lines):

@@ -26,8 +26,8 @@ _ROUNDING = 2e-13  # two solves of one law can differ by this much
 class Size(NamedTuple):
     """One truncation of a study.
 
-    - `estimate`: the error that this solve reports of itself.
-    - `error`: the distance to the largest solve, in L1 or relatively in a measure, whichever is
+    - `truncation_error`: the error that this solve reports of itself.
+    - `distance`: that to the largest solve, in L1 or relatively in a measure, whichever is
       worse. It is None for the largest.
     - `seconds`: the time of a solve, once compiled.
     - `memory`: the peak so far in bytes, of the process or of its GPU.
@@ -37,8 +37,8 @@ class Size(NamedTuple):
     states: int
     measures: dict[str, float]
     edge_mass: float
-    estimate: float
-    error: float | None
+    truncation_error: float
+    distance: float | None
     seconds: float
     memory: int | None
 
@@ -134,7 +134,7 @@ def truncation_study(
         smallest = solves.smallest(errors, goal) if settled else None
 
     points = tuple(
-        point._replace(error=error)
+        point._replace(distance=error)
         for point, error in zip(solves.points, [*errors, None], strict=True)
     )
     if not settled:

@@ -76,7 +76,7 @@ class DiscreteLaw(Law):
         return sum(self._along(axis)[-1] for axis in self.space.truncated)
 
     def distance(self, other: "DiscreteLaw") -> float:
-        small, large = sorted((self, other), key=lambda law: law.space.size)
+        small, large = sorted((self, other), key=lambda law: law.values.size)
         a, b = on_host(small.values), on_host(large.values)
         if not isinstance(a, np.ndarray) or not isinstance(b, np.ndarray):
             return float(_distance_in_place(a, b))

@@ -89,6 +89,17 @@ def test_what_is_asked_for_may_lie_beyond_the_first_truncation():
     assert (shifted.mean("Q"), shifted.pmf(101)) == pytest.approx((101, 0.25))
 
 
+def test_a_constraint_may_bound_variables_that_have_no_bound():
+    rules = [Step(1.0, A=+1, B=-1), Step(1.0, A=-1, B=+1)]
+    closed = Lattice({"A": None, "B": None}, rules, valid=lambda A, B: A + B == 100)
+    assert stationary(closed).mean("A") == pytest.approx(50)
+
+
+def test_rates_that_repeat_raise_no_doubt():
+    service = Step(lambda Q: np.where(Q % 5, 1.0, 2.0), Q=-1)
+    assert stationary(queue(Step(1.1, Q=+1), service)).truncation < 2000
+
+
 def test_means_in_three_dimensions_need_no_elimination():
     rules = [Step(1.0, A=1), Step(4.0, A=-1, B=1), Step(5.0, B=-1, C=1), Step(6.0, C=-1)]
     result = stationary(Lattice(dict.fromkeys("ABC"), rules), measures="mean[A]", truncation=24)

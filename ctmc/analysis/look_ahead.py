@@ -17,7 +17,7 @@ from ctmc.tracing import Scalar, gathered, namespace
 
 _SAFETY = 8.0
 _FURTHEST, _POINTS, _CELLS = 10**6, 1500, 32
-# Rates often repeat with a short period, which this many states average out.
+# Rates often repeat with a short period, which this many states show.
 _WINDOW = 12
 
 
@@ -68,8 +68,9 @@ def _rise_along(lattice: Lattice, law: DiscreteLaw, axis: int, noise: float, tol
     seen, ahead = tilt[: last - first], tilt[last - first :]
     if not np.isfinite(seen).all():
         return 0
-    # Only a change in the rates counts: the decay so far was solved for, not estimated.
-    slope = math.log(marginal[last] / marginal[first]) / len(seen) + ahead - seen.mean()
+    # Only rates unlike those so far count: that decay was solved for, not estimated.
+    change = np.where((seen.min() <= ahead) & (ahead <= seen.max()), 0, ahead - seen.mean())
+    slope = math.log(marginal[last] / marginal[first]) / len(seen) + change
     slope = np.clip(np.nan_to_num(slope, nan=-np.inf), -1e12, 1e100)
     level = math.log(marginal[last]) + np.cumsum(slope * np.diff(far, prepend=last))
     level[np.cumsum(slope == -1e12) > 0] = -np.inf  # nothing gets past a state with no way up
@@ -84,7 +85,7 @@ def _tilt(lattice: Lattice, states: dict[str, Any], name: str, weights: Any) -> 
         try:
             with np.errstate(all="ignore"):
                 up, down = _speeds(lattice, {n: v.astype(kind) for n, v in states.items()}, name)
-                return np.log(up @ weights) - np.log(down @ weights)
+                return np.log((up * weights).sum(1)) - np.log((down * weights).sum(1))
         except (ArithmeticError, LookupError, TypeError, ValueError):
             continue
     return np.full(len(states[name]), np.nan)  # such as a table that ends sooner

@@ -21,7 +21,7 @@ def tail_error(marginal: Numbers) -> Scalar:
         return 2.0
     far, near, last = (marginal[length - k * width :][:width].sum() for k in (3, 2, 1))
     ratio = near / xp.where(far > 0, far, 1.0)
-    decays = ratio < 1
+    decays, ratio = ratio < 1, xp.minimum(ratio, 1e100)  # its square must not overflow
     beyond = near * ratio**2 / xp.where(decays, 1 - ratio, 1.0)
     # Rounding noise need not decay, and a law that rises again is judged by its last window.
     beyond = xp.where(decays, beyond, 16 * near)

@@ -162,3 +162,15 @@ def test_counts_can_be_differentiated(build):
 def test_bad_distributions_are_refused(given, message):
     with pytest.raises(InputError, match=message):
         as_distribution(given)
+
+
+def test_phases_with_nearly_equal_rates():
+    law = PhaseType([1.0, 0.0], [[-1.0, 1.0], [0.0, -1.0 - 1e-13]])
+    x = np.array([0.5, 7.0, 40.0])
+    assert law.sf(x) == pytest.approx((1 + x) * np.exp(-x), rel=1e-10, abs=0)
+
+
+def test_phases_with_rates_far_apart():
+    law = Hyperexponential([0.5, 0.5], [1e-4, 1e4])
+    x = np.array([1e3, 1e5])
+    assert law.sf(x) == pytest.approx(np.exp(-1e-4 * x) / 2, rel=1e-12, abs=0)

@@ -1,6 +1,7 @@
 """Chain against closed form over random parameters. SPREAD_CASES sets how many of each kind."""
 
 import os
+from itertools import product
 
 import numpy as np
 import pytest
@@ -78,8 +79,11 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("seed", range(CASES))
-@pytest.mark.parametrize("kind", KINDS)
+# A double root, a state that is almost never off, and an atom of 1e-188.
+HARD = {("arrival", 9), ("arrival", 49), ("vacation", 9), ("adaptive", 47)}
+
+
+@pytest.mark.parametrize(("kind", "seed"), sorted({*product(KINDS, range(CASES)), *HARD}))
 def test_chain_agrees_with_closed_form_within_its_error(kind, seed):
     model = KINDS[kind](Draw([seed, *kind.encode()]))
     result, exact = ctmc.stationary(model), model.exact()

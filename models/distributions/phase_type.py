@@ -13,6 +13,7 @@ from ctmc.errors import InputError
 from ctmc.memory import require_memory
 from ctmc.models.distributions.base import Distribution
 from ctmc.models.distributions.counts import TINY, Counts
+from ctmc.models.distributions.exponential_map import expm
 from ctmc.models.distributions.race import Race
 from ctmc.tracing import Numbers, Scalar, is_traced, namespace
 
@@ -72,8 +73,6 @@ class AbstractPhaseType(Distribution):
 
     def _law_at(self, x: Any) -> Numbers:
         """The law of the phase at time x, with absorption as the last."""
-        from scipy.linalg import expm
-
         alpha, T = self.phase_type()
         xp = namespace(self, x)
         generator = xp.pad(xp.column_stack([T, _exits(T)]), ((0, 1), (0, 0)))

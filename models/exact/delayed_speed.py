@@ -9,14 +9,18 @@ Bekker and Boxma. The constants follow from continuity at the levels and from th
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from fractions import Fraction
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, expm, schur
+from scipy.linalg import block_diag, schur
 
 from ctmc.errors import SolveError
+from ctmc.models.distributions.exponential_map import expm
 from ctmc.models.exact.matrix_exponentials import Array, MatrixExponentials, Piece, columns
+
+_MOST_POLISHED, _MOST_REFINEMENTS = 64, 30
 
 
 class _Band(NamedTuple):
@@ -171,4 +175,16 @@ def _solve_for_first(system: Array) -> Array:
             "The constants of the closed form are too ill-conditioned for double precision with "
             "these parameters. Solve the chain instead."
         )
-    return x
+    return _polished(system, inverse, x) if len(x) <= _MOST_POLISHED else x
+
+
+def _polished(system: Array, inverse: Array, x: Array) -> Array:
+    """Refine with exact residuals, so that rounding in large constants cannot swamp tiny ones."""
+    exactly = np.vectorize(Fraction, otypes=[object])
+    matrix, residual, total = exactly(system), exactly(np.eye(len(x))[0]), exactly(0 * x)
+    for _ in range(_MOST_REFINEMENTS):
+        total, residual = total + exactly(x), residual - matrix @ exactly(x)
+        x = inverse @ residual.astype(float)
+        if np.abs(x).max() <= 1e-16 * np.abs(total.astype(float)).min():
+            break
+    return total.astype(float)

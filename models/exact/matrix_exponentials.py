@@ -11,7 +11,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import expm
+
+from ctmc.models.distributions.exponential_map import expm
 
 Array = NDArray[Any]
 

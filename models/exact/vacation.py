@@ -15,9 +15,10 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import block_diag, expm
+from scipy.linalg import block_diag
 from scipy.special import logsumexp
 
+from ctmc.models.distributions.exponential_map import expm
 from ctmc.models.exact.matrix_exponentials import Array, MatrixExponentials, Piece, columns
 
 

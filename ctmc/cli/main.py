@@ -1,5 +1,6 @@
 """The `ctmc` command: its table of subcommands, and how errors become exit codes."""
 
+import gc
 import os
 import sys
 from importlib import import_module
@@ -87,7 +88,11 @@ def run(arguments: list[str] | None = None) -> int:
 def main() -> NoReturn:
     """The installed entry point."""
     _keep_compiled_code()
+    gc.set_threshold(
+        200_000
+    )  # collecting while JAX loads frees nothing, and takes a tenth of a run
     code = run()
+    gc.freeze()  # so does collecting at exit
     # A normal exit would wait for the kernel that is still running, or for the other processes.
     if code == 130 or (code > 1 and is_one_of_several()):
         sys.stdout.flush()

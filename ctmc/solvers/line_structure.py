@@ -64,3 +64,19 @@ def line_rates(chain: AbstractChain, axis: int) -> LineRates:
         jump=total([m.rate if inside.all() else xp.where(inside, m.rate, 0.0) for m in jumps]),
         landing=landing.clip(0, lines - 1).astype(np.int32),
     )
+
+
+def padded_rates(rates: LineRates, room: int) -> LineRates:
+    """A square lattice inside a larger one, whose added positions only lead back down."""
+    size = len(rates.landing)
+
+    def grown(rate: Any, fill: float) -> Any:
+        rate = np.broadcast_to(rate, (size, rate.shape[1]))
+        rate = np.pad(rate, ((0, 0), (0, 0 if rate.shape[1] == 1 else room - size)), "edge")
+        return np.pad(rate, ((0, room - size), (0, 0)), constant_values=fill)
+
+    up = grown(rates.up, 0.0)
+    up[size - 1] = 0
+    fastest = max(np.nan_to_num(rate, posinf=0).max() for rate in rates[:3])
+    landing = np.arange(room, dtype=np.int32)
+    return LineRates(up, grown(rates.down, fastest), grown(rates.jump, 0.0), landing)

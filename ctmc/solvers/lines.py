@@ -7,6 +7,7 @@ weighs the responses: π = Σ σ_e p(·, e).
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -21,11 +22,12 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.solvers import line_sweeps
 from ctmc.solvers.abstract import Cost, Estimate, Options, Solver
 from ctmc.solvers.krylov import gmres, linear_solver
-from ctmc.solvers.line_structure import LineRates, line_axis, line_rates
-from ctmc.tracing import Numbers
+from ctmc.solvers.line_structure import LineRates, line_axis, line_rates, padded_rates
+from ctmc.tracing import Numbers, is_traced, on_host
 
 _Linear = Callable[[Array], Array]
 
+_SHARED = 512
 _RESTART = 40
 _MOST_PRODUCTS = 300
 _ENTRYWISE = 1e-13
@@ -62,6 +64,16 @@ class Lines(Solver):
     def solve(self, chain: AbstractChain, options: Options) -> Estimate:
         mesh = Mesh(np.array(options.devices), ("lines",)) if options.devices else None
         rates = line_rates(chain, self.axis)
+        size = self.positions
+        if size > _SHARED or mesh is not None or not self.diagonal or is_traced(rates):
+            return self._solve(mesh, rates, options)
+        # Compiling takes far longer than a small solve, so nearby sizes share their code.
+        room = max(64, 1 << (size - 1).bit_length())
+        shared = replace(self, positions=room, lines=room)
+        estimate = shared._solve(None, padded_rates(rates, room), options)
+        return estimate._replace(pi=jax.device_put(on_host(estimate.pi)[:size, :size]))
+
+    def _solve(self, mesh: Mesh | None, rates: LineRates, options: Options) -> Estimate:
         p, weights, estimate = _respond(self, mesh, rates, options.tol, options.entrywise)
         assemble = _assemble_in_place if self.diagonal and not self.axis else _assemble_apart
         pi, residual = assemble(self, mesh, rates, p, weights)

@@ -156,3 +156,12 @@ def test_an_explored_chain():
     assert ctmc.stationary(chain).pmf((0, 0)) == pytest.approx(1 / weights.sum())
     with pytest.raises((ctmc.InputError, ctmc.SolveError), match="max_states"):
         Chain.explore(0, lambda n: {n + 1: 1.0}, max_states=50)
+
+
+def test_a_dense_chain_of_many_strips():
+    random = np.random.default_rng(0)
+    flows, weights = random.random((1700, 1700)), 10 ** random.uniform(-100, 0, 1700)
+    rates = (flows + flows.T) / weights[:, None]  # reversible, so π follows the weights
+    np.fill_diagonal(rates, 0)
+    result = ctmc.stationary(ctmc.Chain.from_generator(rates - np.diag(rates.sum(1))), method="gth")
+    np.testing.assert_allclose(result.pi, weights / weights.sum(), rtol=1e-12)

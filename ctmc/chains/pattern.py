@@ -72,6 +72,16 @@ class Pattern:
         return self.search(0)
 
     @cached_property
+    def leads_to_first(self) -> bool:
+        """Whether state 0 can be reached from all: surely, if each can move to an earlier one."""
+        starts = self.indptr[1:]
+        if np.all(starts[:-1] < starts[1:]) and np.all(
+            self.indices.take(starts[:-1]) < np.arange(1, self.size, dtype=starts.dtype)
+        ):
+            return True
+        return len(self.reversed.outward.order) == self.size
+
+    @cached_property
     def reversed(self) -> "Pattern":
         """Every transition turned round."""
         columns = self.matrix(np.ones(len(self.indices), bool)).tocsc()

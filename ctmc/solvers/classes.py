@@ -43,7 +43,7 @@ def closed_classes(chain: Chain) -> Classes:
 
     pattern = chain.pattern
     # Two searches settle the usual case in a third of the time, and solvers use them again.
-    if len(pattern.outward.order) == chain.size == len(pattern.reversed.outward.order):
+    if len(pattern.outward.order) == chain.size and pattern.leads_to_first:
         return Classes(1, np.zeros(chain.size, np.int8))
     count, component = connected_components(pattern.matrix(), connection="strong")
     sources, targets = component[pattern.sources], component[pattern.indices]

@@ -1,6 +1,8 @@
 """Elimination of a dense matrix of rates, a strip of rows at a time."""
 
 import math
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from ctmc.solvers.elimination.fronts import overwrite, sojourn, window
 from ctmc.tracing import Numbers, namespace
 
 _STRIP = 192
+_NARROWINGS = 0, 0.15, 0.32, 0.55, 1
 
 
 def strip_shape(size: int) -> tuple[int, int]:
@@ -56,6 +59,7 @@ def _eliminate_strips(table: Array) -> tuple[Array, Array]:
     probabilities on the right. The sojourn times of the diagonal blocks are returned apart.
     """
     strips, height, width = table.shape
+    steps = [round(share * strips) for share in (_NARROWINGS if strips > 8 else (0, 1))]
 
     def pivot(table: Array, k: Array) -> tuple[Array, Array]:
         later = jnp.arange(width) >= (k + 1) * height
@@ -64,13 +68,17 @@ def _eliminate_strips(table: Array) -> tuple[Array, Array]:
         times = sojourn(_block(strip, k, height), total(outward, 1)[:, None])
         exits = product(times, outward)
 
-        def update(i: Array, table: Array) -> Array:
-            strip = window(table, i, 1, 0)[0]
-            gained = product(_block(strip, k, height), exits)
-            return overwrite(table, add(strip, gained)[None], i, 0)
+        def update(left: int, i: Array, table: Array) -> Array:
+            strip = lax.dynamic_slice(table, (i, 0, left), (1, height, width - left))[0]
+            gained = product(window(strip, k * height - left, height, 1), exits[:, left:])
+            return lax.dynamic_update_slice(table, add(strip, gained)[None], (i, 0, left))
 
         table = overwrite(table, jnp.where(later, exits, strip)[None], k, 0)
-        return lax.fori_loop(k + 1, strips, update, table), times
+        # Shapes are fixed, so finished columns are skipped in a few steps. Just one loop runs.
+        for first, end in pairwise(steps):
+            last = jnp.where((first <= k) & (k < end), strips, 0)
+            table = lax.fori_loop(k + 1, last, partial(update, first * height), table)
+        return table, times
 
     return lax.scan(pivot, table, jnp.arange(strips))
 

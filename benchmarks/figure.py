@@ -39,7 +39,7 @@ def draw(topics: dict[str, Any], path: str) -> None:
         bars = axes.barh(names, [value - 1 for value in values], left=1, color=colours)
         labels = [f"{value:,.0f}" if value >= 10 else f"{value:.2g}" for value in values]
         axes.bar_label(bars, labels, padding=3)
-        axes.set(xscale="log", xlim=(min(1, *values) / 2, 2.5 * max(values)))
+        axes.set(xscale="log", xlim=(min(1, *values) / 3, 2.5 * max(values)))
         axes.set(xlabel="the peer's time / ctmc's, compilation apart", ylim=(len(names), -1))
         axes.xaxis.set_major_formatter("{x:,g}")
         axes.grid(False, axis="y")

@@ -11,6 +11,8 @@ from scipy.sparse.linalg import spsolve
 import ctmc
 from benchmarks.harness import Options, Table, timed
 
+_REPEATS = 30  # these take milliseconds, which a few runs cannot time
+
 
 def run(options: Options) -> list[Table]:
     levels, count = (1000, 50) if options.quick else (100_000, 1000)
@@ -31,7 +33,9 @@ def gradient(levels: int) -> dict[str, Any]:
         return ctmc.stationary(ctmc.Lattice({"Q": levels, "phase": 2}, rules)).mean("Q")
 
     speeds = jnp.linspace(0.999, 1.001, 100)
-    solve, slope = (timed(lambda f=f: f(speeds)) for f in (jax.jit(mean), jax.jit(jax.grad(mean))))
+    solve, slope = (
+        timed(lambda f=f: f(speeds), _REPEATS) for f in (jax.jit(mean), jax.jit(jax.grad(mean)))
+    )
     return {
         "states": 2 * levels,
         "solve s": solve.seconds,
@@ -65,7 +69,8 @@ def batch(count: int, size: int) -> dict[str, Any]:
 
     loads, batched = np.linspace(0.1, 0.95, count), jax.jit(jax.vmap(solve))
     ours, sparse_loop, dense_loop = (
-        timed(f, 3) for f in (lambda: batched(loads), lambda: loop(False), lambda: loop(True))
+        timed(f, _REPEATS)
+        for f in (lambda: batched(loads), lambda: loop(False), lambda: loop(True))
     )
     return {
         "states": size,

@@ -52,20 +52,27 @@ class LevelSystem(System):
         return total(self.rates, 2)
 
     def factor(self, weigh: Weigh, scale: Array, leak: Array) -> Solve:
-        length, phases, chunks = self.real.shape
+        _, phases, chunks = self.real.shape
+
+        def read(rates: Array, columns: Any, factor: Array, loss: Array, sources: Array) -> Level:
+            band = weigh(_band(rates, columns), factor[:, None])
+            down, local, up = (band[:, i * phases : (i + 1) * phases] for i in range(3))
+            return Level(down, local, up, loss[:, None], sources)
 
         def solve(sources: Array) -> Array:
-            def level(k: Array | int) -> Level:
-                parts = self.rates, self.columns, scale, leak
-                rates, columns, factor, loss = jax.tree.map(lambda x: _at(x, k), parts)
-                band = weigh(_band(rates, columns), factor[:, None])
-                down, local, up = (band[:, i * phases : (i + 1) * phases] for i in range(3))
-                return Level(down, local, up, loss[:, None], window(sources, k, 1, 1)[:, 0])
+            parts: Any = self.rates, self.columns, scale, leak
+            if chunks > 1:
 
-            if chunks == 1:
-                x = _solve_in_turn(lambda k: jax.tree.map(lambda x: x[..., 0], level(k)), length)
-                return x.swapaxes(0, 1)[..., None]
-            return _solve_by_chunks(level, sources)
+                def level(k: Array | int) -> Level:
+                    rates, columns, factor, loss = jax.tree.map(lambda x: _at(x, k), parts)
+                    return read(rates, columns, factor, loss, _at(sources, k, 1))
+
+                return _solve_by_chunks(level, sources)
+            x = _solve_in_turn(
+                lambda part: jax.tree.map(lambda x: x[..., 0], read(*part)),
+                (*parts, sources.swapaxes(0, 1)),
+            )
+            return x.swapaxes(0, 1)[..., None]
 
         return solve
 
@@ -88,11 +95,11 @@ def _band(rates: Array, columns: Array | None) -> Array:
     return jnp.zeros((phases, 3 * phases, chunks)).at[rows, columns, chunk].add(rates, mode="drop")
 
 
-def _solve_in_turn(level: Callable[[Array | int], Level], length: int) -> Array:
-    """Eliminate one level after another, up to the last, which is padding."""
+def _solve_in_turn(read: Callable[[Any], Level], levels: Any) -> Array:
+    """Eliminate `levels` along their leading axis, up to the last, which is padding."""
 
-    def forward(current: Level, k: Array) -> tuple[Level, Front]:
-        after = level(k)
+    def forward(current: Level, level: Any) -> tuple[Level, Front]:
+        after = read(level)
         outward = jnp.concatenate([current.up, current.leak], 1)
         times = sojourn(current.local, total(outward, 1)[:, None])
         front, gained, pushed = censor(times, outward, after.down, current.sources)
@@ -107,16 +114,17 @@ def _solve_in_turn(level: Callable[[Array | int], Level], length: int) -> Array:
         return front.recover(above), above
 
     # The sweep starts on an empty level, so that the code that reads a level is compiled once.
-    empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(level, 0))
+    shapes = jax.eval_shape(lambda levels: read(jax.tree.map(lambda x: x[0], levels)), levels)
+    empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     first = empty._replace(leak=jnp.ones_like(empty.leak))
-    fronts = lax.scan(forward, first, jnp.arange(length))[1]
+    fronts = lax.scan(forward, first, levels)[1]
     return lax.scan(backward, empty.sources, fronts, reverse=True)[1]
 
 
 def _solve_by_chunks(level: Callable[[Array | int], Level], sources: Array) -> Array:
     """The current level's `down` leads to the separator behind it, as `Behind.up` leads back."""
     first = level(0)
-    _, length, phases, chunks = sources.shape
+    _, length, phases, _ = sources.shape
 
     def forward(carry: tuple[Level, Behind], k: Array) -> tuple[tuple[Level, Behind], Front]:
         (current, behind), after = carry, level(k)
@@ -146,18 +154,16 @@ def _solve_by_chunks(level: Callable[[Array | int], Level], sources: Array) -> A
     start = first, Behind(nothing.local, entering, nothing.leak, nothing.sources)
     (last, behind), fronts = lax.scan(forward, start, jnp.arange(1, length))
 
-    def separator(k: Array | int) -> Level:
-        own = jax.tree.map(lambda x: _at(x, k, -1 % x.ndim), last)
-        gain = jax.tree.map(lambda x: _at(x, (k + 1) % chunks, -1 % x.ndim), behind)
-        return Level(
-            own.down,
-            add(own.local, gain.local),
-            gain.up,
-            add(own.leak, gain.leak),
-            add(own.sources, gain.sources),
-        )
-
-    separators = jnp.moveaxis(_solve_in_turn(separator, chunks), 0, -1)
+    gain = jax.tree.map(lambda x: jnp.roll(x, -1, -1), behind)
+    reduced = Level(
+        last.down,
+        add(last.local, gain.local),
+        gain.up,
+        add(last.leak, gain.leak),
+        add(last.sources, gain.sources),
+    )
+    reduced = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), reduced)
+    separators = jnp.moveaxis(_solve_in_turn(lambda level: level, reduced), 0, -1)
     before = jnp.roll(separators, 1, -1)
 
     # The solution takes the place of the sources: fresh memory costs more than the arithmetic.

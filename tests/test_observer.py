@@ -147,3 +147,18 @@ def test_the_compiled_solve_holds_one_array_of_the_size_of_pi():
 def test_a_job_that_cannot_fit_is_refused_with_its_size():
     with pytest.raises(ctmc.InsufficientMemoryError, match=r"needs about [\d.]+ [TP]B"):
         ctmc.stationary(Observer(lam=1.0, mu=1.0, nu=1.0, nu_slope=0.1), truncation=10**7)
+
+
+@pytest.mark.parametrize("method", ["lines", "lines-direct"])
+@pytest.mark.parametrize(("order", "size"), [("QS", 9), ("SQ", 40), ("QS", 64)])
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_lines_with_rates_that_vary_everywhere(method, order, size, unit):
+    """Small lattices are padded to share code. Rates are undefined where a move is blocked."""
+    rules = [
+        ctmc.Step(lambda Q, S: unit * (1 + S % 3) * (size - 1 - Q) / (size - 1 - Q), Q=+1),
+        ctmc.Step(lambda Q, S: unit * (0.5 + S) * Q / Q, Q=-1),
+        ctmc.Jump(lambda Q, S: unit * (0.2 + (Q + S) % 2), S=lambda Q: Q),
+    ]
+    lattice = ctmc.Lattice(dict.fromkeys(order, size), rules)
+    found, expected = (ctmc.stationary(lattice, method=m) for m in (method, "levels"))
+    assert np.abs(np.asarray(found.pi) - np.asarray(expected.pi)).sum() <= found.error + 1e-14

@@ -12,13 +12,15 @@ from ctmc.analysis.hitting import hitting_probabilities
 from ctmc.analysis.look_ahead import next_rise, overshoot_error
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice import Lattice
-from ctmc.chains.sparse import as_sparse
+from ctmc.chains.lattice_chain import LatticeChain
+from ctmc.chains.sparse import Chain, as_sparse
 from ctmc.errors import InputError, SolveError
 from ctmc.law import Law, Measure
 from ctmc.model import Model
 from ctmc.result import Result
 from ctmc.solvers.abstract import Options
 from ctmc.solvers.classes import closed_classes
+from ctmc.solvers.engine import solve_chain
 from ctmc.state_law import DiscreteLaw, StateLaw
 from ctmc.tracing import Numbers, Scalar, is_traced
 
@@ -56,11 +58,14 @@ class LatticeModel(Model):
         return least
 
     def solve(self, truncation: int, options: Options) -> Result:
-        result = self._solve(truncation, options)
+        chain = self.chain(truncation)
+        result = self._solve(chain, options)
         assert isinstance(result.law, DiscreteLaw)
-        error = overshoot_error(self.lattice.box(truncation), result.law)
+        plain = isinstance(chain, LatticeChain) and len(chain.moves) == len(self.lattice.rules)
+        box: Any = chain if plain else self.lattice.box(truncation)
+        error = overshoot_error(box, result.law)
         if options.initial is not None and not is_traced(result) and result.edge_mass() == 0:
-            error += 2 * self._escape(truncation, options.initial)
+            error += 2 * self._escape(as_sparse(chain), truncation, options.initial)
         return replace(result, truncation_error=error)
 
     def doubted_below(self, result: Result, tol: float) -> int:
@@ -75,25 +80,19 @@ class LatticeModel(Model):
             )
         return 2 * rise
 
-    def _solve(self, truncation: int, options: Options) -> Result:
+    def _solve(self, chain: AbstractChain, options: Options) -> Result:
         # In three dimensions elimination is slow, and only small measures need it.
         if options.entrywise and len(self.lattice.variables) > 2 and options.tol >= 1e-11:
             with suppress(SolveError):
-                in_norm = replace(options, entrywise=False, tol=options.tol / 100)
-                result = super().solve(truncation, in_norm)
-                if not is_traced(result) and (
-                    result.entrywise
-                    or all(
-                        result.error <= options.tol * abs(result.measure(measure))
-                        for measure in options.measures
-                    )
-                ):
+                result = solve_chain(
+                    chain, replace(options, entrywise=False, tol=options.tol / 100)
+                )
+                if not is_traced(result) and _resolves_measures(result, options):
                     return result
-        return super().solve(truncation, options)
+        return solve_chain(chain, options)
 
-    def _escape(self, truncation: int, initial: Any) -> Scalar:
+    def _escape(self, chain: Chain, truncation: int, initial: Any) -> Scalar:
         """The probability of meeting the edge before being absorbed, after which it is unsure."""
-        chain = as_sparse(self.chain(truncation))
         space = chain.space
         on_edge = [space.variables[name] == truncation - 1 for name in self.lattice.unbounded]
         edge = np.any([space.flatten(mask) for mask in on_edge], axis=0)
@@ -120,3 +119,8 @@ class LatticeModel(Model):
 
     def _states(self, truncation: int) -> int:
         return math.prod(size or truncation for _, size in self.lattice.variables)
+
+
+def _resolves_measures(result: Result, options: Options) -> bool:
+    sizes = (abs(result.measure(measure)) for measure in options.measures)
+    return result.entrywise or all(result.error <= options.tol * size for size in sizes)

@@ -137,6 +137,14 @@ def test_the_measures_of_a_batch_are_batches():
     assert batch.marginal("Q").shape == batch.pi.shape == (2, 64)
 
 
+def test_a_data_frame_without_row_labels_is_an_array():
+    class Frame(list):
+        columns = ("a", "b")
+        index = property()  # it has none
+
+    assert stationary(Chain.from_generator(Frame([[-1, 1], [3, -3]]))).pmf(0) == pytest.approx(0.75)
+
+
 def test_a_data_frame_is_read_by_its_labels():
     class Frame:
         index, columns = ("up", "down"), ("down", "up")
@@ -154,6 +162,7 @@ def test_a_data_frame_is_read_by_its_labels():
         (lambda: queue(*MM1, labels={"empty": [0]}), "must be a function"),
         (lambda: Chain.from_generator([[-1, 1], [1, -1]], labels={"up": [1, 0]}), "True and False"),
         (lambda: Chain.from_generator([[-1, 1], [1, -1]], states="ab"), "Unknown keyword"),
+        (lambda: Chain.from_rates([0], [1], [1.0], states="ab"), "Unknown keyword"),
         (lambda: Chain.from_generator([[0.5, 0.5], [1, 0]]), "from_transition_matrix"),
         (lambda: queue(Step(lambda Q: 2**-Q, Q=1)).chain(9), r"2\.0\*\*-Q"),
         (lambda: queue(Step(lambda Q: 2**Q, Q=-1)).chain(70), "overflow"),

@@ -19,7 +19,9 @@ _ROUNDING = 2e-13
 _SMALLEST = 1e-280
 # The search gives up once a solve of this many states has not brought the answer nearer.
 _LARGE = 10**6
+# A measure below this can be lost in an error that is small in norm.
 _SMALL = 1e-2
+# A truncation error above this gets a note.
 _SEVERE = 0.05
 
 

@@ -25,7 +25,7 @@ class Step(eqx.Module):
     """Add fixed amounts to some variables, at a rate: `Step(lambda S: mu * S, Q=-1)`.
 
     The rate is a number, or a function whose arguments are named after variables. It is called
-    once, on NumPy arrays that broadcast, so write `np.minimum(Q, c)` or `mu * (Q > 0)`, not `if`.
+    on whole NumPy arrays that broadcast, so write `np.minimum(Q, c)` or `mu * (Q > 0)`, not `if`.
     """
 
     rate: Rate
@@ -135,7 +135,7 @@ class Lattice(eqx.Module):
         box = with_edge(self.box(truncation), self.edge)
         assert isinstance(box, LatticeChain)
         if self.valid is not None:
-            return _constrained(box, self.space(truncation))
+            return _constrained(box, self._valid_part(box.space))
         if not is_traced(box):
             _check(box)
         return box
@@ -148,13 +148,7 @@ class Lattice(eqx.Module):
     def space(self, truncation: int | None) -> StateSpace:
         """The valid states below a truncation."""
         space = self._box_space(truncation)
-        if self.valid is None:
-            return space
-        cells = np.flatnonzero(space.flatten(_evaluate(self.valid, space)))
-        if not len(cells):
-            below = f" below the truncation {truncation:,}" if self.unbounded else ""
-            raise InputError(f"No state of the lattice{below} is valid.")
-        return replace(space, cells=cells)
+        return space if self.valid is None else self._valid_part(space)
 
     def with_edge(self, edge: Any) -> "Lattice":
         """The same rules with another edge rule: `"block"`, or a state to redirect to."""
@@ -167,6 +161,13 @@ class Lattice(eqx.Module):
             labels=dict(self.labels),
             rewards=dict(self.rewards),
         )
+
+    def _valid_part(self, box: StateSpace) -> StateSpace:
+        cells = np.flatnonzero(box.flatten(_evaluate(self.valid, box)))
+        if not len(cells):
+            cut = f" below the truncation {box.shape[box.truncated[0]]:,}" if box.truncated else ""
+            raise InputError(f"No state of the lattice{cut} is valid.")
+        return replace(box, cells=cells)
 
     def _box_space(self, truncation: int | None) -> StateSpace:
         if self.unbounded and truncation is None:
@@ -217,7 +218,7 @@ def _advice(error: Exception) -> str:
     if "negative integer powers" in str(error):
         return "The variables are arrays of whole numbers, so write 2.0**-Q, not 2**-Q."
     return (
-        "A function of the state is called once, on arrays of all states. Use np.where, "
+        "A function of the state is called on arrays of all states. Use np.where, "
         "np.minimum and & in place of if, min and `and`."
     )
 

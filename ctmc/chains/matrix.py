@@ -67,9 +67,8 @@ def _split(matrix: Any) -> tuple[Any, "csr_array"]:
     size = matrix.shape[0]
     index = np.int32 if matrix.size + size < 2**31 else np.int64
     states = np.arange(size + 1, dtype=index)
-    if isinstance(
-        matrix, np.ndarray
-    ):  # SciPy's own way from a dense array takes five times as long
+    if isinstance(matrix, np.ndarray):
+        # SciPy's own way from a dense array takes five times as long.
         present = matrix != 0
         np.fill_diagonal(present, False)
         columns = np.broadcast_to(states[:-1], matrix.shape)[present]

@@ -53,9 +53,14 @@ class Pattern:
     @cached_property
     def bandwidth(self) -> int:
         """The largest difference between the numbers of two joined states, and at least 1."""
+        return int(max(1, *(strides.max() for strides in self._strides)))
+
+    @cached_property
+    def _strides(self) -> tuple[Indices, Indices]:
+        """How far below each state its lowest target lies, and how far above its highest."""
         states = np.arange(self.size, dtype=self.indices.dtype)
         lowest, highest = self.extremes(states)
-        return int(max(1, (states - lowest).max(), (highest - states).max()))
+        return states - lowest, highest - states
 
     @cached_property
     def breadth(self) -> int:
@@ -74,12 +79,8 @@ class Pattern:
     @cached_property
     def leads_to_first(self) -> bool:
         """Whether state 0 can be reached from all: surely, if each can move to an earlier one."""
-        starts = self.indptr[1:]
-        if np.all(starts[:-1] < starts[1:]) and np.all(
-            self.indices.take(starts[:-1]) < np.arange(1, self.size, dtype=starts.dtype)
-        ):
-            return True
-        return len(self.reversed.outward.order) == self.size
+        down, _ = self._strides
+        return bool((down[1:] > 0).all()) or len(self.reversed.outward.order) == self.size
 
     @cached_property
     def reversed(self) -> "Pattern":

@@ -212,8 +212,11 @@ def annotated_space(
     variables: Mapping[str, Any] | None = None,
     labels: Mapping[str, Any] | None = None,
     rewards: Mapping[str, Any] | None = None,
+    **unknown: Any,
 ) -> StateSpace:
     """A flat state space from a user's annotations, checked."""
+    for keyword in unknown:
+        checks.one_of("keyword", keyword, ("names", "variables", "labels", "rewards"))
 
     def column(what: str, values: Any, dtype: Any = None) -> Any:
         array = np.asarray(values, dtype)

@@ -231,13 +231,18 @@ def check_probabilities(space: StateSpace, totals: Any) -> None:
         )
 
 
+def _is_labelled_square(matrix: Any) -> bool:
+    """Whether it is a data frame with the same labels on its rows and its columns."""
+    labelled = hasattr(matrix, "columns") and hasattr(matrix, "index")
+    return labelled and set(matrix.columns) == set(matrix.index)
+
+
 def _from_matrix(matrix: Any, discrete: bool, annotations: Mapping[str, Any]) -> Chain:
-    for keyword in annotations:
-        checks.one_of("keyword", keyword, ("names", "variables", "labels", "rewards"))
     if is_traced(matrix):
         matrix = jnp.asarray(matrix, float)
-    elif hasattr(matrix, "columns") and set(matrix.columns) == set(names := list(matrix.index)):
-        matrix = matrix[names]  # a data frame, whose columns may come in another order
+    elif _is_labelled_square(matrix):
+        names = list(matrix.index)
+        matrix = matrix[names]  # its columns may come in another order
         annotations = {"names": None if names == [*range(len(names))] else names, **annotations}
     size = square_size(matrix)
     space = annotated_space(size, **annotations)

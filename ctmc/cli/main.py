@@ -88,11 +88,10 @@ def run(arguments: list[str] | None = None) -> int:
 def main() -> NoReturn:
     """The installed entry point."""
     _keep_compiled_code()
-    gc.set_threshold(
-        200_000
-    )  # collecting while JAX loads frees nothing, and takes a tenth of a run
+    # Collecting garbage while JAX loads, and again at exit, is much of a short run.
+    gc.set_threshold(200_000)
     code = run()
-    gc.freeze()  # so does collecting at exit
+    gc.freeze()
     # A normal exit would wait for the kernel that is still running, or for the other processes.
     if code == 130 or (code > 1 and is_one_of_several()):
         sys.stdout.flush()

@@ -28,13 +28,12 @@ def named_table(sheet: Sheet, header: Row, rows: list[Row]) -> Contents | None:
         sheet.notes.append("The first row and column were read as the names of the states.")
     width = max(columns) + 1
     states = set(map(fold, names))
-    for column, name in list(columns.items()):
+    columns = {column: name for column, name in columns.items() if not is_total(name)}
+    for column in [column for column, name in columns.items() if fold(name) not in states]:
         cells = [row.cell(column) for row in rows if row.cell(column)]
-        if is_total(name):
-            del columns[column]
-        elif cells and fold(name) not in states and not any(map(is_value, cells)):
+        if cells and not any(map(is_value, cells)):
+            name = columns.pop(column)
             sheet.notes.append(f"The column {quoted(name)} holds text, and was left out.")
-            del columns[column]
     return read_matrix(sheet, rows, _match(sheet, header, columns, rows, names), width, names)
 
 

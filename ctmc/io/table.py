@@ -40,7 +40,7 @@ def _read_headed(sheet: Sheet, kind: str | None) -> Contents | None:
 
 def _is_law(header: Row, body: list[Row]) -> bool:
     """Whether a table is headed like a saved result's, and its probabilities sum to 1."""
-    cells = [row.cells[-1] for row in body]
+    cells = (row.cells[-1] for row in body)
     try:
         return header.cells[-1] == "probability" and abs(sum(map(float, cells)) - 1) < 1e-6
     except ValueError:

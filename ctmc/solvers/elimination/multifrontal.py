@@ -39,8 +39,9 @@ class TreeSystem(System):
             gained, spare = jnp.zeros((2, passed_entries(self.stages)), leak.dtype)
             fronts = []
             for stage in self.stages:
-                parts = rates, gained, remaining, sources
-                spare, (gained, (front, leaked, pushed)) = gained, _eliminate(stage, spare, *parts)
+                filled, kept = _eliminate(stage, spare, rates, gained, remaining, sources)
+                gained, spare = filled, gained
+                front, leaked, pushed = kept
                 remaining = add_at(remaining, stage.boundary, leaked)
                 sources = add_at(sources, stage.boundary, pushed.mT[:, :-1])
                 fronts.append(front)
@@ -97,11 +98,8 @@ def _eliminate(
         entries, own = table[:, size:, :size], _take(sources, pivots).mT
         front, gained, pushed = jax.vmap(censor)(times, outward, entries, own)
         passing = add(gained[..., :-1], table[:, size:, size:]).reshape(-1)
-        return overwrite(buffer, passing, number * len(passing), 0), (
-            front,
-            gained[..., -1],
-            pushed,
-        )
+        buffer = overwrite(buffer, passing, number * len(passing), 0)
+        return buffer, (front, gained[..., -1], pushed)
 
     steps = fronts // group
     grouped = jax.tree.map(lambda x: x.reshape(steps, group, *x.shape[1:]), stage)

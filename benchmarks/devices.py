@@ -9,7 +9,7 @@ import ctmc
 from benchmarks import chains
 from benchmarks.harness import Options, Table, timed
 from ctmc.models import DepartureMG1, Observer
-from ctmc.solvers.choice import solver_type
+from ctmc.solvers.selection import solver_type
 
 
 def run(options: Options) -> list[Table]:

@@ -8,8 +8,8 @@ from typing import Any
 
 import ctmc
 from benchmarks.harness import Options, Table, command, isolated
-from ctmc.devices import join_processes
 from ctmc.models import Observer
+from ctmc.runtime.devices import join_processes
 
 
 def run(options: Options) -> list[Table]:

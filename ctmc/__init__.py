@@ -22,22 +22,22 @@ _HOMES = {
     "InsufficientMemoryError": "errors",
     "Jump": "chains.lattice",
     "Lattice": "chains.lattice",
-    "Result": "result",
+    "Result": "results.result",
     "SolveError": "errors",
     "Step": "chains.lattice",
     "conjecture": "models.observer.conjecture",
-    "fit": "analysis.fitting.fit",
-    "fit_mixture": "analysis.fitting.mixture",
-    "hitting_probabilities": "analysis.hitting",
-    "hitting_times": "analysis.hitting",
+    "fit": "fitting.fit",
+    "fit_mixture": "fitting.mixture",
+    "hitting_probabilities": "dynamics.hitting",
+    "hitting_times": "dynamics.hitting",
     "load": "io.load",
-    "optimize": "analysis.studies.optimize",
+    "optimize": "studies.optimize",
     "save": "io.save",
-    "stationary": "stationary_law",
-    "stationary_by_class": "stationary_law",
-    "sweep": "analysis.studies.sweep",
-    "transient": "analysis.transient",
-    "truncation_study": "analysis.studies.truncation_study",
+    "stationary": "solve",
+    "stationary_by_class": "solve",
+    "sweep": "studies.sweep",
+    "transient": "dynamics.transient",
+    "truncation_study": "studies.truncation_study",
 }
 __all__ = [
     "Chain",
@@ -66,21 +66,21 @@ __all__ = [
 
 if TYPE_CHECKING:
     from ctmc import models
-    from ctmc.analysis.fitting.fit import fit
-    from ctmc.analysis.fitting.mixture import fit_mixture
-    from ctmc.analysis.hitting import hitting_probabilities, hitting_times
-    from ctmc.analysis.studies.optimize import optimize
-    from ctmc.analysis.studies.sweep import sweep
-    from ctmc.analysis.studies.truncation_study import truncation_study
-    from ctmc.analysis.transient import transient
     from ctmc.chains.lattice import Jump, Lattice, Step
     from ctmc.chains.sparse import Chain
+    from ctmc.dynamics.hitting import hitting_probabilities, hitting_times
+    from ctmc.dynamics.transient import transient
     from ctmc.errors import InputError, InsufficientMemoryError, SolveError
+    from ctmc.fitting.fit import fit
+    from ctmc.fitting.mixture import fit_mixture
     from ctmc.io.load import load
     from ctmc.io.save import save
     from ctmc.models.observer.conjecture import conjecture
-    from ctmc.result import Result
-    from ctmc.stationary_law import stationary, stationary_by_class
+    from ctmc.results.result import Result
+    from ctmc.solve import stationary, stationary_by_class
+    from ctmc.studies.optimize import optimize
+    from ctmc.studies.sweep import sweep
+    from ctmc.studies.truncation_study import truncation_study
 else:
 
     def __getattr__(name: str) -> Any:

@@ -7,12 +7,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ctmc import checks
-from ctmc.analysis.regions import Region
 from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import InputError
-from ctmc.law import Law, Measure
-from ctmc.model import Model, parameter
+from ctmc.fitting.regions import Region
 from ctmc.models.distributions import Deterministic, Distribution, as_distribution
 from ctmc.models.workload import speed_rules
 from ctmc.models.workload.exponents import band_exponents, band_name, density_regions
@@ -29,9 +26,12 @@ from ctmc.models.workload.parameters import (
     phases_of,
 )
 from ctmc.models.workload.periodic_grid import PeriodicGrid
-from ctmc.result import Result
-from ctmc.solvers.abstract import Options
-from ctmc.tracing import Scalar
+from ctmc.results.law import Law, Measure
+from ctmc.results.result import Result
+from ctmc.runtime import checks
+from ctmc.runtime.tracing import Scalar
+from ctmc.solvers.request import Request
+from ctmc.truncation.model import Model, parameter
 
 
 class AdaptiveMG1(WorkloadModel):
@@ -112,16 +112,16 @@ class AdaptiveMG1(WorkloadModel):
             return PeriodicGrid
         return GeneralGrid if self.work.phase_type() is None else None
 
-    def _grid(self, truncation: int, options: Options) -> Grid:
+    def _grid(self, truncation: int, request: Request) -> Grid:
         if self._phaseless is None:
-            return super()._grid(truncation, options)
+            return super()._grid(truncation, request)
         given: tuple[Any, Any, Any, Any] = (
             floats(self.lam),
             self.work,
             floats(self.speeds),
             floats(self.levels),
         )
-        return self._phaseless(*given, truncation, options.tol)
+        return self._phaseless(*given, truncation, request.tol)
 
     def _truncation_of(self, chain: AbstractChain) -> int:
         return (

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ctmc import checks
-from ctmc.analysis.regions import Region
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.hessenberg import BLOCK, HessenbergChain, Rows, reach, room
 from ctmc.chains.space import StateSpace
 from ctmc.errors import InputError
-from ctmc.law import Law, Measure
-from ctmc.memory import require_memory
-from ctmc.model import Model, parameter
+from ctmc.fitting.regions import Region
 from ctmc.models import queue_law
 from ctmc.models.distributions import Distribution, as_distribution
 from ctmc.models.queue_law import SolvedQueueLaw, TwoSpeedLaw
-from ctmc.result import Result
-from ctmc.tracing import Numbers, Scalar, is_traced, namespace, on_host
+from ctmc.results.law import Law, Measure
+from ctmc.results.result import Result
+from ctmc.runtime import checks
+from ctmc.runtime.memory import require_memory
+from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace, on_host
+from ctmc.truncation.model import Model, parameter
 
 
 class _Departures(Rows):

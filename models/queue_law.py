@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ctmc import checks
-from ctmc.analysis.regions import Region
 from ctmc.errors import InputError
-from ctmc.law import Law, Measure, measure
-from ctmc.state_law import DiscreteLaw, powers
-from ctmc.tracing import Scalar, on_host
+from ctmc.fitting.regions import Region
+from ctmc.results.law import Law, Measure, measure
+from ctmc.results.state_law import DiscreteLaw, powers
+from ctmc.runtime import checks
+from ctmc.runtime.tracing import Scalar, on_host
 
 FIT_POINTS = 60
 _MOST_FIT_POINTS = 400

@@ -4,18 +4,18 @@ import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-from ctmc import checks
-from ctmc.analysis.regions import Region
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice import Jump, Lattice, Step
 from ctmc.errors import InputError
-from ctmc.law import Law, Measure
-from ctmc.model import Model, parameter
+from ctmc.fitting.regions import Region
 from ctmc.models import queue_law
 from ctmc.models.exact import threshold_queue as paper
 from ctmc.models.queue_law import SolvedQueueLaw, TwoSpeedLaw
-from ctmc.result import Result
-from ctmc.tracing import Numbers, Scalar, is_traced
+from ctmc.results.law import Law, Measure
+from ctmc.results.result import Result
+from ctmc.runtime import checks
+from ctmc.runtime.tracing import Numbers, Scalar, is_traced
+from ctmc.truncation.model import Model, parameter
 
 
 class ThresholdQueueLaw(SolvedQueueLaw, TwoSpeedLaw):

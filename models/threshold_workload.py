@@ -7,11 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ctmc import checks
-from ctmc.analysis.regions import Region
 from ctmc.errors import InputError
-from ctmc.law import Law
-from ctmc.model import parameter
+from ctmc.fitting.regions import Region
 from ctmc.models.distributions import Distribution, Exponential, as_distribution
 from ctmc.models.workload import speed_rules
 from ctmc.models.workload.exponents import band_exponents, density_regions
@@ -20,8 +17,11 @@ from ctmc.models.workload.laws import ThresholdWorkloadLaw
 from ctmc.models.workload.model import WorkloadModel
 from ctmc.models.workload.modes import Modes, Phases
 from ctmc.models.workload.parameters import check_stable, floats, phases_of
-from ctmc.result import Result
-from ctmc.tracing import Scalar
+from ctmc.results.law import Law
+from ctmc.results.result import Result
+from ctmc.runtime import checks
+from ctmc.runtime.tracing import Scalar
+from ctmc.truncation.model import parameter
 
 
 class ThresholdWorkload(WorkloadModel):

@@ -10,12 +10,8 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import NDArray
 
-from ctmc import checks
-from ctmc.analysis.regions import Region
 from ctmc.errors import InputError
-from ctmc.law import Law
-from ctmc.memory import require_memory
-from ctmc.model import parameter
+from ctmc.fitting.regions import Region
 from ctmc.models.distributions import Distribution, as_distribution
 from ctmc.models.workload import speed_rules
 from ctmc.models.workload.active_period import active_period_transform, cycles_by_activation
@@ -30,8 +26,12 @@ from ctmc.models.workload.parameters import (
     floats,
     phases_of,
 )
-from ctmc.result import Result
-from ctmc.tracing import Numbers, Scalar, is_traced
+from ctmc.results.law import Law
+from ctmc.results.result import Result
+from ctmc.runtime import checks
+from ctmc.runtime.memory import require_memory
+from ctmc.runtime.tracing import Numbers, Scalar, is_traced
+from ctmc.truncation.model import parameter
 
 _SHARE_OF_STEP = {"left": 0.0, "mid": 0.5, "right": 1.0}
 _CURVE_MEASURES = ("cost", "mean", "moment", "p_off", "p_empty", "mean_active")

@@ -6,11 +6,11 @@ import equinox as eqx
 import numpy as np
 
 import ctmc
-from ctmc.analysis.regions import Region
-from ctmc.law import measure
-from ctmc.model import Model, parameter
-from ctmc.state_law import DiscreteLaw
-from ctmc.tracing import is_traced
+from ctmc.fitting.regions import Region
+from ctmc.results.law import measure
+from ctmc.results.state_law import DiscreteLaw
+from ctmc.runtime.tracing import is_traced
+from ctmc.truncation.model import Model, parameter
 
 
 class QueueLaw(DiscreteLaw):

@@ -11,7 +11,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from ctmc.chains.space import StateSpace
-from ctmc.tracing import Numbers, is_traced
+from ctmc.runtime.tracing import Numbers, is_traced
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

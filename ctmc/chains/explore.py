@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from ctmc import checks
 from ctmc.chains.space import StateSpace, annotated_space
 from ctmc.errors import InputError
-from ctmc.memory import require_memory
-from ctmc.tracing import is_traced
+from ctmc.runtime import checks
+from ctmc.runtime.memory import require_memory
+from ctmc.runtime.tracing import is_traced
 
 Moves = Mapping[Any, Any] | Iterable[tuple[Any, Any]]
 

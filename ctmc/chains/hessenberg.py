@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.space import StateSpace
-from ctmc.memory import require_memory
-from ctmc.tracing import Numbers, is_traced, namespace
+from ctmc.runtime.memory import require_memory
+from ctmc.runtime.tracing import Numbers, is_traced, namespace
 
 BLOCK = 16
 """The levels that are handled in one step."""

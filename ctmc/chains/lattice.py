@@ -9,14 +9,15 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ctmc import checks
 from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.functions import call_by_name
 from ctmc.chains.lattice_chain import LatticeChain, Move, Target, with_edge
-from ctmc.chains.space import StateSpace, call_by_name
+from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import assemble, check_probabilities, check_rates
 from ctmc.errors import InputError
-from ctmc.memory import require_memory
-from ctmc.tracing import Scalar, is_traced, namespace
+from ctmc.runtime import checks
+from ctmc.runtime.memory import require_memory
+from ctmc.runtime.tracing import Scalar, is_traced, namespace
 
 Rate: TypeAlias = Scalar | Callable[..., Any]
 

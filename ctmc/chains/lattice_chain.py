@@ -14,8 +14,8 @@ from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import Chain, as_sparse
 from ctmc.errors import InputError
-from ctmc.memory import require_memory
-from ctmc.tracing import Numbers, Scalar, is_traced, namespace
+from ctmc.runtime.memory import require_memory
+from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace
 
 
 @dataclass(frozen=True, eq=False)

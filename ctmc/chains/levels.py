@@ -11,8 +11,8 @@ from jax import Array
 from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.space import StateSpace
 from ctmc.errors import InputError
-from ctmc.memory import require_memory
-from ctmc.tracing import Numbers, is_traced, namespace
+from ctmc.runtime.memory import require_memory
+from ctmc.runtime.tracing import Numbers, is_traced, namespace
 
 
 class LevelChain(AbstractChain):

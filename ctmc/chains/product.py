@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ctmc import checks
 from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.space import StateSpace
 from ctmc.errors import InputError, Unsuitable
-from ctmc.memory import require_memory
-from ctmc.tracing import Numbers, is_traced
+from ctmc.runtime import checks
+from ctmc.runtime.memory import require_memory
+from ctmc.runtime.tracing import Numbers, is_traced
 
 _NOISE = 1e-12
 _PROBES = 40

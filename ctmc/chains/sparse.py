@@ -8,7 +8,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ctmc import checks
 from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.explore import Moves, explore
 from ctmc.chains.matrix import off_diagonal, square_size
@@ -16,7 +15,8 @@ from ctmc.chains.pattern import Pattern
 from ctmc.chains.product import from_product
 from ctmc.chains.space import StateSpace, annotated_space
 from ctmc.errors import InputError
-from ctmc.tracing import Numbers, Scalar, is_traced, namespace
+from ctmc.runtime import checks
+from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace
 
 
 class Chain(AbstractChain):

@@ -75,8 +75,8 @@ def command(
 
     Without --truncation, the model is solved first to find the one that meets --tol.
     """
-    from ctmc import checks
     from ctmc.chains.sparse import as_sparse
+    from ctmc.runtime import checks
 
     model = flags.build()
     _check(output)

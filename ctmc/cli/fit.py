@@ -10,8 +10,8 @@ from ctmc.cli.model_command import ModelFlags, model_command
 from ctmc.cli.output import print_json, print_table, print_text, result_record, title
 
 if TYPE_CHECKING:
-    from ctmc.analysis.fitting.fit import Fit
-    from ctmc.analysis.fitting.region_fit import RegionFit
+    from ctmc.fitting.fit import Fit
+    from ctmc.fitting.region_fit import RegionFit
 
 _EXAMPLES = """\b
 Examples:
@@ -31,7 +31,7 @@ def command(flags: ModelFlags, as_json: bool, plot: Path | None, **settings: Any
 
     The exit code is 1 if a region disagrees.
     """
-    from ctmc.analysis.fitting.fit import fit
+    from ctmc.fitting.fit import fit
 
     model = flags.build()
     found = fit(model, **settings | ({"method": None} if settings["method"] == "auto" else {}))

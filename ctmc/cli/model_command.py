@@ -14,7 +14,7 @@ from ctmc import models
 from ctmc.errors import InputError
 
 if TYPE_CHECKING:
-    from ctmc.model import Model
+    from ctmc.truncation.model import Model
 
 Kind = Literal["number", "whole", "list", "text"]
 

@@ -15,7 +15,7 @@ from ctmc.cli.ranges import open_model, read_bounds
 from ctmc.errors import InputError
 
 if TYPE_CHECKING:
-    from ctmc.analysis.studies.optimize import Optimum
+    from ctmc.studies.optimize import Optimum
 
 _EXAMPLES = """\b
 Examples:

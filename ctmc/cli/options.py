@@ -35,7 +35,7 @@ def _start_devices(ctx: click.Context, option: click.Parameter, text: str | None
         raise click.BadParameter(f"give a count or 'all', not {text!r}.")
     import jax
 
-    from ctmc.devices import join_processes
+    from ctmc.runtime.devices import join_processes
 
     join_processes()
     alone = not jax.distributed.is_initialized()

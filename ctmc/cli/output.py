@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from ctmc.result import Result
-    from ctmc.solvers.abstract import Progress
+    from ctmc.results.result import Result
+    from ctmc.solvers.request import Progress
 
 
 def is_one_of_several() -> bool:
@@ -95,7 +95,7 @@ def result_record(result: Result, measures: Mapping[str, Any]) -> dict[str, Any]
 
 def print_diagnostics(result: Result) -> None:
     """Print how a result was found, and its notes."""
-    from ctmc.result import describe
+    from ctmc.results.result import describe
 
     print_table(None, describe(result).items())
     for note in result.notes:

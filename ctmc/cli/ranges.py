@@ -70,8 +70,8 @@ def _named(
     flags: ModelFlags, texts: Sequence[str], form: str
 ) -> Iterator[tuple[str, _Field | None, str]]:
     """Each name, its field (None for an entry of a list), and the text after the equals sign."""
-    from ctmc import checks
-    from ctmc.analysis.studies.family import split_name
+    from ctmc.runtime import checks
+    from ctmc.studies.family import split_name
 
     fields, seen = parameter_fields(flags.type), set()
     for text in texts:
@@ -100,7 +100,7 @@ def _items(text: str) -> list[str]:
 
 
 def _expand(name: str, item: str, whole: bool) -> list[float]:
-    from ctmc.analysis.studies.axes import stepped
+    from ctmc.studies.axes import stepped
 
     match item.split(":"):
         case [word]:
@@ -123,8 +123,8 @@ def _expand(name: str, item: str, whole: bool) -> list[float]:
 def _spaced(name: str, scale: str, low: float, high: float, count: float) -> list[float]:
     import numpy as np
 
-    from ctmc import checks
-    from ctmc.analysis.studies.axes import check_count
+    from ctmc.runtime import checks
+    from ctmc.studies.axes import check_count
 
     check_count(checks.whole_number(f"The count of {name}", count, 2))
     if not all((0 if scale == "log" else -math.inf) < end < math.inf for end in (low, high)):

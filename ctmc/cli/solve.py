@@ -24,8 +24,8 @@ from ctmc.cli.output import (
 from ctmc.errors import InputError, SolveError
 
 if TYPE_CHECKING:
-    from ctmc.model import Model
-    from ctmc.result import Result
+    from ctmc.results.result import Result
+    from ctmc.truncation.model import Model
 
 _EXAMPLES = """\b
 Examples:
@@ -79,7 +79,7 @@ def command(
         raise SolveError(f"No value could be computed for {', '.join(unknown)}.")
     slopes = None
     if sensitivity:
-        from ctmc.analysis.sensitivity import sensitivities
+        from ctmc.studies.sensitivity import sensitivities
 
         slopes = sensitivities(model, result, settings["tol"], settings["device"])
 

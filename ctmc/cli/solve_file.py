@@ -23,7 +23,7 @@ from ctmc.errors import InputError
 if TYPE_CHECKING:
     from ctmc.chains.space import StateSpace
     from ctmc.chains.sparse import Chain
-    from ctmc.result import Result
+    from ctmc.results.result import Result
 
 _SUMMARY = 20  # measures of each sort
 _MOST_LIKELY = 10
@@ -112,7 +112,7 @@ def refuse_overwrite(path: str, output: Path) -> None:
 def _solve(chain: Chain, measures: tuple[str, ...], settings: dict[str, Any]) -> Result:
     import numpy as np
 
-    from ctmc.state_law import StateLaw
+    from ctmc.results.state_law import StateLaw
 
     space = chain.space
     unsolved = StateLaw(np.zeros(space.shape), space)

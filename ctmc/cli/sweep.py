@@ -15,7 +15,7 @@ from ctmc.cli.ranges import open_model, read_values
 from ctmc.errors import InputError
 
 if TYPE_CHECKING:
-    from ctmc.analysis.studies.sweep import Sweep
+    from ctmc.studies.sweep import Sweep
 
 _EXAMPLES = """\b
 VALUES is any of these, or several with commas between:
@@ -61,8 +61,8 @@ def command(
 
     A point that fails is recorded with its reason, the others go on, and the exit code is 3.
     """
-    from ctmc.analysis.studies.sweep import SweepWarning, sweep
-    from ctmc.analysis.studies.sweep_file import FORMAT, csv_table
+    from ctmc.studies.sweep import SweepWarning, sweep
+    from ctmc.studies.sweep_file import FORMAT, csv_table
 
     if as_json and as_csv:
         raise InputError("Choose one of --json and --csv.")

@@ -15,7 +15,7 @@ from ctmc.cli.ranges import read_sizes
 from ctmc.errors import SolveError
 
 if TYPE_CHECKING:
-    from ctmc.analysis.studies.truncation_study import TruncationStudy
+    from ctmc.studies.truncation_study import TruncationStudy
 
 _EXAMPLES = """\b
 Examples:
@@ -84,7 +84,7 @@ def _record(study: TruncationStudy) -> dict[str, Any]:
 
 
 def _print(study: TruncationStudy, named: bool) -> None:
-    from ctmc.memory import format_bytes
+    from ctmc.runtime.memory import format_bytes
 
     rows = [
         [

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ctmc.io.contents import Contents
 from ctmc.io.entries import check_count, parse_block, read_entries
 from ctmc.io.text import Text, quoted
-from ctmc.memory import require_memory
+from ctmc.runtime.memory import require_memory
 
 SECTION = re.compile(
     r"#\s*(transitions(?=\s*(?:\(\w+\))?$)|(?:states|labels|(?:state|transition) rewards)$"

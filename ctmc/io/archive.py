@@ -14,10 +14,10 @@ from ctmc.chains.space import StateSpace
 from ctmc.errors import InputError
 from ctmc.io.arrays import Arrays, damaged, from_archive
 from ctmc.io.contents import Contents
-from ctmc.law import Measure
-from ctmc.result import Result
-from ctmc.state_law import DiscreteLaw, StateLaw
-from ctmc.tracing import Scalar
+from ctmc.results.law import Measure
+from ctmc.results.result import Result
+from ctmc.results.state_law import DiscreteLaw, StateLaw
+from ctmc.runtime.tracing import Scalar
 
 VERSION_KEY = "format_version"
 VERSION = 1

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ctmc.errors import InputError, SolveError
 from ctmc.io.contents import Contents
 from ctmc.io.limits import check_size
-from ctmc.memory import require_memory
+from ctmc.runtime.memory import require_memory
 
 Arrays = Mapping[str, NDArray[Any]]
 

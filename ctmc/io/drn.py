@@ -13,7 +13,7 @@ from ctmc.io.entries import Entries, check_count, rate
 from ctmc.io.limits import check_size
 from ctmc.io.text import Text, quoted
 from ctmc.io.tra import declared_kind
-from ctmc.memory import require_memory
+from ctmc.runtime.memory import require_memory
 
 _STATE = re.compile(r"state\s+(\S+)\s*(?:!\s*([^\s\[]+))?\s*(?:\[([^\]]*)\])?(.*)", re.IGNORECASE)
 _ACTION = re.compile(r"action\b[^\[]*(?:\[([^\]]*)\])?$", re.IGNORECASE)

@@ -11,7 +11,7 @@ from ctmc.chains.space import StateSpace, annotated_space
 from ctmc.chains.sparse import Chain
 from ctmc.errors import InputError
 from ctmc.io.contents import Contents
-from ctmc.memory import require_memory
+from ctmc.runtime.memory import require_memory
 
 _ROUNDING = 1.001e-3  # as far as rows typed with three digits are from 1
 

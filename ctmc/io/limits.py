@@ -1,7 +1,7 @@
 """Refuse what a file claims to hold before any memory is spent on it."""
 
 from ctmc.errors import InputError
-from ctmc.memory import require_memory
+from ctmc.runtime.memory import require_memory
 
 MOST_STATES = 2**31 - 1  # indices have 32 bits
 BYTES_PER_STATE = 64

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ctmc import checks
 from ctmc.chains.sparse import Chain
 from ctmc.errors import InputError
 from ctmc.io import archive, arrays
@@ -17,7 +16,8 @@ from ctmc.io.matrix_market import BANNER, read_matrix_market
 from ctmc.io.table import read_table
 from ctmc.io.text import Text, open_text
 from ctmc.io.tra import PRISM_HEADER, STORM_HEADER, read_tra
-from ctmc.result import Result
+from ctmc.results.result import Result
+from ctmc.runtime import checks
 
 _MAGIC = {b"PK\x03\x04": ".npz", b"PK\x05\x06": ".npz", b"\x93NUMPY": ".npy", b"MATLAB ": ".mat"}
 _TABLES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".mat")  # MATLAB's -ascii option writes text

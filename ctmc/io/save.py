@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ctmc import checks
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice import Lattice
 from ctmc.chains.space import StateSpace
@@ -22,9 +21,10 @@ from ctmc.errors import InputError, Unsuitable
 from ctmc.io import archive, writers
 from ctmc.io.atomic import atomic_write, check_writable
 from ctmc.io.beside import annotation_files, split_name
-from ctmc.result import Result
-from ctmc.state_law import DiscreteLaw
-from ctmc.tracing import is_traced
+from ctmc.results.result import Result
+from ctmc.results.state_law import DiscreteLaw
+from ctmc.runtime import checks
+from ctmc.runtime.tracing import is_traced
 
 RESULT_FORMATS = (".npz", ".npy", ".csv")
 CHAIN_FORMATS = (".tra", ".drn", ".mtx", ".npz")

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ctmc.errors import InputError
 from ctmc.io.text import Text, parse_number, quoted
-from ctmc.memory import require_memory
+from ctmc.runtime.memory import require_memory
 
 # In order of precedence: a comma is also a decimal mark, and a space is also padding.
 _SEPARATORS = "\t;,| "

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ctmc.analysis.fitting.exponentials import Samples, spread
-from ctmc.analysis.fitting.fit import Fit
-from ctmc.analysis.fitting.region_fit import RegionFit
+from ctmc.fitting.exponentials import Samples, spread
+from ctmc.fitting.fit import Fit
+from ctmc.fitting.region_fit import RegionFit
 from ctmc.plots.canvas import figure
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ctmc.analysis.studies.optimize import Optimum
 from ctmc.plots.canvas import figure
 from ctmc.plots.scales import scale_of
+from ctmc.studies.optimize import Optimum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ctmc.analysis.studies.sweep import Sweep
 from ctmc.plots.canvas import figure
 from ctmc.plots.scales import scale_of
+from ctmc.studies.sweep import Sweep
 
 _MOST_LABELS = 10
 

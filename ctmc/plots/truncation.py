@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ctmc.analysis.studies.truncation_study import TruncationStudy
 from ctmc.plots.canvas import figure
+from ctmc.studies.truncation_study import TruncationStudy
 
 
 def plot_truncation(

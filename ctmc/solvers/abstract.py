@@ -2,48 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
-import jax
 from jax import Array
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.law import Measure
-from ctmc.tracing import Numbers
-
-
-class Progress(NamedTuple):
-    """How far a solve has come. `error` is the current estimate, or NaN before there is one."""
-
-    method: str
-    states: int
-    iterations: int
-    error: float
-
-    def __str__(self) -> str:
-        so_far = f": {self.iterations:,} iterations, error {self.error:.0e}"
-        return f"Solving {self.states:,} states by {self.method}{so_far if self.iterations else ''}"
-
-
-@dataclass(frozen=True)
-class Options:
-    """What was asked of one solve.
-
-    `start` is a flat first guess, and `initial` the start that weighs closed classes. `entrywise`
-    asks for small relative error in every entry. `devices` are those to spread the work over.
-    """
-
-    tol: float = 1e-10
-    method: str = "auto"
-    start: Any = None
-    initial: Any = None
-    progress: Callable[[Progress], None] | None = None
-    entrywise: bool = False
-    measures: tuple[Measure, ...] = ()
-    edge: Any = "block"
-    devices: tuple[jax.Device, ...] = ()
+from ctmc.runtime.tracing import Numbers
+from ctmc.solvers.request import Request
 
 
 class Cost(NamedTuple):
@@ -87,7 +53,7 @@ class Solver(eqx.Module):
         """What a solve will take: for the choice of method, and the memory check."""
 
     @abstractmethod
-    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
+    def solve(self, chain: AbstractChain, request: Request) -> Estimate:
         """Solve πQ = 0. Failure is reported, not raised. It may be traced, never differentiated."""
 
     @abstractmethod

@@ -9,7 +9,7 @@ import numpy as np
 
 from ctmc.models.distributions.counts import Counts
 from ctmc.models.distributions.race import Race, uniformised_race
-from ctmc.tracing import Numbers, Scalar, is_traced
+from ctmc.runtime.tracing import Numbers, Scalar, is_traced
 
 
 class Distribution(eqx.Module):

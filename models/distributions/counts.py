@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from ctmc.tracing import Numbers, is_traced, namespace
+from ctmc.runtime.tracing import Numbers, is_traced, namespace
 
 TINY = float(np.finfo(float).tiny)
 # A Poisson probability underflows once √mean and √count are this far apart.

@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import equinox as eqx
 import numpy as np
 
-from ctmc import checks
 from ctmc.errors import InputError
 from ctmc.models.distributions.quadrature import AbstractDensity, Floats
-from ctmc.tracing import Numbers, is_traced, namespace
+from ctmc.runtime import checks
+from ctmc.runtime.tracing import Numbers, is_traced, namespace
 
 
 def _fixed(name: str, check: Any = checks.positive) -> Any:

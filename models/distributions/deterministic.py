@@ -4,10 +4,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ctmc import checks
 from ctmc.models.distributions.base import Distribution
 from ctmc.models.distributions.counts import Counts, mixed_counts
-from ctmc.tracing import Numbers, Scalar, namespace
+from ctmc.runtime import checks
+from ctmc.runtime.tracing import Numbers, Scalar, namespace
 
 
 class Deterministic(Distribution):

@@ -10,7 +10,7 @@ import numpy as np
 from ctmc.errors import InputError, SolveError
 from ctmc.models.distributions.counts import Counts, mixed_counts
 from ctmc.models.distributions.quadrature import AbstractDensity, Floats
-from ctmc.tracing import Numbers, Scalar, namespace
+from ctmc.runtime.tracing import Numbers, Scalar, namespace
 
 _MOST_ATOMS = 2**20
 

@@ -8,14 +8,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ctmc import checks
 from ctmc.errors import InputError
-from ctmc.memory import require_memory
 from ctmc.models.distributions.base import Distribution
 from ctmc.models.distributions.counts import TINY, Counts
 from ctmc.models.distributions.exponential_map import expm
 from ctmc.models.distributions.race import Race
-from ctmc.tracing import Numbers, Scalar, is_traced, namespace
+from ctmc.runtime import checks
+from ctmc.runtime.memory import require_memory
+from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace
 
 _ROUNDING = 1e-9
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ctmc.errors import InputError, SolveError
 from ctmc.models.distributions.base import Distribution
 from ctmc.models.distributions.counts import REACH, Counts, mixed_counts
-from ctmc.tracing import Numbers, Scalar, is_traced, namespace
+from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace
 
 Floats = NDArray[np.float64]
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ctmc.errors import SolveError
-from ctmc.memory import require_memory
 from ctmc.models.distributions.counts import REACH, Counts
-from ctmc.tracing import Numbers, Scalar, is_traced
+from ctmc.runtime.memory import require_memory
+from ctmc.runtime.tracing import Numbers, Scalar, is_traced
 
 _MOST_EVENTS = 2**23
 _MOST_UPDATES = 1e11

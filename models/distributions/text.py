@@ -4,13 +4,13 @@ import ast
 import dataclasses
 from typing import Any
 
-from ctmc import checks
 from ctmc.errors import InputError
 from ctmc.models.distributions.base import Distribution
 from ctmc.models.distributions.densities import Gamma, Lognormal, Pareto, Uniform
 from ctmc.models.distributions.deterministic import Deterministic
 from ctmc.models.distributions.frozen import FrozenContinuous, FrozenDiscrete
 from ctmc.models.distributions.phase_type import Erlang, Exponential, Hyperexponential, PhaseType
+from ctmc.runtime import checks
 
 _FAMILIES: dict[str, type[Distribution]] = {
     kind.family: kind

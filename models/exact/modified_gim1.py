@@ -11,11 +11,11 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ctmc import checks
 from ctmc.errors import InputError, SolveError
 from ctmc.models.distributions import Distribution
 from ctmc.models.exact.geometric import GeometricTails, Root, renewal_sequence
 from ctmc.models.modified_gim1.law import ArrivalLaw
+from ctmc.runtime import checks
 
 # Inverting a generating function has an absolute error near 1e-14.
 _LEAST_INVERTED = 1e-5

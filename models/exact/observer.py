@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ctmc.analysis.regions import Region
+from ctmc.fitting.regions import Region
 
 _POINTS = 60
 

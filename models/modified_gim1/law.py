@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ctmc import checks
 from ctmc.chains.hessenberg import HessenbergChain
 from ctmc.chains.space import StateSpace
 from ctmc.errors import InputError
-from ctmc.law import measure
 from ctmc.models.distributions import Distribution
 from ctmc.models.modified_gim1.rows import Arrivals, Queue, arrivals
 from ctmc.models.queue_law import QueueLaw, SolvedQueueLaw
-from ctmc.tracing import Scalar, is_traced, namespace, on_host
+from ctmc.results.law import measure
+from ctmc.runtime import checks
+from ctmc.runtime.tracing import Scalar, is_traced, namespace, on_host
 
 
 class ArrivalLaw(QueueLaw):

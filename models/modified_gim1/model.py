@@ -6,20 +6,20 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ctmc import checks
-from ctmc.analysis.regions import Region
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.hessenberg import HessenbergChain
 from ctmc.chains.space import StateSpace
 from ctmc.errors import InputError
-from ctmc.law import Law, Measure
-from ctmc.model import Model, parameter
+from ctmc.fitting.regions import Region
 from ctmc.models import queue_law
 from ctmc.models.distributions import Distribution, as_distribution
 from ctmc.models.modified_gim1.law import ArrivalLaw, SolvedArrivalLaw
 from ctmc.models.modified_gim1.rows import Queue, arrivals
-from ctmc.result import Result
-from ctmc.tracing import Numbers, Scalar, is_traced
+from ctmc.results.law import Law, Measure
+from ctmc.results.result import Result
+from ctmc.runtime import checks
+from ctmc.runtime.tracing import Numbers, Scalar, is_traced
+from ctmc.truncation.model import Model, parameter
 
 
 class ModifiedGIM1(Model):

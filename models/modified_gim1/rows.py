@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from ctmc.chains.hessenberg import BLOCK, Rows, reach, room
-from ctmc.memory import require_memory
 from ctmc.models.distributions import Distribution
-from ctmc.tracing import Numbers, Scalar, namespace
+from ctmc.runtime.memory import require_memory
+from ctmc.runtime.tracing import Numbers, Scalar, namespace
 
 
 class Queue(NamedTuple):

@@ -7,11 +7,11 @@ from typing import Literal
 
 import numpy as np
 
-from ctmc import checks
-from ctmc.analysis.studies.progress_bar import progress_bar
-from ctmc.analysis.trend import FEWEST_POINTS, Trend, trend
 from ctmc.errors import InputError
 from ctmc.models.observer.limits import Figure, Point, toward_infinity, toward_zero
+from ctmc.runtime import checks
+from ctmc.studies.progress_bar import progress_bar
+from ctmc.studies.trend import FEWEST_POINTS, Trend, trend
 
 Verdict = Literal["consistent", "inconsistent", "inconclusive"]
 

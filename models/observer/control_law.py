@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ctmc import checks
-from ctmc.chains.space import call_by_name
+from ctmc.chains.functions import call_by_name
 from ctmc.errors import InputError, SolveError
-from ctmc.memory import require_memory
 from ctmc.models.observer.kernel import ControlKernel
 from ctmc.models.observer.law import ObserverMeasures
 from ctmc.models.observer.period import Period
-from ctmc.tail import tail_error
-from ctmc.tracing import Numbers, Scalar, is_traced, namespace
+from ctmc.results.tail import tail_error
+from ctmc.runtime import checks
+from ctmc.runtime.memory import require_memory
+from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace
 
 _BLOCK = 2**20  # states evaluated at once
 _SPEEDS = 4096  # conditional laws evaluated at once; it divides every capacity

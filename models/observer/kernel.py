@@ -20,9 +20,9 @@ import numpy as np
 from jax import Array, lax
 
 from ctmc.models.observer.period import Period
-from ctmc.solvers.fixed_point import Kernel
-from ctmc.solvers.krylov import LinearMap
-from ctmc.tracing import Scalar, namespace
+from ctmc.runtime.tracing import Scalar, namespace
+from ctmc.solvers.iterative.fixed_point import Kernel
+from ctmc.solvers.iterative.krylov import LinearMap
 
 BATCH = 32  # slow rows handled at once
 # Up to this ν/μ, _TERMS terms of the Taylor series are enough. Beyond it every row counts as slow.

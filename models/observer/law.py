@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ctmc import checks
 from ctmc.errors import InputError
-from ctmc.law import Law, measure
-from ctmc.state_law import DiscreteLaw, powers
-from ctmc.tracing import Scalar, gathered, is_traced, on_host
+from ctmc.results.law import Law, measure
+from ctmc.results.state_law import DiscreteLaw, powers
+from ctmc.runtime import checks
+from ctmc.runtime.tracing import Scalar, gathered, is_traced, on_host
 
 
 class ObserverMeasures(Law):

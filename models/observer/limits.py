@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.models.observer.model import Observer
-from ctmc.stationary_law import stationary
+from ctmc.solve import stationary
 
 # Formula (9) is tested at x and y of the form exp(−t / λ), and its limit at ∞ on a plain grid.
 _ARGUMENTS = np.array([0, 0.1, 0.3, 1, 3, 10, 100])

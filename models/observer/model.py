@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from ctmc import checks
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice import Jump, Lattice, Step
 from ctmc.errors import InputError
-from ctmc.law import Law, Measure
-from ctmc.model import Model, parameter
 from ctmc.models.observer import control
 from ctmc.models.observer.law import ObserverLaw
-from ctmc.result import Result
-from ctmc.solvers.abstract import Options
-from ctmc.tracing import Numbers, Scalar, is_traced
+from ctmc.results.law import Law, Measure
+from ctmc.results.result import Result
+from ctmc.runtime import checks
+from ctmc.runtime.tracing import Numbers, Scalar, is_traced
+from ctmc.solvers.request import Request
+from ctmc.truncation.model import Model, parameter
 
 if TYPE_CHECKING:
-    from ctmc.analysis.regions import Region
+    from ctmc.fitting.regions import Region
 
 
 class Observer(Model):
@@ -83,28 +83,28 @@ class Observer(Model):
     def law(self, chain: AbstractChain, pi: Numbers) -> ObserverLaw:
         return ObserverLaw(pi, chain.space)
 
-    def solve(self, truncation: int, options: Options) -> Result:
+    def solve(self, truncation: int, request: Request) -> Result:
         """Solve the (Q, S) chain or, where that is quicker, the chain at control instants."""
-        if options.method not in ("auto", control.METHOD):
-            return super().solve(truncation, options)
-        obstacle = self._obstacle_to_control_instants(options)
+        if request.method not in ("auto", control.METHOD):
+            return super().solve(truncation, request)
+        obstacle = self._obstacle_to_control_instants(request)
         rates = self.lam, self.mu, self._plain_nu()
-        if options.method == control.METHOD:
+        if request.method == control.METHOD:
             if obstacle:
                 raise InputError(
-                    f"The method {options.method!r} cannot go with {obstacle}. Leave it on 'auto'."
+                    f"The method {request.method!r} cannot go with {obstacle}. Leave it on 'auto'."
                 )
         elif obstacle or not control.suits(*rates, truncation):
-            return super().solve(truncation, options)
-        return control.solve_at_control_instants(*rates, truncation, options)
+            return super().solve(truncation, request)
+        return control.solve_at_control_instants(*rates, truncation, request)
 
-    def _obstacle_to_control_instants(self, options: Options) -> str | None:
+    def _obstacle_to_control_instants(self, request: Request) -> str | None:
         obstacles = {
             "max_speed": self.max_speed is not None,
             "nu_slope": is_traced(self.nu_slope) or self.nu_slope != 0,
             "a rate nu that depends on the state": callable(self.nu),
-            "a redirected edge": not isinstance(options.edge, str) or options.edge != "block",
-            "several devices": bool(options.devices),
+            "a redirected edge": not isinstance(request.edge, str) or request.edge != "block",
+            "several devices": bool(request.devices),
         }
         return next((name for name, present in obstacles.items() if present), None)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ctmc.tracing import Scalar
+from ctmc.runtime.tracing import Scalar
 
 # Speed 0 is given this share of the load: it changes no digit, and keeps every logarithm finite.
 _STANDSTILL = 1e-40

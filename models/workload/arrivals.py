@@ -12,7 +12,7 @@ from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
 from ctmc.models.workload.piecewise import interpolation, lobatto
-from ctmc.tracing import Numbers, namespace
+from ctmc.runtime.tracing import Numbers, namespace
 
 CELLS = 8
 """The cells in a panel of the coarsest grid."""

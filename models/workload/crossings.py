@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from ctmc.models.workload.staging import repeat
-from ctmc.tracing import Numbers, is_traced, namespace
+from ctmc.runtime.tracing import Numbers, is_traced, namespace
 
 _MOST_TRACED_DOUBLINGS = 64
 

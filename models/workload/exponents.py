@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ctmc.analysis.regions import Region
+from ctmc.fitting.regions import Region
 from ctmc.models.workload.modes import Phases
-from ctmc.tracing import Scalar
+from ctmc.runtime.tracing import Scalar
 
 _POINTS = 120
 # A region spans at most this many decay lengths of its slowest term, and of its fastest.

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.levels import LevelChain
 from ctmc.errors import InputError
-from ctmc.memory import require_memory
 from ctmc.models.workload.arrivals import (
     CELLS,
     coarse_cells,
@@ -23,7 +22,8 @@ from ctmc.models.workload.arrivals import (
 from ctmc.models.workload.grid import Grid, Reading
 from ctmc.models.workload.overshoot import Excursions, complete, excess
 from ctmc.models.workload.piecewise import interpolation, lobatto
-from ctmc.tracing import Numbers, is_traced, namespace, on_host
+from ctmc.runtime.memory import require_memory
+from ctmc.runtime.tracing import Numbers, is_traced, namespace, on_host
 
 Array = NDArray[Any]
 

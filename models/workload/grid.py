@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.tracing import Numbers, Scalar
+from ctmc.runtime.tracing import Numbers, Scalar
 
 
 class Reading(NamedTuple):

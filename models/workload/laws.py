@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ctmc import checks
 from ctmc.errors import InputError
-from ctmc.law import Law, measure
-from ctmc.tracing import Scalar, is_traced
+from ctmc.results.law import Law, measure
+from ctmc.runtime import checks
+from ctmc.runtime.tracing import Scalar, is_traced
 
 
 class Profile(Protocol):

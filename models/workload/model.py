@@ -10,19 +10,19 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from ctmc.analysis.extrapolation import Extrapolation, richardson
-from ctmc.analysis.truncation import round_up
 from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import InputError
-from ctmc.law import Law, Measure
-from ctmc.model import Model
 from ctmc.models.workload.grid import Grid
 from ctmc.models.workload.modes import Modes
 from ctmc.models.workload.phase_grid import CELLS, PhaseGrid
-from ctmc.result import Result
-from ctmc.solvers.abstract import Options
-from ctmc.solvers.engine import solve_chain
-from ctmc.tracing import Numbers, is_traced, namespace
+from ctmc.results.law import Law, Measure
+from ctmc.results.result import Result
+from ctmc.runtime.tracing import Numbers, is_traced, namespace
+from ctmc.solvers.reducible import solve_chain
+from ctmc.solvers.request import Request
+from ctmc.truncation.extrapolation import Extrapolation, richardson
+from ctmc.truncation.growth import round_up
+from ctmc.truncation.model import Model
 
 # Rounding alone leaves about this much in an extrapolated law.
 _ROUNDING = 1e-13
@@ -43,8 +43,8 @@ class WorkloadModel(Model):
     def _law(self, parts: Sequence[Any], grid: Grid) -> Law:
         """Name the distributions that were read from the grid."""
 
-    def _grid(self, truncation: int, options: Options) -> Grid:
-        return PhaseGrid(self._modes(), truncation, _reach(options.measures))
+    def _grid(self, truncation: int, request: Request) -> Grid:
+        return PhaseGrid(self._modes(), truncation, _reach(request.measures))
 
     def _truncation_of(self, chain: AbstractChain) -> int:
         return (chain.space.shape[0] - 1) // CELLS
@@ -54,38 +54,38 @@ class WorkloadModel(Model):
 
     def chain(self, truncation: int) -> AbstractChain:
         """The chain on the finest grid."""
-        grid = self._grid(truncation, Options(self.default_tol))
+        grid = self._grid(truncation, Request(self.default_tol))
         return grid.chain(grid.refinements - 1)
 
     def law(self, chain: AbstractChain, pi: Numbers) -> Law:
         """The law on the finest grid alone, without extrapolation."""
-        grid = self._grid(self._truncation_of(chain), Options(self.default_tol))
+        grid = self._grid(self._truncation_of(chain), Request(self.default_tol))
         return self._law(grid.read(grid.sample(pi, grid.refinements - 1)).parts, grid)
 
-    def solve(self, truncation: int, options: Options) -> Result:
-        if options.start is not None or options.initial is not None or options.edge != "block":
+    def solve(self, truncation: int, request: Request) -> Result:
+        if request.start is not None or request.initial is not None or request.edge != "block":
             raise InputError(
                 f"The model {self.name} is solved on several grids, so it takes no start, initial "
                 "state or edge rule."
             )
-        grid = self._grid(truncation, options)
-        result, samples = solve_refinements(grid, options)
+        grid = self._grid(truncation, request)
+        result, samples = solve_refinements(grid, request)
         best, previous = grid.read(samples.value), grid.read(samples.previous)
         law = self._law(best.parts, grid)
         error = best.parts[0].distance(previous.parts[0]) + best.interpolation_error + _ROUNDING
         if not is_traced(law):
             rougher = self._law(previous.parts, grid)
-            error = max([error, *(_change(law, rougher, asked) for asked in options.measures)])
+            error = max([error, *(_change(law, rougher, asked) for asked in request.measures)])
         return replace(result, law=law, grid_error=error, truncation_error=best.truncation_error)
 
 
-def solve_refinements(grid: Grid, options: Options) -> tuple[Result, Extrapolation]:
+def solve_refinements(grid: Grid, request: Request) -> tuple[Result, Extrapolation]:
     """The diagnostics of all refinements together, and the limit of their samples."""
-    method = grid.method if options.method == "auto" else options.method
-    options = replace(options, method=method, entrywise=True)
+    method = grid.method if request.method == "auto" else request.method
+    request = replace(request, method=method, entrywise=True)
 
     def solve(refinement: Any) -> tuple[Result, Numbers]:
-        result = solve_chain(grid.chain(refinement), options)
+        result = solve_chain(grid.chain(refinement), request)
         return result, grid.sample(result.values, refinement)
 
     refinements = range(grid.refinements)

@@ -10,8 +10,8 @@ import equinox as eqx
 import numpy as np
 
 from ctmc.models.workload.staging import repeat
-from ctmc.solvers.implicit import frozen
-from ctmc.tracing import Numbers, namespace
+from ctmc.runtime.tracing import Numbers, namespace
+from ctmc.solvers.derivatives import frozen
 
 
 class Modes(eqx.Module):

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ctmc.models.distributions import Deterministic, Distribution
 from ctmc.models.workload.grid import Reading
 from ctmc.models.workload.piecewise import Piecewise
-from ctmc.tracing import Numbers, Scalar, namespace
+from ctmc.runtime.tracing import Numbers, Scalar, namespace
 
 # Beyond the top the decay is taken to be exponential; this keeps its rate finite and positive.
 _TINY = 1e-300

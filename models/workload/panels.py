@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from ctmc.models.workload.modes import Modes
 from ctmc.models.workload.staging import repeat, staged
-from ctmc.solvers.implicit import frozen
-from ctmc.tracing import Numbers, namespace
+from ctmc.runtime.tracing import Numbers, namespace
+from ctmc.solvers.derivatives import frozen
 
 # The main term of the density may change by e to this power across a panel, ...
 _FOLDS_PER_PANEL = 5.0

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ctmc import checks
 from ctmc.errors import InputError
 from ctmc.models.distributions import Distribution
 from ctmc.models.workload.modes import Phases
-from ctmc.tracing import Numbers, Scalar, is_traced, namespace
+from ctmc.runtime import checks
+from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace
 
 
 def as_numbers(values: Any) -> Any:

@@ -5,17 +5,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ctmc.analysis.truncation import round_up
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.levels import LevelChain
 from ctmc.errors import InputError
-from ctmc.memory import require_memory
 from ctmc.models.distributions import Deterministic, Distribution
 from ctmc.models.workload.arrivals import CELLS, coarse_cells, density_series, falls, nodes
 from ctmc.models.workload.grid import Grid, Reading
 from ctmc.models.workload.overshoot import Excursions, complete
 from ctmc.models.workload.staging import staged
-from ctmc.tracing import Numbers, is_traced, namespace
+from ctmc.runtime.memory import require_memory
+from ctmc.runtime.tracing import Numbers, is_traced, namespace
+from ctmc.truncation.growth import round_up
 
 # This far above the last level the density is one exponential, to about 11 digits.
 _TAIL_PERIODS = 14

@@ -5,15 +5,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ctmc.chains.levels import LevelChain
-from ctmc.memory import require_memory
 from ctmc.models.workload.crossings import crossing_chances
 from ctmc.models.workload.grid import Grid, Reading
 from ctmc.models.workload.modes import Modes
 from ctmc.models.workload.panels import Panels, divide, needed
 from ctmc.models.workload.piecewise import Piecewise, integration, interpolation, lobatto
 from ctmc.models.workload.staging import staged
-from ctmc.solvers.implicit import frozen
-from ctmc.tracing import Numbers, namespace
+from ctmc.runtime.memory import require_memory
+from ctmc.runtime.tracing import Numbers, namespace
+from ctmc.solvers.derivatives import frozen
 
 CELLS = 16
 """The cells in a panel."""

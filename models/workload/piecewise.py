@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from numpy.typing import NDArray
 
-from ctmc.tracing import Numbers, Scalar, namespace
+from ctmc.runtime.tracing import Numbers, Scalar, namespace
 
 _GAUSS = legendre.leggauss(32)
 _NODES, _WEIGHTS = (_GAUSS[0] + 1) / 2, _GAUSS[1] / 2

@@ -11,7 +11,7 @@ from ctmc.models.workload.modes import (
     unchanged,
 )
 from ctmc.models.workload.staging import staged
-from ctmc.tracing import Numbers, namespace
+from ctmc.runtime.tracing import Numbers, namespace
 
 # The parts of the vacation model to which the server's time off belongs.
 _OFF = np.array([1.0, 1.0, 0.0, 0.0])

@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-from ctmc.tracing import is_traced
+from ctmc.runtime.tracing import is_traced
 
 _Arguments = ParamSpec("_Arguments")
 _Value = TypeVar("_Value")

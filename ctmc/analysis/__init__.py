@@ -1,1 +1,0 @@
-"""What is done with solutions: truncation control, fits, optima and studies."""

@@ -1,0 +1,1 @@
+"""Before the long run: transient laws and hitting problems."""

@@ -1,0 +1,25 @@
+"""The finite chain that a transient law or a hitting problem is posed on."""
+
+from typing import Any
+
+from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.lattice import Lattice
+from ctmc.chains.sparse import Chain, as_sparse
+from ctmc.errors import InputError, Unsuitable
+from ctmc.runtime import checks
+
+
+def finite_chain(problem: Any) -> Chain:
+    """A chain, or a lattice with bounds, as a sparse matrix."""
+    checks.float64()
+    if isinstance(problem, Lattice) and not problem.unbounded:
+        problem = problem.chain()
+    if not isinstance(problem, AbstractChain):
+        raise InputError(
+            f"This needs a finite chain, not a {type(problem).__name__}. Pass chain(truncation) of "
+            "a model or a lattice, or Chain.from_generator of a matrix."
+        )
+    try:
+        return as_sparse(problem)
+    except Unsuitable:
+        raise InputError("This needs the chain's transitions, not just its product.") from None

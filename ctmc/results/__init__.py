@@ -1,0 +1,1 @@
+"""Laws, their measures, and the result that carries them."""

@@ -1,0 +1,133 @@
+"""A probability law, and the one way to name its measures."""
+
+import inspect
+import math
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+
+from ctmc.errors import InputError
+from ctmc.runtime import checks
+from ctmc.runtime.tracing import Scalar
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+_MEASURE = re.compile(r"\s*(\w+)\s*(?:\[(.*)\])?\s*", re.DOTALL)
+
+
+def measure(method: _Method) -> _Method:
+    """Mark a method as a measure: `pmf[3,1]` calls `law.pmf(3, 1)`. It may be under `@property`.
+
+    The annotations say how arguments are read: `int` is a whole number from 0, `str` is text, and
+    anything else is a finite number.
+    """
+    method.__dict__["is_measure"] = True
+    return method
+
+
+class Measure(NamedTuple):
+    """A measure's name, read: `pmf[3,1]` has the name `pmf` and the arguments `(3, 1)`."""
+
+    name: str
+    arguments: tuple[Any, ...]
+    text: str
+
+
+class Law(eqx.Module):
+    """A stationary law, solved or in closed form. Its `@measure` methods are what users ask for."""
+
+    @classmethod
+    def parse(cls, text: str) -> Measure:
+        """Read a measure's name, so that a wrong one is refused before anything is solved."""
+        match = _MEASURE.fullmatch(text) if isinstance(text, str) else None
+        if match is None:
+            raise InputError(f"Cannot read the measure {text!r}. Write NAME or NAME[ARGUMENTS].")
+        name, inside = match.groups()
+        methods = cls._measure_methods()
+        checks.one_of("measure", name, methods)
+        parameters = _parameters(methods[name])
+        words = [] if inside is None else inside.split(",")
+        if len(parameters) == 1 and _annotation(parameters[0]).startswith("str") and inside:
+            words = [inside]  # a label or a state's name may hold commas
+        required = sum(parameter.default is parameter.empty for parameter in parameters)
+        if not required <= len(words) <= len(parameters):
+            raise InputError(f"The measure {text!r} must be written {cls.usage()[name][0]}.")
+        arguments = (
+            _read(parameter, word.strip(), text)
+            for parameter, word in zip(parameters, words, strict=False)
+        )
+        return Measure(name, tuple(arguments), text)
+
+    @classmethod
+    def usage(cls) -> dict[str, tuple[str, str]]:
+        """For each measure, how it is written and the first line of its documentation."""
+        usage = {}
+        for name, method in cls._measure_methods().items():
+            parameters = _parameters(method)
+            names = [parameter.name for parameter in parameters]
+            required = sum(parameter.default is parameter.empty for parameter in parameters)
+            forms = (
+                f"{name}[{','.join(names[:count])}]" if count else name
+                for count in range(required, len(names) + 1)
+            )
+            usage[name] = " or ".join(forms), (inspect.getdoc(method) or "").split("\n")[0]
+        return usage
+
+    def measure(self, name: str | Measure) -> Scalar:
+        """The value of a measure, named as on the command line: `law.measure("pmf[3]")`."""
+        asked = self.parse(name) if isinstance(name, str) else name
+        if isinstance(inspect.getattr_static(type(self), asked.name), property):
+            return getattr(self, asked.name)
+        return getattr(self, asked.name)(*asked.arguments)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(form for form, _ in self.usage().values())})"
+
+    def tail_error(self) -> Scalar:
+        """The L1 error due to truncation, estimated from how the law decays toward the edge."""
+        return 0.0
+
+    def edge_mass(self) -> Scalar:
+        """The probability of the states on the truncation's edge."""
+        return 0.0
+
+    def distance(self, other: Any) -> float:
+        """The L1 distance to the same model's law at another truncation."""
+        raise NotImplementedError(f"{type(self).__name__} is not the law of a truncated chain.")
+
+    @classmethod
+    def _measure_methods(cls) -> dict[str, Callable[..., Any]]:
+        methods = {}
+        for base in reversed(cls.__mro__):
+            for name, member in vars(base).items():
+                function = member.fget if isinstance(member, property) else member
+                function = inspect.unwrap(function) if callable(function) else function
+                if callable(function) and hasattr(function, "is_measure"):
+                    methods[name] = function
+        return methods
+
+
+def _parameters(method: Callable[..., Any]) -> list[inspect.Parameter]:
+    parameters = list(inspect.signature(method).parameters.values())[1:]
+    return [parameter for parameter in parameters if parameter.kind is not parameter.VAR_POSITIONAL]
+
+
+def _annotation(parameter: inspect.Parameter) -> str:
+    annotation = parameter.annotation
+    return annotation.__name__ if isinstance(annotation, type) else str(annotation)
+
+
+def _read(parameter: inspect.Parameter, word: str, text: str) -> Any:
+    kinds = _annotation(parameter).split(" | ")
+    if kinds[0] == "str":
+        return word
+    try:
+        number = float(word)
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"In {text}, {parameter.name} must be a finite number, but is {word!r}.")
+    if "int" in kinds and "float" not in kinds:
+        return checks.whole_number(f"In {text}, {parameter.name}", number)
+    return number

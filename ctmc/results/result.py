@@ -1,0 +1,116 @@
+"""A solved law, with how it was found and how far it can be trusted."""
+
+from collections.abc import Callable
+from inspect import isfunction
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ctmc.results.law import Law
+from ctmc.runtime.tracing import Scalar, is_traced
+
+
+class Result(eqx.Module):
+    """What `stationary` returns. The attributes of its `law`, such as `pi`, are its own too.
+
+    - `method`, `device`, `states`, `iterations`, `seconds` and `notes` say what was done.
+    - `residual` is ‖πQ‖₁ as a share of the total flow, recomputed from the chain.
+    - `error` estimates the solver's L1 error, and `truncation_error` and `grid_error` that of
+      cutting an infinite or continuous model down to the chain.
+    - `entrywise` says that small entries have small relative error too.
+    - `converged` is false only under `jit` or `vmap`, where the law is then NaN.
+
+    >>> result = ctmc.stationary(ctmc.models.Observer(lam=1.0, mu=1.0, nu=1.0))
+    >>> print(round(result.mean, 6), round(result.measure("pmf[0,0]"), 6))
+    1.344638 0.165276
+    """
+
+    law: Law
+    method: str = eqx.field(static=True)
+    states: int = eqx.field(static=True)
+    residual: Scalar
+    error: Scalar
+    iterations: Any = 0
+    entrywise: Any = False
+    converged: Any = True
+    truncation: int | None = eqx.field(static=True, default=None)
+    truncation_error: Scalar = 0.0
+    grid_error: Scalar = 0.0
+    device: str = eqx.field(static=True, default="cpu")
+    seconds: float = 0.0
+    notes: tuple[str, ...] = eqx.field(static=True, default=())
+    model: str | None = eqx.field(static=True, default=None)
+    settings: tuple[tuple[str, Any], ...] = eqx.field(static=True, default=())
+    asked: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "law":
+            raise AttributeError(name)
+        member = getattr(type(self.law), name, None)
+        if np.ndim(self.residual) == 0 or not (isinstance(member, property) or isfunction(member)):
+            return getattr(self.law, name)
+        if isinstance(member, property):
+            return self._of_each(lambda law: getattr(law, name))
+        return lambda *args, **more: self._of_each(lambda law: getattr(law, name)(*args, **more))
+
+    def _of_each(self, read: Callable[[Law], Any]) -> Any:
+        """Read each law of a batch that `vmap` has returned."""
+        for _ in range(np.ndim(self.residual)):
+            read = jax.vmap(read)
+        return read(self.law)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *dir(self.law)})
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The model's parameters, as plain numbers and text."""
+        return dict(self.settings)
+
+    @property
+    def measures(self) -> dict[str, Scalar]:
+        """The measures that were asked for, by their names as given."""
+        return {name: self.measure(name) for name in self.asked}
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.residual):
+            return f"Result(method={self.method!r}, states={self.states}, traced or batched)"
+        rows = self._rows()
+        width = max(map(len, rows))
+        return "\n".join(["Result", *(f"  {key:<{width}}  {text}" for key, text in rows.items())])
+
+    def _repr_html_(self) -> str | None:
+        from html import escape
+
+        if is_traced(self) or np.ndim(self.residual):
+            return None
+        cell = '<{0} style="text-align:left">{1}</{0}>'.format
+        rows = (cell("th", escape(k)) + cell("td", escape(v)) for k, v in self._rows().items())
+        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+
+    def _rows(self) -> dict[str, str]:
+        values = {name: f"{float(value):.10g}" for name, value in self.measures.items()}
+        if not values and hasattr(self.law, "values") and np.ndim(self.pi) == 1:
+            values = {"pi": np.array2string(np.asarray(self.pi), 200, 6, threshold=8)}
+        notes = {"notes": " ".join(self.notes)} if self.notes else {}
+        return values | describe(self) | notes
+
+
+def describe(result: Result) -> dict[str, str]:
+    """The diagnostics of a result, in words."""
+    cut = "" if result.truncation is None else f" (truncation {result.truncation:,})"
+    steps = f", {int(result.iterations):,} iterations" if int(result.iterations) > 1 else ""
+    accuracy = "entry by entry" if result.entrywise else "in norm"
+    rows = {
+        "states": f"{result.states:,}{cut}",
+        "method": f"{result.method} on {result.device}{steps}",
+        "residual": f"{float(result.residual):.1e}",
+        "solver error": f"{float(result.error):.1e}, accurate {accuracy}",
+    }
+    if result.truncation is not None:
+        rows["truncation error"] = f"{float(result.truncation_error):.1e}"
+    if result.grid_error:
+        rows["grid error"] = f"{float(result.grid_error):.1e}"
+    return rows | {"seconds": f"{float(result.seconds):.3g}"}

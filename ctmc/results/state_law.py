@@ -1,0 +1,232 @@
+"""Laws that hold one probability for each state of a chain."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from ctmc.chains.functions import call_by_name
+from ctmc.chains.space import StateSpace
+from ctmc.errors import InputError, SolveError
+from ctmc.results.law import Law, measure
+from ctmc.results.tail import tail_error
+from ctmc.runtime import checks
+from ctmc.runtime.tracing import Numbers, Scalar, gathered, is_traced, namespace, on_host
+
+# Functions of the state are evaluated on this many states at once, to need no second π.
+_BLOCK = 2**20
+
+
+class DiscreteLaw(Law):
+    """The probabilities of a chain's states, and sums over them.
+
+    `values` has the shape of the space. When it is spread over devices, an axis is padded with
+    zeros to divide evenly, and sums are taken where the parts lie.
+    """
+
+    values: Numbers
+    space: StateSpace = eqx.field(static=True)
+
+    @property
+    def pi(self) -> Numbers:
+        """The probability of each state. On a lattice, `pi[i, j]` is that of the point (i, j)."""
+        shape = self.space.shape
+        if self.values.shape[-len(shape) :] == shape:
+            return self.values
+        unpadded: Any = ..., *map(slice, shape)
+        return self.values[unpadded]
+
+    def marginal(self, variable: str) -> Numbers:
+        """The law of one variable: entry k is the probability that it equals k."""
+        checks.one_of("variable", variable, self.space.variables)
+        column = self.space.variables[variable]
+        if column.dtype.kind not in "biu" or column.min() < 0:
+            raise InputError(f"{variable} takes values other than 0, 1, 2, ...: use expectation.")
+        weights = self._pooled(column.shape).reshape(-1)
+        values = column.reshape(-1).astype(int)
+        if is_traced(weights):
+            return jnp.bincount(values, weights, length=int(column.max()) + 1)
+        return np.bincount(values, weights)
+
+    def expectation(self, function: Callable[..., Any] | Numbers) -> Scalar:
+        """E[f] = Σ π(x) f(x), for a function of the variables or an array over the states."""
+        if not callable(function):
+            return self._weigh(function)
+        variables = self.space.variables or {"state": np.arange(self.space.size)}
+        if is_traced(self.values):
+            return self._weigh(call_by_name(function, variables))
+        values = on_host(self.values)
+        if not isinstance(values, np.ndarray):
+            return _expectation_in_place(function, tuple(variables), values, *variables.values())
+        rows = max(1, _BLOCK * len(values) // values.size)
+        total: Any = 0.0
+        for first in range(0, len(values), rows):
+            block = slice(first, first + rows)
+            part = {name: v[block] if len(v) > 1 else v for name, v in variables.items()}
+            total += _weighted_sum(values[block], call_by_name(function, part))
+        return total
+
+    def tail_error(self) -> Scalar:
+        return sum(tail_error(self._along(axis)) for axis in self.space.truncated)
+
+    def edge_mass(self) -> Scalar:
+        return sum(self._along(axis)[-1] for axis in self.space.truncated)
+
+    def distance(self, other: "DiscreteLaw") -> float:
+        small, large = sorted((self, other), key=lambda law: law.values.size)
+        a, b = on_host(small.values), on_host(large.values)
+        if not isinstance(a, np.ndarray) or not isinstance(b, np.ndarray):
+            return float(_distance_in_place(a, b))
+        common = b[tuple(map(slice, a.shape))]
+        rows = max(1, _BLOCK * len(a) // a.size)
+        blocks = (slice(first, first + rows) for first in range(0, len(a), rows))
+        inside = sum(np.abs(a[block] - common[block]).sum() for block in blocks)
+        corners = [[*map(slice, a.shape[:axis]), slice(n, None)] for axis, n in enumerate(a.shape)]
+        return float(inside + sum(b[tuple(corner)].sum() for corner in corners))
+
+    def _along(self, axis: int) -> Any:
+        shape = [n if a == axis else 1 for a, n in enumerate(self.space.shape)]
+        return self._pooled(tuple(shape)).reshape(-1)
+
+    def _pooled(self, shape: tuple[int, ...]) -> Any:
+        """π summed over the axes where `shape` is 1."""
+        axes = tuple(axis for axis, length in enumerate(shape) if length == 1)
+        values = on_host(self.values)
+        if isinstance(values, np.ndarray):
+            pooled = values.sum(axes, keepdims=True) if axes else values
+        else:
+            pooled = _sum_in_place(values, axes) if axes else values
+        if not is_traced(pooled) and not pooled.size > _BLOCK:
+            pooled = gathered(pooled)
+        return pooled[tuple(map(slice, shape))]
+
+    def _weigh(self, values: Any) -> Scalar:
+        array, shape = namespace(values).asarray(values), self.space.shape
+        if array.ndim == 0:
+            array = array.reshape((1,) * len(shape))
+        if array.ndim != len(shape) or any(
+            n not in (1, full) for n, full in zip(array.shape, shape, strict=True)
+        ):
+            raise InputError(f"The values have shape {array.shape}, but the states {shape}.")
+        return _weighted_sum(self._pooled(array.shape), array)
+
+
+class StateLaw(DiscreteLaw):
+    """The law of a user's chain, with its states, labels, rewards and variables by name."""
+
+    @measure
+    def pmf(self, state: str | Any, /, *more: Any) -> Scalar:
+        """The probability of one state, given by name, number or variables."""
+        state = (state, *more) if more else state
+        if len(self.space.shape) > 1 and str(state).strip().isdecimal():
+            raise InputError(
+                f"pmf needs a value for each of {', '.join(self.space.variables)}. For the law of "
+                "one variable, use marginal or a label."
+            )
+        index = self.space.index(state)
+        cell = index if self.space.cells is None else self.space.cells[index]
+        return on_host(self.values)[np.unravel_index(cell, self.space.shape)]
+
+    @measure
+    def prob(self, label: str) -> Scalar:
+        """The probability of the states with a label."""
+        return self._weigh(_named("label", label, self.space.labels))
+
+    @measure
+    def reward(self, name: str) -> Scalar:
+        """The long-run average of a reward."""
+        return self._weigh(_named("reward", name, self.space.rewards))
+
+    @measure
+    def mean(self, variable: str) -> Scalar:
+        """The mean of a variable."""
+        return self.moment(variable, 1)
+
+    @measure
+    def moment(self, variable: str, n: int) -> Scalar:
+        """The mean of a variable's n-th power."""
+        column = _named("variable", variable, self.space.variables)
+        if column.dtype.kind not in "biuf":
+            raise InputError(f"The variable {variable} is not a number, so it has no mean.")
+        return self._weigh(powers(column, n))
+
+
+def powers(values: NDArray[Any], n: int) -> NDArray[np.float64]:
+    """The terms of an n-th moment. One that overflows would pass for an infinite moment."""
+    with np.errstate(over="ignore"):
+        terms = values.astype(float) ** n
+    if not np.isfinite(terms).all():
+        raise SolveError(f"Moment {n} needs {np.abs(values).max():g}^{n}, which is beyond float64.")
+    return terms
+
+
+def lay_out(pi: Numbers, space: StateSpace) -> Numbers:
+    """A solver's vector in the shape of the space, with 0 in cells that are not states."""
+    if space.cells is not None:
+        if is_traced(pi):
+            return jnp.zeros(space.shape).reshape(-1).at[space.cells].set(pi).reshape(space.shape)
+        box = np.zeros(space.shape)
+        box.flat[space.cells] = pi
+        return jax.device_put(box)
+    return pi if pi.ndim == len(space.shape) else pi.reshape(space.shape)
+
+
+@jax.jit(static_argnums=1)
+def _sum_in_place(values: jax.Array, axes: tuple[int, ...]) -> Any:
+    """As products with ones, since XLA may copy a whole array to sum it along an axis."""
+    for axis in axes:
+        ones = jnp.ones(values.shape[axis])
+        summed = (
+            ones @ values
+            if (axis, values.ndim) == (0, 2)
+            else jnp.moveaxis(values, axis, -1) @ ones
+        )
+        values = jnp.expand_dims(summed, axis)
+    return values
+
+
+def _named(kind: str, name: str, table: Mapping[str, Any]) -> Any:
+    checks.one_of(kind, name, table)
+    return table[name]
+
+
+def _weighted_sum(pi: Any, values: Any) -> Any:
+    xp = namespace(pi, values) if isinstance(pi, np.ndarray) else jnp
+    # A function may be infinite or undefined where there is no mass.
+    return (pi * xp.where(xp.isfinite(values) | (pi > 0), values, 0)).sum()
+
+
+@jax.jit(static_argnums=(0, 1))
+def _expectation_in_place(
+    function: Callable[..., Any], names: tuple[str, ...], values: jax.Array, *columns: jax.Array
+) -> jax.Array:
+    def padded(column: jax.Array) -> jax.Array:
+        room = [
+            (0, 0 if n == 1 else m - n) for n, m in zip(column.shape, values.shape, strict=True)
+        ]
+        return jnp.pad(column, room, mode="edge")
+
+    variables = dict(zip(names, map(padded, columns), strict=True))
+
+    def add_row(row: jax.Array, total: jax.Array) -> jax.Array:
+        part = {name: v[row] if len(v) > 1 else v[0] for name, v in variables.items()}
+        return total + values[row] * call_by_name(function, part)
+
+    if values.ndim == 1:
+        return _weighted_sum(values, call_by_name(function, variables))
+    return jax.lax.fori_loop(0, len(values), add_row, jnp.zeros_like(values[0])).sum()
+
+
+@jax.jit
+def _distance_in_place(small: jax.Array, large: jax.Array) -> jax.Array:
+    room = [(0, m - n) for n, m in zip(small.shape[1:], large.shape[1:], strict=True)]
+
+    def add_row(row: jax.Array, total: jax.Array) -> jax.Array:
+        ours = jnp.pad(small[row], room) if room else small[row]
+        return total + jnp.abs(large[row] - jnp.where(row < len(small), ours, 0))
+
+    return jax.lax.fori_loop(0, len(large), add_row, jnp.zeros_like(large[0])).sum()

@@ -1,0 +1,29 @@
+"""Estimate what a truncation cut off, from how a law decays toward the edge."""
+
+from ctmc.runtime.tracing import Numbers, Scalar, namespace
+
+# The mass beyond the edge is missing there and surplus inside, which doubles it in L1. The rest
+# covers the way a blocked edge disturbs the states next to it.
+_SAFETY = 8.0
+
+
+def tail_error(marginal: Numbers) -> Scalar:
+    """The L1 error of a law on 0..N−1 that stands for one on all whole numbers.
+
+    The masses of two windows just short of the edge give a rate of decay, which is continued
+    geometrically. Windows, not single entries, allow for laws that skip values. A law that does not
+    decay gets 2, the largest distance there is.
+    """
+    xp = namespace(marginal)
+    length = len(marginal)
+    width = max(1, length // 16)
+    if length < 3 * width:
+        return 2.0
+    far, near, last = (marginal[length - k * width :][:width].sum() for k in (3, 2, 1))
+    ratio = near / xp.where(far > 0, far, 1.0)
+    decays, ratio = ratio < 1, xp.minimum(ratio, 1e100)  # its square must not overflow
+    beyond = near * ratio**2 / xp.where(decays, 1 - ratio, 1.0)
+    # Rounding noise need not decay, and a law that rises again is judged by its last window.
+    beyond = xp.where(decays, beyond, 16 * near)
+    piled_up = xp.where(last > near * ratio, last - near * ratio, 0.0)
+    return xp.minimum(_SAFETY * (xp.minimum(beyond, 1e3 * near) + piled_up + marginal[-1]), 2.0)

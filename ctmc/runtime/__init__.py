@@ -1,0 +1,1 @@
+"""Devices, memory, tracing and the checks of arguments."""

@@ -1,0 +1,65 @@
+"""Checks of parameters. Traced values cannot be inspected, and pass."""
+
+import math
+from collections.abc import Collection, Hashable
+from difflib import get_close_matches
+from typing import Any
+
+import jax
+
+from ctmc.errors import InputError
+from ctmc.runtime.tracing import is_traced
+
+
+def positive(name: str, value: Any) -> None:
+    """Require a finite number above 0."""
+    if not is_traced(value) and not 0 < _number(name, value) < math.inf:
+        raise InputError(f"{name} must be positive and finite, but is {value}.")
+
+
+def non_negative(name: str, value: Any) -> None:
+    """Require a finite number of at least 0."""
+    if not is_traced(value) and not 0 <= _number(name, value) < math.inf:
+        raise InputError(f"{name} must be finite and at least 0, but is {value}.")
+
+
+def whole_number(name: str, value: Any, minimum: int = 0) -> int:
+    """Require an integer of at least `minimum`, and return it as an `int`."""
+    if is_traced(value):
+        raise InputError(f"{name} sets the shape of the chain, so it cannot be a traced value.")
+    number = _number(name, value)
+    if not (number.is_integer() and number >= minimum):
+        raise InputError(f"{name} must be a whole number of at least {minimum}, but is {value}.")
+    return int(number)
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> None:
+    """Require one of the `choices`, and suggest the nearest."""
+    if not isinstance(value, Hashable) or value not in choices:
+        nearest = get_close_matches(str(value), list(choices), n=1)
+        hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+        listed = ", ".join(choices) or "none"
+        raise InputError(f"Unknown {name} {value!r}.{hint} The choices are: {listed}.")
+
+
+def float64() -> None:
+    """Refuse to work once float64 has been turned off."""
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise InputError("ctmc needs float64, but jax_enable_x64 was turned off. Leave it on.")
+
+
+def tolerance(tol: float) -> float:
+    """Require a tolerance that double precision can meet."""
+    positive("tol", tol)
+    if not 1e-15 <= tol < 1:
+        raise InputError(f"tol must be below 1 and, in float64, at least 1e-15, but is {tol}.")
+    return tol
+
+
+def _number(name: str, value: Any) -> float:
+    try:
+        if isinstance(value, str | bytes):
+            raise TypeError
+        return float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, but is {value!r}.") from None

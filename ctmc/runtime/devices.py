@@ -1,0 +1,97 @@
+"""Choose the devices to solve on, and join other processes."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import jax
+
+from ctmc.errors import InputError
+from ctmc.runtime import checks
+
+Device: TypeAlias = Any  # jax.Device, which JAX leaves untyped
+
+_INSTALL = {
+    "gpu": "Install JAX for CUDA: pip install 'ctmc-jax[cuda12]' (or cuda13).",
+    "cuda": "Install JAX for CUDA: pip install 'ctmc-jax[cuda12]' (or cuda13).",
+    "cpu": "Add cpu to JAX_PLATFORMS.",
+}
+
+
+def find_device(device: str | Device | None) -> Device:
+    """The device named `cpu`, `gpu` or `gpu:1`. By default, the best that is present."""
+    if device is None or device == "auto":
+        default = jax.config.jax_default_device  # type: ignore[attr-defined]
+        return default if hasattr(default, "platform") else jax.local_devices(backend=default)[0]
+    if not isinstance(device, str):
+        return device
+    platform, _, number = device.partition(":")
+    checks.one_of("device", platform, _INSTALL)
+    try:
+        present = jax.local_devices(backend=platform)
+    except RuntimeError:
+        raise InputError(f"No {platform} device is present. {_INSTALL[platform]}") from None
+    if not (number or "0").isdecimal() or int(number or 0) >= len(present):
+        raise InputError(f"There is no {device}: the numbers run from 0 to {len(present) - 1}.")
+    return present[int(number or 0)]
+
+
+def find_devices(devices: int | str | Sequence[Device] | None, first: Device) -> tuple[Device, ...]:
+    """The devices to spread work over: a count, `"all"`, or a list. One device gives none."""
+    if devices is None:
+        return ()
+    present = jax.devices(first.platform)
+    if isinstance(devices, Sequence) and not isinstance(devices, str):
+        chosen: list[Device] = list(devices)
+    elif devices == "all":
+        chosen = present
+    else:
+        count = checks.whole_number("devices", devices, 1)
+        if count > len(present):
+            raise InputError(
+                f"{count} devices were asked for, but {len(present)} {first.platform} device(s) "
+                "are present. To split a CPU, set JAX_NUM_CPU_DEVICES before starting Python."
+            )
+        chosen = present[:count]
+    if len({device.process_index for device in chosen}) < jax.process_count():
+        raise InputError("Every process must hold one of the devices. Use devices='all'.")
+    return tuple(chosen) if len(chosen) > 1 else ()
+
+
+def device_name(device: Device, devices: Sequence[Device] = ()) -> str:
+    """What a result calls its device: `cpu`, `gpu:1` or `4 × gpu`."""
+    if devices:
+        return f"{len(devices)} × {devices[0].platform}"
+    return device.platform + (f":{device.id}" if device.id else "")
+
+
+def join_processes() -> None:
+    """Join the other processes of a run, if the environment says that there are any.
+
+    By hand, each sets `JAX_COORDINATOR_ADDRESS`, `JAX_NUM_PROCESSES` and `JAX_PROCESS_ID`. JAX
+    reads a SLURM job's own variables. If one process dies, the others miss its heartbeat and end.
+    """
+    if jax.distributed.is_initialized():
+        return
+    address = os.environ.get("JAX_COORDINATOR_ADDRESS")
+    if address and "JAX_NUM_PROCESSES" in os.environ:
+        count, rank = (
+            checks.whole_number(name, _integer(os.environ.get(name)))
+            for name in ("JAX_NUM_PROCESSES", "JAX_PROCESS_ID")
+        )
+        if rank >= count:
+            raise InputError(f"JAX_PROCESS_ID is {rank}, but must be below {count}.")
+        jax.distributed.initialize(
+            address,
+            count,
+            rank,
+            coordinator_bind_address=address,  # otherwise it listens on every interface
+            cluster_detection_method="deactivate",
+            heartbeat_timeout_seconds=20,
+        )
+    elif _integer(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) != 1:
+        jax.distributed.initialize(cluster_detection_method="slurm", heartbeat_timeout_seconds=60)
+
+
+def _integer(text: str | None) -> int | str | None:
+    return int(text) if text and text.isdecimal() else text

@@ -1,0 +1,176 @@
+"""Elimination of a block-tridiagonal system, with chunks of levels side by side.
+
+The last level of each chunk is a separator. One sweep censors the other levels of all chunks at
+once, which leaves a short block-tridiagonal system on the separators; a second sweep solves that.
+Arrays are indexed [level in its chunk, row, column, chunk].
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ctmc.solvers.direct.arithmetic import add, total
+from ctmc.solvers.direct.certified import Solve, System, Weigh
+from ctmc.solvers.direct.fronts import Front, censor, overwrite, sojourn, window
+
+_FEW_SLOTS = 8
+
+
+class Level(NamedTuple):
+    """The rates out of a level, its leak and its sources."""
+
+    down: Array
+    local: Array
+    up: Array
+    leak: Array
+    sources: Array
+
+
+class Behind(NamedTuple):
+    """What the separator before a chunk has gained from the levels eliminated so far."""
+
+    local: Array
+    up: Array
+    leak: Array
+    sources: Array
+
+
+class LevelSystem(System):
+    """Rates in slots. `columns` counts from the level below; without it, slots are columns.
+
+    The last level of the last chunk is padding.
+    """
+
+    rates: Any
+    columns: Any
+    real: Any
+
+    def exit_rates(self) -> Array:
+        return total(self.rates, 2)
+
+    def factor(self, weigh: Weigh, scale: Array, leak: Array) -> Solve:
+        _, phases, chunks = self.real.shape
+
+        def read(rates: Array, columns: Any, factor: Array, loss: Array, sources: Array) -> Level:
+            band = weigh(_band(rates, columns), factor[:, None])
+            down, local, up = (band[:, i * phases : (i + 1) * phases] for i in range(3))
+            return Level(down, local, up, loss[:, None], sources)
+
+        def solve(sources: Array) -> Array:
+            parts: Any = self.rates, self.columns, scale, leak
+            if chunks > 1:
+
+                def level(k: Array | int) -> Level:
+                    rates, columns, factor, loss = jax.tree.map(lambda x: _at(x, k), parts)
+                    return read(rates, columns, factor, loss, _at(sources, k, 1))
+
+                return _solve_by_chunks(level, sources)
+            x = _solve_in_turn(
+                lambda part: jax.tree.map(lambda x: x[..., 0], read(*part)),
+                (*parts, sources.swapaxes(0, 1)),
+            )
+            return x.swapaxes(0, 1)[..., None]
+
+        return solve
+
+
+def _at(x: Array, k: Array | int, axis: int = 0) -> Array:
+    return window(x, k, 1, axis).squeeze(axis)
+
+
+def _band(rates: Array, columns: Array | None) -> Array:
+    if columns is None:
+        return rates
+    phases, slots, chunks = rates.shape
+    if slots <= _FEW_SLOTS:
+        column = jnp.arange(3 * phases, dtype=columns.dtype)[:, None]
+        hits = (
+            jnp.where(columns[:, s, None] == column, rates[:, s, None], 0) for s in range(slots)
+        )
+        return sum(hits, jnp.zeros((phases, 3 * phases, chunks)))
+    rows, _, chunk = jnp.indices(rates.shape, sparse=True)
+    return jnp.zeros((phases, 3 * phases, chunks)).at[rows, columns, chunk].add(rates, mode="drop")
+
+
+def _solve_in_turn(read: Callable[[Any], Level], levels: Any) -> Array:
+    """Eliminate `levels` along their leading axis, up to the last, which is padding."""
+
+    def forward(current: Level, level: Any) -> tuple[Level, Front]:
+        after = read(level)
+        outward = jnp.concatenate([current.up, current.leak], 1)
+        times = sojourn(current.local, total(outward, 1)[:, None])
+        front, gained, pushed = censor(times, outward, after.down, current.sources)
+        merged = after._replace(
+            local=add(after.local, gained[:, :-1]),
+            leak=add(after.leak, gained[:, -1:]),
+            sources=add(after.sources, pushed[:, :-1]),
+        )
+        return merged, front
+
+    def backward(above: Array, front: Front) -> tuple[Array, Array]:
+        return front.recover(above), above
+
+    # The sweep starts on an empty level, so that the code that reads a level is compiled once.
+    shapes = jax.eval_shape(lambda levels: read(jax.tree.map(lambda x: x[0], levels)), levels)
+    empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    first = empty._replace(leak=jnp.ones_like(empty.leak))
+    fronts = lax.scan(forward, first, levels)[1]
+    return lax.scan(backward, empty.sources, fronts, reverse=True)[1]
+
+
+def _solve_by_chunks(level: Callable[[Array | int], Level], sources: Array) -> Array:
+    """The current level's `down` leads to the separator behind it, as `Behind.up` leads back."""
+    first = level(0)
+    _, length, phases, _ = sources.shape
+
+    def forward(carry: tuple[Level, Behind], k: Array) -> tuple[tuple[Level, Behind], Front]:
+        (current, behind), after = carry, level(k)
+        outward = jnp.concatenate([current.down, current.up, current.leak], 1)
+        times = sojourn(current.local, total(outward, 1)[:, None])
+        entries = jnp.concatenate([behind.up, after.down])
+        front, gained, pushed = censor(times, outward, entries, current.sources)
+        back, ahead, leak = slice(phases), slice(phases, 2 * phases), slice(2 * phases, None)
+        behind = Behind(
+            add(behind.local, gained[back, back]),
+            gained[back, ahead],
+            add(behind.leak, gained[back, leak]),
+            add(behind.sources, pushed[:, back]),
+        )
+        current = Level(
+            gained[ahead, back],
+            add(after.local, gained[ahead, ahead]),
+            after.up,
+            add(after.leak, gained[ahead, leak]),
+            add(after.sources, pushed[:, ahead]),
+        )
+        return (current, behind), front
+
+    # Rolling is safe: no rate leads below the first level or above the last.
+    nothing = jax.tree.map(jnp.zeros_like, first)
+    entering = jnp.roll(level(length - 1).up, 1, -1)
+    start = first, Behind(nothing.local, entering, nothing.leak, nothing.sources)
+    (last, behind), fronts = lax.scan(forward, start, jnp.arange(1, length))
+
+    gain = jax.tree.map(lambda x: jnp.roll(x, -1, -1), behind)
+    reduced = Level(
+        last.down,
+        add(last.local, gain.local),
+        gain.up,
+        add(last.leak, gain.leak),
+        add(last.sources, gain.sources),
+    )
+    reduced = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), reduced)
+    separators = jnp.moveaxis(_solve_in_turn(lambda level: level, reduced), 0, -1)
+    before = jnp.roll(separators, 1, -1)
+
+    # The solution takes the place of the sources: fresh memory costs more than the arithmetic.
+    def backward(carry: tuple[Array, Array], step: tuple[Array, Front]) -> tuple[Any, None]:
+        (x, above), (k, front) = carry, step
+        here = front.recover(jnp.concatenate([before, above], 1))
+        return (overwrite(x, here[:, None], k, 1), here), None
+
+    x = overwrite(sources, separators[:, None], length - 1, 1)
+    return lax.scan(backward, (x, separators), (jnp.arange(length - 1), fronts), reverse=True)[0][0]

@@ -1,0 +1,67 @@
+"""Elimination in the order of a nested dissection, for chains that are like a plane."""
+
+from typing import ClassVar, Self
+
+import equinox as eqx
+import numpy as np
+
+from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.classes import likely_state
+from ctmc.chains.sparse import as_sparse
+from ctmc.errors import Unsuitable
+from ctmc.runtime.tracing import Numbers, namespace
+from ctmc.solvers.abstract import Cost
+from ctmc.solvers.direct.abstract import Elimination
+from ctmc.solvers.direct.multifrontal import TreeSystem, group_size, passed_entries
+from ctmc.solvers.direct.tree import Stage, build_stages, front_seconds
+from ctmc.solvers.ordering.separators import dissect
+
+
+class Dissection(Elimination):
+    """Eliminate small cells first and the separators between them last.
+
+    On a square lattice of n states this takes n^1.5 work and n log n memory.
+    """
+
+    name: ClassVar[str] = "dissection"
+    size: int = eqx.field(static=True)
+    stages: list[Stage]
+
+    @classmethod
+    def plan(cls, chain: AbstractChain) -> Self:
+        pattern = as_sparse(chain).pattern
+        if len(pattern.indices) >= 2**31 - 1:
+            raise Unsuitable("it has more than two billion transitions")
+        return cls(chain.size, build_stages(pattern, dissect(pattern)))
+
+    def cost(self) -> Cost:
+        seconds = kept = passing = 0.0
+        steps = widest = 0
+        for stage in self.stages:
+            (fronts, pivots), boundary = stage.pivots.shape, stage.boundary.shape[1]
+            width = pivots + boundary
+            group = group_size(fronts, width)
+            seconds += fronts * front_seconds(pivots, boundary)
+            kept += fronts * pivots * (boundary + 2) + 2 * stage.cells.size + stage.origins.size
+            passing = max(passing, 5 * group * width**2)
+            steps += fronts // group * pivots
+            widest = max(widest, group * width**2)
+        passing += 2 * passed_entries(self.stages)
+        return Cost(seconds, 8 * (kept + passing + 20 * self.size), steps, widest)
+
+    def span(self) -> int:
+        return sum(stage.pivots.shape[1] for stage in self.stages)
+
+    def system(self, chain: AbstractChain) -> TreeSystem:
+        sparse = as_sparse(chain)
+        sources = np.pad(sparse.pattern.sources, (0, 1), constant_values=self.size)
+        real = np.arange(self.size + 1) < self.size
+        return TreeSystem(
+            sources, self.spread(sparse.rates), self.stages, real, likely_state(sparse)
+        )
+
+    def spread(self, vector: Numbers) -> Numbers:
+        return namespace(vector).pad(vector, (0, 1))
+
+    def collect(self, vector: Numbers) -> Numbers:
+        return namespace(vector).asarray(vector)[:-1]

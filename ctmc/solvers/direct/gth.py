@@ -1,0 +1,83 @@
+"""Dense elimination without subtraction, after Grassmann, Taksar and Heyman."""
+
+import math
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.levels import LevelChain
+from ctmc.chains.product import ProductChain
+from ctmc.chains.sparse import as_sparse
+from ctmc.errors import Unsuitable
+from ctmc.runtime.tracing import Numbers, is_traced, namespace
+from ctmc.solvers.abstract import Cost
+from ctmc.solvers.direct import certified
+from ctmc.solvers.direct.abstract import Elimination
+from ctmc.solvers.direct.dense import DenseSystem, strip_shape
+
+
+class GTH(Elimination):
+    """Eliminate all states as one dense matrix: n³ work and n² memory, for any chain."""
+
+    name: ClassVar[str] = "gth"
+    size: int = eqx.field(static=True)
+    padded: int = eqx.field(static=True)
+
+    @classmethod
+    def plan(cls, chain: AbstractChain) -> Self:
+        if isinstance(chain, ProductChain):
+            raise Unsuitable("it is given by a product alone")
+        size = chain.size
+        # Few sizes mean few compilations. Under a trace the caller compiles anyway.
+        rounded = size if is_traced(chain) else 64 * -(-size // 64)
+        return cls(size, math.prod(strip_shape(rounded)))
+
+    def cost(self) -> Cost:
+        size = float(self.padded)
+        return Cost(3e-11 * size**3 + 6e-8 * size**2, 32 * size**2, self.padded, self.padded**2)
+
+    def span(self) -> int:
+        return self.size
+
+    def system(self, chain: AbstractChain) -> DenseSystem:
+        shape = self.padded, self.padded
+        if isinstance(chain, LevelChain) and len(chain.blocks) == 1:  # it is dense already
+            local = chain.blocks[0, :, self.size : 2 * self.size]
+            matrix = namespace(local).pad(local, (0, self.padded - self.size))
+        elif is_traced(chain):
+            sources, targets, rates = chain.transitions()
+            matrix = jnp.zeros(shape).at[sources, targets].add(rates)
+        else:
+            sparse = as_sparse(chain)
+            rows = sparse.pattern.matrix(np.asarray(sparse.rates))
+            rows.resize(shape)
+            matrix = rows.toarray()
+        return DenseSystem(matrix, np.arange(self.padded) < self.size)
+
+    def spread(self, vector: Numbers) -> Numbers:
+        return namespace(vector).pad(vector, (0, self.padded - self.size))
+
+    def collect(self, vector: Numbers) -> Numbers:
+        return namespace(vector).asarray(vector)[: self.size]
+
+
+def stationary_dense(rates: Array, root: Array | int = 0) -> tuple[Array, Array]:
+    """π of a square matrix of rates, and whether each entry above 1e-280 is certain.
+
+    The diagonal is ignored. A `root` with π above 1e-250 or so saves a second factorisation.
+    """
+    outcome = certified.stationary(DenseSystem.padded(rates), root)
+    return outcome.pi[: len(rates)], outcome.entrywise
+
+
+def resolvent_dense(rates: Array, leak: Array) -> Callable[[Array], Array]:
+    """The linear map from b to the x with x (diag(leak) - Q) = b. The diagonal is ignored."""
+    system = DenseSystem.padded(rates)
+    padding = (0, len(system.real) - len(rates))
+    solve = certified.resolvent(system, jnp.pad(leak, padding))
+    return lambda b: solve(jnp.pad(b, padding))[: len(rates)]

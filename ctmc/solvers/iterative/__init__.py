@@ -1,0 +1,1 @@
+"""Iterative methods in JAX, and the estimate of their error."""

@@ -1,0 +1,80 @@
+"""The power method: take steps of the chain until it has mixed."""
+
+import math
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.product import ProductChain
+from ctmc.chains.sparse import as_sparse
+from ctmc.runtime.tracing import Numbers
+from ctmc.solvers.abstract import Cost, Estimate, Solver
+from ctmc.solvers.iterative.ell import EllMatrix, padded
+from ctmc.solvers.iterative.iteration import Pace, iterate
+from ctmc.solvers.iterative.krylov import linear_solver
+from ctmc.solvers.iterative.steps import (
+    Bare,
+    Step,
+    Uniformised,
+    jump_probabilities,
+    step_cost,
+    step_seconds,
+)
+from ctmc.solvers.iterative.wavefronts import given_order
+from ctmc.solvers.request import Request
+
+
+class Power(Solver):
+    """Repeat x ← x (I + Q / rate), with a rate a little above that of the fastest state.
+
+    It takes as many steps as the chain takes to mix, so it is a baseline. It needs no matrix.
+    """
+
+    name: ClassVar[str] = "power"
+    size: int
+    layout: EllMatrix | None
+
+    @classmethod
+    def plan(cls, chain: AbstractChain) -> Self:
+        if isinstance(chain, ProductChain):
+            return cls(chain.size, None)
+        sparse = as_sparse(chain)
+        return cls(chain.size, given_order(sparse).inflows(sparse))
+
+    def cost(self) -> Cost:
+        return step_cost(self.size, self.layout, 1, 3000, 8)
+
+    def solve(self, chain: AbstractChain, request: Request) -> Estimate:
+        return iterate(self.step(chain), np.arange(self.size), self.pace(), request)
+
+    def resolvent(self, chain: AbstractChain, leak: Numbers) -> Callable[[Array], Array]:
+        if self.layout is None:
+            return lambda b: _resolve_bare(chain, leak, b)
+        probabilities, exits = jump_probabilities(as_sparse(chain), leak)
+        jumps = self.layout.filled(probabilities)
+        return lambda b: _resolve(jumps, exits, b)
+
+    def step(self, chain: AbstractChain) -> Step:
+        if self.layout is None:
+            return Bare.of(chain)
+        return Uniformised.of(as_sparse(chain), self.layout)
+
+    def pace(self) -> Pace:
+        return Pace(self.name, step_seconds(self.size, self.layout), 500 + math.sqrt(self.size))
+
+
+@jax.jit
+def _resolve(jumps: EllMatrix, exits: Array, b: Array) -> Array:
+    def imbalance(flows: Array) -> Array:
+        return flows - jumps.product(padded(flows, jumps.rows)[:, None])[: len(flows), 0]
+
+    return linear_solver(imbalance, restart=60, max_restarts=200)(b) / exits
+
+
+@jax.jit
+def _resolve_bare(chain: AbstractChain, leak: Array, b: Array) -> Array:
+    return linear_solver(lambda x: x * leak - chain.flow(x), restart=60, max_restarts=200)(b)

@@ -1,0 +1,1 @@
+"""Lattices of birth-death lines that are joined by jumps."""

@@ -1,0 +1,268 @@
+"""Solve a lattice of lines through the small chain of the positions at which it jumps.
+
+Between jumps the chain is a birth-death process on one line. A jump at position e starts the line
+`landing[e]` at e, and its response p(·, e) is the time then spent at each position. The position
+of the next jump has the law p(·, e) × the jump rate, and the stationary vector σ of that chain
+weighs the responses: π = Σ σ_e p(·, e).
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ctmc.chains.abstract import AbstractChain
+from ctmc.runtime.tracing import Numbers, is_traced, on_host
+from ctmc.solvers.abstract import Cost, Estimate, Solver
+from ctmc.solvers.iterative.krylov import gmres, linear_solver
+from ctmc.solvers.lines import sweeps
+from ctmc.solvers.lines.structure import LineRates, line_axis, line_rates, padded_rates
+from ctmc.solvers.request import Request
+
+_Linear = Callable[[Array], Array]
+
+_SHARED = 512
+_RESTART = 40
+_MOST_PRODUCTS = 300
+_ENTRYWISE = 1e-13
+_UNDERFLOW = 1e-290
+
+
+class Lines(Solver):
+    """Find σ by GMRES. Memory is that of π alone, and each product reads it once."""
+
+    name: ClassVar[str] = "lines"
+
+    axis: int = eqx.field(static=True)
+    positions: int = eqx.field(static=True)
+    lines: int = eqx.field(static=True)
+    diagonal: bool = eqx.field(static=True)
+    """Whether position e lands on line e, so that the responses are π's own columns."""
+    arrays: int = eqx.field(static=True)
+    """How many arrays as large as the responses a solve holds."""
+
+    @classmethod
+    def plan(cls, chain: AbstractChain) -> Self:
+        axis = line_axis(chain)
+        positions, lines = chain.space.shape[axis], chain.space.shape[1 - axis]
+        rates = line_rates(chain, axis)
+        diagonal = positions == lines and np.array_equal(rates.landing, np.arange(lines))
+        full = sum(min(rate.shape) > 1 for rate in rates[:3]) + (rates.jump.shape[1] > 1)
+        return cls(axis, positions, lines, diagonal, 1 + full + (axis == 1 if diagonal else 2))
+
+    def cost(self) -> Cost:
+        cells = float(self.positions) ** 2
+        needed = 8 * cells * self.arrays + 8.0 * self.positions * 4 * _RESTART
+        return Cost(2.5e-8 * cells, needed, 3 * self.positions + 100, self.positions)
+
+    def solve(self, chain: AbstractChain, request: Request) -> Estimate:
+        mesh = Mesh(np.array(request.devices), ("lines",)) if request.devices else None
+        rates = line_rates(chain, self.axis)
+        size = self.positions
+        if size > _SHARED or mesh is not None or not self.diagonal or is_traced(rates):
+            return self._solve(mesh, rates, request)
+        # Compiling takes far longer than a small solve, so nearby sizes share their code.
+        room = max(64, 1 << (size - 1).bit_length())
+        shared = replace(self, positions=room, lines=room)
+        estimate = shared._solve(None, padded_rates(rates, room), request)
+        return estimate._replace(pi=jax.device_put(on_host(estimate.pi)[:size, :size]))
+
+    def _solve(self, mesh: Mesh | None, rates: LineRates, request: Request) -> Estimate:
+        p, weights, estimate = _respond(self, mesh, rates, request.tol, request.entrywise)
+        assemble = _assemble_in_place if self.diagonal and not self.axis else _assemble_apart
+        pi, residual = assemble(self, mesh, rates, p, weights)
+        return estimate._replace(pi=pi, residual=residual)
+
+    def resolvent(self, chain: AbstractChain, leak: Numbers) -> _Linear:
+        return partial(_resolve, self, line_rates(chain, self.axis), leak)
+
+    def _weigh(
+        self, p: Array, jump: Array, spread: sweeps.Spread, tol: Array, entrywise: Array
+    ) -> tuple[Array, Estimate]:
+        """The weight of each response, and the estimate of σ that it comes from."""
+        n = self.positions
+        scale, flows = (jump[:, 0], p) if jump.shape[1] == 1 else (jnp.ones(1), p * jump)
+        scale = jnp.broadcast_to(scale, n)
+        leaving = (scale @ flows)[:n]
+
+        def weights(sigma: Array) -> Array:
+            return spread(jnp.pad(sigma / leaving, (0, p.shape[1] - n)))
+
+        estimate = _iterate(
+            lambda sigma: scale * (flows @ weights(sigma)),
+            lambda value: ((scale * value) @ flows)[:n] / leaving,
+            (jnp.ones(n) @ p)[:n] / leaving,
+            tol,
+            entrywise,
+        )
+        return weights(estimate.pi), estimate
+
+    def _reentries(self, step: Array, lost: Array) -> _Linear:
+        """The map c → z with z (I − step) = c."""
+        return linear_solver(lambda z: z - z @ step, restart=_RESTART)
+
+
+class DirectLines(Lines):
+    """Find σ by dense elimination: N³ work, accurate in every entry however slowly it mixes."""
+
+    name: ClassVar[str] = "lines-direct"
+    eliminates: ClassVar[bool] = True
+
+    def cost(self) -> Cost:
+        seconds, needed, steps, width = super().cost()
+        n = float(self.positions)
+        return Cost(seconds + 3e-11 * n**3, needed + 32 * n**2, steps + 2 * self.positions, width)
+
+    def _weigh(
+        self, p: Array, jump: Array, spread: sweeps.Spread, tol: Array, entrywise: Array
+    ) -> tuple[Array, Estimate]:
+        from ctmc.solvers.direct.gth import stationary_dense
+
+        # Rows scaled by any positive numbers are the rates of a chain that the weights balance.
+        weights, certified = stationary_dense((p * jump).T)
+        error = self.positions * jnp.finfo(float).eps
+        return weights / (weights @ p.sum(axis=0)), Estimate(weights, error, 1, certified, True)
+
+    def _reentries(self, step: Array, lost: Array) -> _Linear:
+        from ctmc.solvers.direct.gth import resolvent_dense
+
+        return resolvent_dense(step, lost)
+
+
+@jax.jit(static_argnums=1)
+def _respond(
+    solver: Lines, mesh: Mesh | None, rates: LineRates, tol: Array, entrywise: Array
+) -> tuple[Array, Array, Estimate]:
+    """The responses, their weights, and the estimate of σ."""
+    n = solver.positions
+    spread = partial(_spread, mesh)
+    count = _even(n, mesh)
+    up, down, jump = (_by_entry(solver, rate, rates.landing, count) for rate in rates[:3])
+    p = sweeps.responses(sweeps.columns(up, down, jump, n), n, count, spread)
+    weights, estimate = solver._weigh(p, jump, spread, tol, entrywise)
+    weights = weights / ((jnp.ones(n) @ p) @ weights)
+    return p, weights, estimate
+
+
+def _assemble(
+    solver: Lines, mesh: Mesh | None, rates: LineRates, p: Array, weights: Array
+) -> tuple[Array, Array]:
+    """π and its residual."""
+    n, spread = solver.positions, partial(_spread, mesh)
+    if solver.diagonal:
+        pi = spread(p * weights)
+    else:
+        lines = _even(solver.lines, mesh)
+        pi = spread(jnp.zeros((n, lines)).at[:, rates.landing].add((p * weights)[:, :n]))
+    up, down, jump = (_widened(rate, pi.shape[1]) for rate in rates[:3])
+    columns = sweeps.columns(up, down, jump, n)
+    residual = sweeps.residual(columns, jnp.asarray(rates.landing), pi, spread)
+    return pi.T if solver.axis else pi, residual
+
+
+# Within one program XLA would keep π beside the responses. Handing them over halves the memory.
+_assemble_in_place = jax.jit(_assemble, static_argnums=1, donate_argnums=3)
+_assemble_apart = jax.jit(_assemble, static_argnums=1)
+
+
+def _iterate(
+    forward: _Linear, backward: _Linear, duration: Array, tol: Array, entrywise: Array
+) -> Estimate:
+    """The stationary vector of the chain with σK = forward(σ) and Kv = backward(v).
+
+    If every state reaches state k within m steps with probability at least δ, then σ is within
+    2 m ‖σK − σ‖ / δ of the truth. That bound, carried over to π, is the error.
+    """
+    n = len(duration)
+    uniform = jnp.full(n, 1 / n)
+    sigma, _, products = gmres(
+        lambda x: x - forward(x) + x.sum() * uniform,
+        uniform,
+        tol=jnp.maximum(1e-4 * tol, 2e-15),
+        restart=min(_RESTART, n),
+        max_restarts=3,
+    )
+
+    # Plain steps wash out GMRES's absolute rounding noise, which swamps the far tail.
+    def step(carry: tuple[Any, Array, Any, Any]) -> tuple[Any, Array, Any, Any]:
+        count, sigma, _, _ = carry
+        moved = forward(sigma)
+        change = jnp.abs(moved - sigma)
+        settled = (change <= _ENTRYWISE * moved + _UNDERFLOW).all()
+        return count + 1, moved, change.sum() / moved.sum(), settled
+
+    steps, sigma, change, settled = lax.while_loop(
+        lambda carry: (carry[0] == 0) | (entrywise & ~carry[3] & (carry[0] < _MOST_PRODUCTS)),
+        step,
+        (0, jnp.maximum(sigma, 0), jnp.inf, False),
+    )
+    sigma = sigma / sigma.sum()
+    at_mode = jnp.arange(n) == sigma.argmax()
+    slack = 4 * (change + jnp.finfo(float).eps) * duration.max() / (sigma @ duration)
+
+    def bound(carry: tuple[Any, Array]) -> Array:
+        return slack * jnp.maximum(carry[0], 1) / carry[1].min()
+
+    reach = lax.while_loop(
+        lambda carry: (bound(carry) > tol) & (carry[0] < _RESTART),
+        lambda carry: (carry[0] + 1, jnp.where(at_mode, 1, backward(carry[1]))),
+        (0, at_mode.astype(float)),
+    )
+    error = bound(reach)
+    converged = (error <= tol) & (settled | ~entrywise)
+    return Estimate(sigma, error, products + steps + reach[0], converged, settled & entrywise)
+
+
+@jax.jit
+def _resolve(solver: Lines, rates: LineRates, leak: Array, b: Array) -> Array:
+    n, lines = solver.positions, solver.lines
+
+    def as_lines(flat: Array) -> Array:
+        return flat.reshape(lines, n).T if solver.axis else flat.reshape(n, lines)
+
+    leak = as_lines(leak)
+    own = sweeps.columns(rates.up, rates.down, rates.jump + leak, n)  # type: ignore[arg-type]
+    within = sweeps.tridiagonal_solver(own, n, lines)
+    up, down, jump, leak = (_by_entry(solver, r, rates.landing, n) for r in (*rates[:3], leak))
+    p = sweeps.responses(sweeps.columns(up, down, jump + leak, n), n, n, lambda x: x)
+    p = p / (p * (jump + leak)).sum(axis=0)
+    reentries = solver._reentries((p * jump).T, (p * leak).sum(axis=0))
+
+    before_jumping = within(as_lines(b))
+    after = p * reentries((before_jumping * rates.jump).sum(axis=1))
+    x = (
+        before_jumping + after
+        if solver.diagonal
+        else before_jumping.at[:, rates.landing].add(after)
+    )
+    return (x.T if solver.axis else x).reshape(-1)
+
+
+def _by_entry(solver: Lines, rate: Any, landing: Any, count: int) -> Array:
+    """A rate with one column for each position of entry, in place of each line."""
+    return _widened(rate if solver.diagonal or rate.shape[1] == 1 else rate[:, landing], count)
+
+
+def _widened(rate: Any, count: int) -> Array:
+    if rate.shape[1] in (1, count):
+        return rate
+    return jnp.pad(rate, ((0, 0), (0, count - rate.shape[1])), mode="edge")
+
+
+def _even(count: int, mesh: Mesh | None) -> int:
+    """The count, rounded up to divide among the devices. The added columns get no weight."""
+    return count if mesh is None else -(-count // mesh.size) * mesh.size
+
+
+def _spread(mesh: Mesh | None, x: Array) -> Array:
+    if mesh is None:
+        return x
+    columns = PartitionSpec(*[None] * (x.ndim - 1), "lines")
+    return lax.with_sharding_constraint(x, NamedSharding(mesh, columns))

@@ -1,0 +1,1 @@
+"""Orders of elimination, found on the host for either backend."""

@@ -1,0 +1,141 @@
+"""Solve a finite chain of any kind, reducible or not."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ctmc.chains.abstract import AbstractChain, Indices
+from ctmc.chains.classes import Classes, closed_classes, reachable
+from ctmc.chains.sparse import Chain, as_sparse, restrict
+from ctmc.errors import InputError, Unsuitable
+from ctmc.results.result import Result
+from ctmc.results.state_law import StateLaw, lay_out
+from ctmc.runtime.memory import require_memory
+from ctmc.runtime.tracing import is_traced, namespace
+from ctmc.solvers.acceptance import EliminationFailed, solve_leaking, solve_one_class
+from ctmc.solvers.request import Request
+
+
+def solve_chain(chain: AbstractChain, request: Request) -> Result:
+    """The stationary law, or with several closed classes the long-run law from `initial`."""
+    if request.start is not None and not is_traced(request.start):
+        request = replace(request, start=_guess(chain, request.start))
+    if request.initial is not None and not is_traced(request.initial):
+        request = replace(request, initial=chain.space.distribution(request.initial))
+    if not isinstance(chain, Chain) and (request.initial is None or not is_traced(chain)):
+        # Structured methods notice several classes themselves, which saves building a matrix.
+        with suppress(EliminationFailed):
+            return solve_one_class(chain, request, checked=bool(request.devices))
+    try:
+        sparse = as_sparse(chain)
+    except Unsuitable:  # a bare product has no pattern to analyse
+        return solve_one_class(chain, request)
+    classes = closed_classes(sparse)
+    needs_structure = request.method in ("lines", "lines-direct", "hessenberg")
+    if classes.irreducible or (classes.number == 1 and needs_structure):
+        result = solve_one_class(chain if needs_structure else sparse, request)
+    else:
+        result = _solve_reducible(sparse, classes, request)
+    return replace(result, notes=(*sparse.notes, *result.notes))
+
+
+def solve_classes(chain: AbstractChain, request: Request) -> list[Result]:
+    """The stationary law of each closed class, as a law on all states."""
+    sparse = as_sparse(chain)
+    classes = closed_classes(sparse)
+    require_memory(
+        8.0 * classes.number * chain.size, f"A vector for each of {classes.number:,} classes"
+    )
+    return [_mixture(sparse, [states], np.ones(1), request) for states in classes.members()]
+
+
+def _guess(chain: AbstractChain, start: Any) -> Any:
+    values = np.asarray(start, float)
+    total = values.sum()
+    return chain.space.distribution(values / total if total > 0 else values, "start")
+
+
+def _solve_reducible(chain: Chain, classes: Classes, request: Request) -> Result:
+    members, start = classes.members(), "the start given"
+    if request.initial is None and np.any(chain.space.labels.get("init", False)):
+        request, start = (
+            replace(request, initial=chain.space.distribution("init")),
+            "the label init",
+        )
+    if classes.number == 1:
+        result = _mixture(chain, members, np.ones(1), request)
+        note = f"Transient states, with probability 0: {chain.size - len(members[0]):,}."
+    elif request.initial is None:
+        raise InputError(
+            f"The chain has {classes.number:,} closed classes, so its long-run law depends on the "
+            f"start: {classes.describe(chain.space)}. Give `initial`, or get one law for each "
+            "class from ctmc.stationary_by_class."
+        )
+    else:
+        reached, weights, entrywise = _absorption(chain, classes, request)
+        result = _mixture(chain, [members[number] for number in reached], weights, request)
+        result = replace(result, entrywise=result.entrywise & entrywise)
+        note = f"There are {classes.number:,} closed classes; this is the law from {start}."
+    return replace(result, notes=(note, *result.notes))
+
+
+def _absorption(chain: Chain, classes: Classes, request: Request) -> tuple[Indices, Any, bool]:
+    """The classes that the start leads to, their probabilities, and whether those are entrywise."""
+    initial = request.initial
+    if is_traced(initial):
+        initial, live = initial.reshape(-1), np.ones(chain.size, bool)
+    else:
+        live = reachable(chain, np.flatnonzero(initial))
+    closed = classes.of_state >= 0
+    reached = np.unique(classes.of_state[live & closed])
+    if len(reached) == 1:
+        return reached, np.ones(1), True
+    weights = _add_up(classes.of_state[closed], initial[closed], classes.number)
+    transient = np.flatnonzero(live & ~closed)
+    entrywise = True
+    if len(transient):
+        sources, targets, rates = chain.transitions()
+        exits = np.flatnonzero(live[sources] & ~closed[sources] & closed[targets])
+        origins = np.searchsorted(transient, sources[exits])
+        leak = _add_up(origins, rates[exits], len(transient))
+        inner = restrict(chain, transient)
+        time, entrywise = solve_leaking(inner, leak, initial[transient], request)
+        ends = classes.of_state[targets[exits]]
+        weights = weights + _add_up(ends, time[origins] * rates[exits], classes.number)
+    return reached, weights[reached] / weights.sum(), entrywise
+
+
+def _mixture(chain: Chain, members: list[Indices], weights: Any, request: Request) -> Result:
+    """The law that gives each closed class its weight."""
+    parts = []
+    for states in (states for states in members if len(states) > 1):
+        guess = None if request.start is None else request.start[states] + 1e-300
+        within = replace(request, start=None if guess is None else guess / guess.sum())
+        parts.append(solve_one_class(restrict(chain, states), within))
+    solved = iter(parts)
+    laws = [next(solved).values if len(states) > 1 else np.ones(1) for states in members]
+    xp = namespace(laws, weights)
+    scale = xp.repeat(weights, np.array([len(states) for states in members]))
+    pi = _add_up(np.concatenate(members), xp.concatenate(laws) * scale, chain.size)
+    return Result(
+        StateLaw(lay_out(jax.device_put(pi), chain.space), chain.space),
+        method="+".join(dict.fromkeys(part.method for part in parts)) or "absorption",
+        states=chain.size,
+        residual=reduce(xp.maximum, (part.residual for part in parts), 0.0),
+        error=reduce(xp.maximum, (part.error for part in parts), 0.0),
+        iterations=sum(part.iterations for part in parts),
+        entrywise=reduce(lambda a, b: a & b, (part.entrywise for part in parts), True),
+        converged=xp.isfinite(pi).all(),
+        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+    )
+
+
+def _add_up(bins: Indices, values: Any, size: int) -> Any:
+    if is_traced(values):
+        return jnp.zeros(size).at[bins].add(values)
+    return np.bincount(bins, values, size).astype(float)

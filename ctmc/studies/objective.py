@@ -1,0 +1,166 @@
+"""What `optimize` minimises: a number read from the solution at each value of the parameters."""
+
+import inspect
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from ctmc.errors import InputError, SolveError
+from ctmc.results.result import Result
+from ctmc.runtime.tracing import Scalar
+from ctmc.solve import stationary
+from ctmc.studies.axes import Axis
+from ctmc.studies.family import Family, Problem
+from ctmc.studies.search import Point, Slope, Vector
+
+Goal: TypeAlias = str | Callable[..., Scalar]
+
+
+class Objective:
+    """The goal as a function of a point, times `sign`. It remembers every value and every failure.
+
+    `options` are those of `stationary`, and `tick` is called after each solve.
+    """
+
+    def __init__(
+        self,
+        family: Family,
+        axes: Sequence[Axis],
+        goal: Goal,
+        sign: float,
+        options: dict[str, Any],
+        tick: Callable[[], None],
+    ) -> None:
+        self.family, self.axes, self.goal, self.sign, self.tick = family, axes, goal, sign, tick
+        self.options = options
+        if isinstance(goal, str):
+            self.options = options | {"measures": [goal, *options["measures"]]}
+        self.values: dict[Point, float] = {}
+        self.failures: dict[Point, InputError | SolveError] = {}
+        self.used_gradients = False
+        self._free = [i for i, axis in enumerate(axes) if axis.values is None]
+        self._truncations: dict[Point, int | None] = {}
+        self._compiled: dict[tuple[Point, int | None], Callable[..., Any]] = {}
+        self._differentiable = True
+
+    def __call__(self, point: Point) -> float:
+        if point not in self.values and point not in self.failures:
+            self.solve(point)
+        return self.values.get(point, math.inf)
+
+    def solve(self, point: Point) -> Result | None:
+        """Solve one point to `tol`, and record its value, or why it has none."""
+        self.values.pop(point, None)
+        try:
+            result = stationary(self.family(point), **self.options)
+        except (InputError, SolveError) as error:
+            self.failures[point] = error.with_traceback(None)  # which would keep arrays alive
+            return None
+        finally:
+            self.tick()
+        self._truncations[point] = result.truncation
+        value = self._read(result, point)
+        if np.shape(value) != ():
+            raise InputError(f"The goal must be one number, but has shape {np.shape(value)}.")
+        self._record(point, float(value))
+        return result
+
+    def prepare(self, points: Sequence[Point]) -> None:
+        """Take whole lines of points from the model's `curve`, where it has one."""
+        if not isinstance(self.goal, str) or self.options["method"] != "auto":
+            return
+        if self.options["truncation"] is not None:
+            return
+        longest_first = sorted(range(len(self.axes)), key=lambda i: -len({p[i] for p in points}))
+        for i in longest_first:
+            lines = defaultdict(list)
+            for point in points:
+                lines[point[:i], point[i + 1 :]].append(point)
+            for line in lines.values():
+                if len(line) > 2 and not self._take_curve(i, line, self.goal):
+                    break
+
+    def slope(self, near: Point) -> Slope | None:
+        """The gradient by `jax.grad` at the truncation that `near` needs, if there is one."""
+        if not self._differentiable or (near not in self._truncations and not self.solve(near)):
+            return None
+        fixed = tuple(value for i, value in enumerate(near) if i not in self._free)
+        truncation = self._truncations[near]
+        # A larger truncation serves as well, and saves compiling again.
+        usable = (t for f, t in self._compiled if f == fixed and (t or 0) >= (truncation or 0))
+        key = fixed, next(usable, truncation)
+        if key not in self._compiled:
+            self._compiled[key] = self._differentiate(near, key[1])
+
+        def value_and_gradient(point: Point) -> tuple[float, Vector]:
+            if self._build(point) is not None:  # under a trace nothing checks for stability
+                value, gradient = self._compiled[key](np.array([point[i] for i in self._free]))
+                self.tick()
+                if np.isfinite(float(value)) and np.isfinite(np.asarray(gradient)).all():
+                    return float(value), np.asarray(gradient)
+            return math.inf, np.zeros(len(self._free))
+
+        try:
+            value, _ = value_and_gradient(near)
+        except (TypeError, ValueError, NotImplementedError, SolveError):
+            value = math.inf  # a parameter shapes the chain, or the goal is not written for JAX
+        # A goal that reads result.parameters, say, means something else under a trace.
+        self._differentiable = math.isclose(value, self(near), rel_tol=1e-5)
+        self.used_gradients |= self._differentiable
+        return value_and_gradient if self._differentiable else None
+
+    def _differentiate(self, near: Point, truncation: int | None) -> Callable[..., Any]:
+        def value(free: jax.Array) -> Scalar:
+            moved = dict(zip(self._free, free, strict=True))
+            point = [moved.get(i, fixed) for i, fixed in enumerate(near)]
+            options: dict[str, Any] = self.options | {"truncation": truncation}
+            return self._read(stationary(self.family(point), **options), point)
+
+        return jax.jit(jax.value_and_grad(value))
+
+    def _take_curve(self, axis: int, line: list[Point], measure: str) -> bool:
+        """Record the values along one line, and return whether other lines are worth trying."""
+        problems = {point: self._build(point) for point in line if point not in self.values}
+        valid = [point for point, problem in problems.items() if problem is not None]
+        if not valid:
+            return True
+        model: Any = problems[valid[0]]
+        if not hasattr(model, "curve") or not self.family.is_field(self.axes[axis].name):
+            return False
+        places = np.array([point[axis] for point in valid])
+        tol = self.options["tol"] or model.default_tol
+        try:
+            values = model.curve(self.axes[axis].name, places, measure, tol)
+        except (InputError, SolveError):
+            return True  # each point is then solved alone, and gives its own reason
+        if values is None:
+            return False
+        for point, value in zip(valid, np.asarray(values), strict=True):
+            self._record(point, self.sign * float(value))
+            self.tick()
+        return True
+
+    def _build(self, point: Point) -> Problem | None:
+        try:
+            return self.family(point)
+        except InputError:
+            return None
+
+    def _read(self, result: Result, point: Sequence[Any]) -> Scalar:
+        if isinstance(self.goal, str):
+            return self.sign * result.measure(self.goal)
+        known = self.family.keywords(point)
+        further = list(inspect.signature(self.goal).parameters.values())[1:]
+        # An argument with a default keeps it, unless it is one of those being varied.
+        wanted = (p.name for p in further if p.default is p.empty or p.name in self.family.names)
+        return self.sign * self.goal(result, **{n: known[n] for n in wanted if n in known})
+
+    def _record(self, point: Point, value: float) -> None:
+        if math.isfinite(value):
+            self.values[point] = value
+        else:
+            self.failures[point] = SolveError(f"The goal is {self.sign * value}.")

@@ -1,0 +1,134 @@
+"""Find the parameters at which a measure, or any function of the solution, is best."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ctmc.errors import InputError, SolveError
+from ctmc.results.result import Result
+from ctmc.runtime.devices import Device
+from ctmc.studies.axes import Axis
+from ctmc.studies.family import Family, Subject
+from ctmc.studies.objective import Goal, Objective
+from ctmc.studies.progress_bar import progress_bar
+from ctmc.studies.search import Point, local_minima
+
+
+class Trial(NamedTuple):
+    """The value of the goal at some parameters."""
+
+    parameters: dict[str, float]
+    value: float
+
+
+class Skipped(NamedTuple):
+    """Parameters at which the goal has no value, such as those of an unstable model."""
+
+    parameters: dict[str, float]
+    reason: str
+
+
+@dataclass(frozen=True, repr=False)
+class Optimum:
+    """The `best` parameters by name, and the `value` and the `result` there, solved to `tol`.
+
+    - `boundary`: the parameters that are at an end of their range, where a wider one may do better.
+    - `others`: other local optima that were found, the best first.
+    - `points` and `skipped`: all that was tried, in the order of the parameters.
+    - `used_gradients`: whether the search used derivatives.
+    """
+
+    best: dict[str, float]
+    value: float
+    result: Result
+    boundary: tuple[str, ...]
+    others: tuple[Trial, ...]
+    points: tuple[Trial, ...]
+    skipped: tuple[Skipped, ...]
+    used_gradients: bool
+
+    def __repr__(self) -> str:
+        edge = f", boundary={self.boundary}" if self.boundary else ""
+        counts = f"{len(self.points)} points, {len(self.skipped)} skipped"
+        return f"Optimum(best={self.best}, value={self.value!r}{edge}, {counts})"
+
+
+def optimize(
+    model: Subject,
+    minimize: Goal | None = None,
+    over: Mapping[str, Sequence[float]] | None = None,
+    *,
+    maximize: Goal | None = None,
+    tol: float | None = None,
+    truncation: int | None = None,
+    measures: Sequence[str] | str = (),
+    method: str = "auto",
+    device: str | Device | None = None,
+    progress: bool = True,
+) -> Optimum:
+    """Minimise (or maximise) a measure, or a function of the result, over some parameters.
+
+    - `model`: a model, or a function from the parameters to a model, a lattice or a chain.
+    - `minimize`: a measure's name, or a function of the result. Its further arguments, if any, are
+      the parameters of the same names. Write it with `jax.numpy` for gradients to be used.
+    - `over`: for each parameter `(low, high)`, or `(low, high, step)` for a grid.
+    - `measures`: those that a function reads and that need relative accuracy, such as a rare event.
+    - `progress`: show a bar, on a terminal. The rest is as for `stationary`.
+
+    The ranges are scanned, and the lowest wells are descended. A well narrower than the scan can
+    be missed; a grid misses none of its points. Unstable points are skipped and listed.
+
+    >>> queue = lambda mu: ctmc.Lattice({"Q": None}, [ctmc.Step(1.0, Q=+1), ctmc.Step(mu, Q=-1)])
+    >>> cost = lambda result, mu: 4 * result.mean("Q") + mu
+    >>> found = ctmc.optimize(queue, cost, {"mu": (2, 10)})
+    >>> print(round(found.best["mu"], 5), round(found.value, 8))
+    3.0 5.0
+    """
+    goal, sign = (minimize, 1.0) if maximize is None else (maximize, -1.0)
+    if (minimize is None) == (maximize is None) or not (isinstance(goal, str) or callable(goal)):
+        raise InputError("Give one goal, to minimize or to maximize: a measure or a function.")
+    family = Family(model, over or {})
+    axes = [Axis.from_bounds(n, ends, family.is_whole(n)) for n, ends in (over or {}).items()]
+    asked = [measures] if isinstance(measures, str) else list(measures)
+    options = {"tol": tol, "truncation": truncation, "method": method, "device": device}
+
+    with progress_bar("Optimising", None, progress) as tick:
+        objective = Objective(family, axes, goal, sign, options | {"measures": asked}, tick)
+        result = None
+        while result is None:  # a point taken from a curve may yet fail when it is solved alone
+            minima = local_minima(objective, axes)
+            if not minima:
+                raise _nowhere(objective)
+            result = objective.solve(minima[0])
+
+    def named(point: Point) -> dict[str, float]:
+        return dict(zip(family.names, point, strict=True))
+
+    def trial(point: Point) -> Trial:
+        return Trial(named(point), sign * objective(point))
+
+    ends = zip(axes, minima[0], strict=True)
+    return Optimum(
+        *trial(minima[0]),
+        result,
+        boundary=tuple(a.name for a, x in ends if a.low < a.high and x in (a.low, a.high)),
+        others=tuple(map(trial, minima[1:])),
+        points=tuple(map(trial, sorted(objective.values))),
+        skipped=tuple(
+            Skipped(named(point), str(objective.failures[point]))
+            for point in sorted(objective.failures)
+        ),
+        used_gradients=objective.used_gradients,
+    )
+
+
+def _nowhere(objective: Objective) -> InputError | SolveError:
+    """The error for a range in which no point has a value."""
+    # A valid model that could not be solved says more than an invalid one.
+    point, error = max(objective.failures.items(), key=lambda f: isinstance(f[1], SolveError))
+    if len({str(failure) for failure in objective.failures.values()}) == 1:
+        return error
+    place = ", ".join(f"{n}={x:g}" for n, x in zip(objective.family.names, point, strict=True))
+    return type(error)(
+        f"None of the {len(objective.failures)} points tried works. At {place}: {error}"
+    )

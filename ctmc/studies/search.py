@@ -1,0 +1,240 @@
+"""Minimise over a box: scan it, then descend from each of the lowest local minima of the scan."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Protocol, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctmc.studies.axes import Axis, check_count
+
+Number = TypeVar("Number", bound=float)
+Point: TypeAlias = tuple[float, ...]
+Vector: TypeAlias = NDArray[np.float64]
+Slope: TypeAlias = Callable[[Point], tuple[float, Vector]]
+
+_STARTS = 4
+_SCAN = {1: 33, 2: 9, 3: 5}  # values on each sampled axis, by the number of such axes
+_LARGEST_SCAN = 125
+_RESOLUTION = 1e-7  # of a range; a smooth minimum is flat to rounding within this
+
+
+class Landscape(Protocol):
+    """A function of the axes' values, infinite where it has none."""
+
+    def __call__(self, point: Point) -> float: ...
+
+    def prepare(self, points: Sequence[Point]) -> None:
+        """Hear of points about to be asked for, which may be cheaper together."""
+
+    def slope(self, near: Point) -> Slope | None:
+        """The value and the gradient in the continuous axes, valid around `near`; or None."""
+
+
+def local_minima(landscape: Landscape, axes: Sequence[Axis]) -> list[Point]:
+    """Distinct local minima, the lowest first; none if the function is nowhere finite."""
+    count = _SCAN.get(sum(not axis.exhaustive for axis in axes), 3)
+    scan = _scan(axes, count)
+    landscape.prepare(list(scan.values()))
+    heights = {cell: landscape(point) for cell, point in scan.items()}
+
+    def is_below_neighbours(cell: tuple[int, ...]) -> bool:
+        for i, move in itertools.product(range(len(cell)), (-1, 1)):
+            rise = heights.get(_moved(cell, i, cell[i] + move), math.inf) - heights[cell]
+            # Of a flat stretch, only the first cell counts.
+            if rise <= -move * 1e-9 * abs(heights[cell]) and (move < 0 or rise < 0):
+                return False
+        return True
+
+    cells = sorted((cell for cell in scan if heights[cell] < math.inf), key=heights.__getitem__)
+    starts = cells[:1] + [cell for cell in cells[1:] if is_below_neighbours(cell)][: _STARTS - 1]
+    descent = _Descent(landscape, axes, cell=1 / (count - 1))
+    minima: list[Point] = []
+    for point in sorted((descent.run(scan[cell]) for cell in starts), key=landscape):
+        if not any(descent.same(point, other) for other in minima):
+            minima.append(point)
+    return minima
+
+
+def _scan(axes: Sequence[Axis], count: int) -> dict[tuple[int, ...], Point]:
+    """Points by their place in a grid, which is thinned out where it has many sampled axes."""
+    samples = [axis.sample(count) for axis in axes]
+    places: list[Sequence[int]] = [range(len(sample)) for sample in samples]
+    sampled = [i for i, axis in enumerate(axes) if not axis.exhaustive]
+    layers = [places]
+    if count ** len(sampled) > _LARGEST_SCAN:
+        random = np.random.default_rng(0)
+        picks = [{i: len(places[i]) // 2 for i in sampled}]
+        picks += [
+            {i: int(random.integers(len(places[i]))) for i in sampled}
+            for _ in range(_LARGEST_SCAN - 1)
+        ]
+        layers = [[[pick[i]] if i in pick else p for i, p in enumerate(places)] for pick in picks]
+    check_count(len(layers) * math.prod(map(len, layers[0])))
+    return {
+        cell: tuple(sample[place] for sample, place in zip(samples, cell, strict=True))
+        for layer in layers
+        for cell in itertools.product(*layer)
+    }
+
+
+class _Descent:
+    """Downhill from a point of the scan, whose spacing is the fraction `cell` of each range."""
+
+    def __init__(self, landscape: Landscape, axes: Sequence[Axis], cell: float) -> None:
+        self.landscape, self.axes, self.cell = landscape, axes, cell
+        self.free = [i for i, axis in enumerate(axes) if axis.values is None]
+
+    def run(self, point: Point) -> Point:
+        """Step along the discrete axes, with the continuous ones at their best after each step."""
+        point = self._polish(point)
+        seen = {self._discrete(point)}
+        reach = self.cell
+        while True:
+            steps = [step for step in self._steps(point, reach) if self._discrete(step) not in seen]
+            seen.update(map(self._discrete, steps))
+            best = min([point, *map(self._polish, steps)], key=self.landscape)
+            if best == point:
+                if self._steps(point, reach) == self._steps(point, 0.0):
+                    return point
+                reach /= 2
+            point = best
+
+    def same(self, point: Point, other: Point) -> bool:
+        """Whether two descents ended in one minimum, or on one flat floor."""
+        gaps = np.abs(self._fractions(point) - self._fractions(other))
+        if self._discrete(point) == self._discrete(other) and np.all(gaps < self.cell / 4):
+            return True
+        return math.isclose(self.landscape(point), self.landscape(other), rel_tol=1e-9)
+
+    def _steps(self, point: Point, reach: float) -> list[Point]:
+        steps = []
+        for i, axis in enumerate(self.axes):
+            if axis.values is not None:
+                place, last = axis.values.index(point[i]), len(axis.values) - 1
+                stride = 1 if axis.exhaustive else max(1, round(reach * last))
+                places = max(place - stride, 0), min(place + stride, last)
+                steps += [_moved(point, i, axis.values[p]) for p in places if p != place]
+        return steps
+
+    def _polish(self, point: Point) -> Point:
+        """The local minimum in the continuous axes."""
+        if not self.free or self.landscape(point) == math.inf:
+            return point
+        near = point
+        for _ in range(3):
+            slope = self.landscape.slope(near)
+            if slope is None:
+                break
+            near = self._follow(slope, point)
+            if self.landscape(near) == math.inf:
+                break
+            point = min(point, near, key=self.landscape)
+            # A slope is valid only around where it was made: one made here may lead further.
+            if self._is_minimum(point):
+                return point
+        return self._without_slope(point)
+
+    def _follow(self, slope: Slope, start: Point) -> Point:
+        from scipy.optimize import minimize
+
+        height, gradient = slope(start)
+        stretch = self._stretch(start)
+        # In these units the first step crosses at most one cell, whatever the function's size.
+        unit = float(np.linalg.norm(gradient * stretch)) or 1.0
+
+        def scaled(cells: Vector) -> tuple[float, Vector]:
+            point = self._placed(start, cells * self.cell)
+            value, gradient = slope(point)
+            if value == math.inf:
+                return 1.0, np.zeros(len(cells))  # above the start, so the line search backs off
+            return (value - height) / unit, gradient * self._stretch(point) / unit
+
+        found = minimize(
+            scaled,
+            self._fractions(start) / self.cell,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(0, 1 / self.cell)] * len(self.free),
+            options={"ftol": 1e-14, "gtol": 1e-8, "maxfun": 100 + 20 * len(self.free)},
+        )
+        return self._placed(start, found.x * self.cell)
+
+    def _is_minimum(self, point: Point) -> bool:
+        """Whether no small move along an axis gains more than the error of a solve."""
+        height, fractions = self.landscape(point), self._fractions(point)
+        moves = 1e-4 * np.eye(len(self.free))
+        probes = (self._placed(point, fractions + move) for move in (*moves, *-moves))
+        return all(self.landscape(probe) >= height - 1e-10 * abs(height) for probe in probes)
+
+    def _without_slope(self, point: Point) -> Point:
+        for _ in range(len(self.free) + round(1 / self.cell)):
+            found = self._brent(point) if len(self.free) == 1 else self._simplex(point)
+            if not self.landscape(found) < self.landscape(point):
+                break
+            point = found
+            if self._is_minimum(point):
+                break
+        return point
+
+    def _brent(self, start: Point) -> Point:
+        from scipy.optimize import minimize_scalar
+
+        (middle,) = self._fractions(start)
+        if middle in (0, 1) and self._is_minimum(start):
+            return start
+        ceiling = self.landscape(start) + abs(self.landscape(start)) + 1
+
+        def height(fraction: float) -> float:
+            value = self.landscape(self._placed(start, np.array([fraction])))
+            # Points without a value slope down towards the start, which has one.
+            return value if value < math.inf else ceiling + abs(ceiling * (fraction - middle))
+
+        ends = max(middle - self.cell, 0), min(middle + self.cell, 1)
+        found = minimize_scalar(
+            height, bounds=ends, method="bounded", options={"xatol": _RESOLUTION}
+        )
+        return self._placed(start, self._snapped(np.array([found.x])))
+
+    def _simplex(self, start: Point) -> Point:
+        from scipy.optimize import minimize
+
+        # Folding the box, instead of clipping to it, keeps the simplex from flattening on a wall.
+        first = np.arcsin(np.sqrt(self._fractions(start).clip(0, 1)))
+        found = minimize(  # type: ignore[call-overload]
+            lambda angles: self.landscape(self._placed(start, np.sin(angles) ** 2)),
+            first,
+            method="Nelder-Mead",
+            options={
+                "initial_simplex": np.vstack([first, first + self.cell * np.eye(len(first))]),
+                "xatol": 10 * _RESOLUTION,
+                "fatol": math.inf,
+                "adaptive": True,
+            },
+        )
+        return self._placed(start, self._snapped(np.sin(found.x) ** 2))
+
+    def _snapped(self, fractions: Vector) -> Vector:
+        """Put on the boundary what has only crept up to it."""
+        ends = fractions.round()
+        return np.where(np.abs(fractions - ends) < 3 * _RESOLUTION, ends, fractions)
+
+    def _discrete(self, point: Point) -> Point:
+        return tuple(value for i, value in enumerate(point) if i not in self.free)
+
+    def _fractions(self, point: Point) -> Vector:
+        return np.array([self.axes[i].fraction(point[i]) for i in self.free])
+
+    def _stretch(self, point: Point) -> Vector:
+        return self.cell * np.array([self.axes[i].stretch(point[i]) for i in self.free])
+
+    def _placed(self, point: Point, fractions: Vector) -> Point:
+        for i, fraction in zip(self.free, fractions, strict=True):
+            point = _moved(point, i, self.axes[i].at(fraction))
+        return point
+
+
+def _moved(point: tuple[Number, ...], i: int, value: Number) -> tuple[Number, ...]:
+    return (*point[:i], value, *point[i + 1 :])

@@ -1,0 +1,182 @@
+"""The derivative of each measure in each continuous parameter of a model."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from ctmc.errors import InputError, SolveError
+from ctmc.results.result import Result
+from ctmc.runtime.memory import free_memory
+from ctmc.solve import stationary
+from ctmc.truncation.model import Model
+
+_Path: TypeAlias = tuple[str | int, ...]
+_Vector: TypeAlias = NDArray[np.float64]
+_ACCURACY = 1e-6
+# Beyond this, differences are quicker too, and need no more memory than a solve.
+_MOST_BYTES = 2**30
+
+
+class _Parameter(NamedTuple):
+    path: _Path
+    value: float
+    traceable: bool
+
+    @property
+    def name(self) -> str:
+        return "".join(f".{s}" if isinstance(s, str) else f"[{s}]" for s in self.path)[1:]
+
+    @property
+    def size(self) -> float:
+        return abs(self.value) or 1.0
+
+
+def sensitivities(
+    model: Model, result: Result, tol: float | None = None, device: str | None = None
+) -> dict[str, dict[str, float | None]]:
+    """For each measure of `result`, its derivatives by parameter, at the result's truncation.
+
+    An entry of a list is named like `speeds[1]`, and a distribution's parameter like `work.rate`.
+    Derivatives are implicit where JAX can trace the model, and finite differences elsewhere. One
+    that neither gives to six digits, as at a kink, is None. A parameter that cannot move alone,
+    such as one of several probabilities, is left out.
+
+    >>> model = ctmc.models.Observer(lam=1.0, mu=1.0, nu=1.0)
+    >>> slopes = sensitivities(model, ctmc.stationary(model, measures="mean"))["mean"]
+    >>> abs(round(slopes["lam"] + slopes["mu"] + slopes["nu"], 9))  # the unit of time is free
+    0.0
+    """
+    measures = _Measures(model, result, {"tol": tol, "device": device})
+    parameters = [p for p in _parameters(model, (), True) if measures.sides(p)]
+    traceable = [p for p in parameters if p.traceable]
+    # A rate of 0 may be what keeps the chain small enough to solve.
+    nonzero = [p for p in traceable if p.value]
+    slopes = measures.implicit(traceable)
+    if not slopes and nonzero != traceable:
+        slopes = measures.implicit(nonzero)
+    slopes |= {p: measures.differences(p) for p in parameters if p not in slopes}
+    if not any(np.isfinite(column).any() for column in slopes.values()):
+        raise SolveError("No derivative could be found to six digits. Try a smaller tol.")
+    return {
+        name: {
+            p.name: float(slopes[p][i]) if np.isfinite(slopes[p][i]) else None for p in parameters
+        }
+        for i, name in enumerate(result.asked)
+    }
+
+
+class _Measures:
+    """The measures of a result, as a function of the model's parameters."""
+
+    def __init__(self, model: Model, result: Result, options: dict[str, Any]) -> None:
+        self.model, self.names = model, result.asked
+        self.options: dict[str, Any] = options | {
+            "truncation": result.truncation,
+            "measures": result.asked,
+        }
+        self.values = np.array(list(result.measures.values()), float)
+
+    def sides(self, parameter: _Parameter) -> list[int]:
+        """The directions in which the model lets a parameter move."""
+        allowed = []
+        for side in 1, -1:
+            with suppress(InputError):
+                self._moved({parameter: side * 1e-5 * parameter.size})
+                allowed.append(side)
+        return allowed
+
+    def implicit(self, parameters: list[_Parameter]) -> dict[_Parameter, _Vector]:
+        """The derivatives by JAX, or none if it has none that a finite difference confirms."""
+
+        def measures(moves: jax.Array) -> jax.Array:
+            return jnp.stack(self._at(dict(zip(parameters, moves, strict=True))))
+
+        origin = np.zeros(len(parameters))
+        try:
+            compiled = jax.jit(jax.jacrev(measures)).lower(origin).compile()
+            needed = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
+            if needed > min(_MOST_BYTES, free_memory()):
+                return {}
+            jacobian = np.asarray(compiled(origin))
+        except (TypeError, ValueError, NotImplementedError, InputError, SolveError):
+            return {}
+        # At a kink, such as two levels that coincide, JAX returns a number all the same.
+        shares = np.random.default_rng(0).uniform(0.5, 1, len(parameters))
+        direction = shares * [self.sides(p)[0] * p.size for p in parameters]
+        allowed = 1e-4 * (np.abs(jacobian) @ np.abs(direction) + np.abs(self.values))
+        for step in 1e-5, 1e-7:
+            with suppress(InputError, SolveError):
+                slope = self._one_sided(dict(zip(parameters, direction, strict=True)), step)
+                if np.all(
+                    (np.abs(slope - jacobian @ direction) <= allowed) | np.isinf(self.values)
+                ):
+                    return dict(zip(parameters, jacobian.T * self._finite, strict=True))
+        return {}
+
+    def differences(self, parameter: _Parameter) -> _Vector:
+        """The derivatives on which two differences agree, from both sides if there are two."""
+        sides = self.sides(parameter)
+        shares = sides if len(sides) == 2 else [sides[0], sides[0] / 2]
+        found = np.full(len(self.names), np.nan)
+        # A parameter at 0 has no size to go by.
+        steps = [1e-4, 1e-5, 1e-3, 1e-6] if parameter.value else [1e-5, 1e-7, 1e-9, 1e-3, 1e-11]
+        for step in np.array(steps) * parameter.size:
+            with suppress(InputError, SolveError):
+                first, second = (self._one_sided({parameter: 1}, step * s) for s in shares)
+                scale = np.abs(first) + np.abs(self.values) / max(parameter.size, 1.0)
+                agree = np.abs(first - second) <= _ACCURACY * scale
+                found = np.where(agree & np.isnan(found), (first + second) / 2, found)
+            if np.all(np.isfinite(found) | np.isinf(self.values)):
+                break
+        return found
+
+    @property
+    def _finite(self) -> _Vector:
+        """1 for each measure, but NaN for an infinite one."""
+        return np.where(np.isinf(self.values), np.nan, 1.0)
+
+    def _one_sided(self, direction: Mapping[_Parameter, float], step: float) -> _Vector:
+        """The derivative along a direction, to third order in the step."""
+        moves = ({p: float(n * step * size) for p, size in direction.items()} for n in (1, 2, 3))
+        rises = np.array([self._at(move) for move in moves], float) - self.values * self._finite
+        return np.array([3, -3 / 2, 1 / 3]) @ rises / step
+
+    def _at(self, moves: Mapping[_Parameter, Any]) -> list[Any]:
+        result = stationary(self._moved(moves), **self.options)
+        return [result.measure(name) for name in self.names]
+
+    def _moved(self, moves: Mapping[_Parameter, Any]) -> Model:
+        return _replaced(self.model, {p.path: p.value + move for p, move in moves.items()})
+
+
+def _parameters(value: Any, path: _Path, traceable: bool) -> Iterator[_Parameter]:
+    if isinstance(value, float) and math.isfinite(value):
+        yield _Parameter(path, value, traceable)
+    elif isinstance(value, tuple):
+        for i, entry in enumerate(value):
+            yield from _parameters(entry, (*path, i), traceable)
+    elif dataclasses.is_dataclass(value):
+        for field in dataclasses.fields(value):
+            static = field.metadata.get("static", False)
+            if path or not static:  # a model's own static numbers shape its chain
+                yield from _parameters(getattr(value, field.name), (*path, field.name), not static)
+
+
+def _replaced(whole: Any, values: Mapping[_Path, Any]) -> Any:
+    """A copy with new values at some paths, built afresh so that they are checked."""
+    if () in values:
+        return values[()]
+    parts: dict[Any, Any] = {}
+    for step in {path[0] for path in values}:
+        part = getattr(whole, step) if isinstance(step, str) else whole[step]
+        parts[step] = _replaced(part, {p[1:]: x for p, x in values.items() if p[0] == step})
+    if isinstance(whole, tuple):
+        return tuple(parts.get(i, entry) for i, entry in enumerate(whole))
+    return dataclasses.replace(whole, **parts)

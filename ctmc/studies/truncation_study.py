@@ -1,0 +1,257 @@
+"""Watch a model's answer converge as its truncation grows."""
+
+import itertools
+import math
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from ctmc.chains.lattice import Lattice
+from ctmc.errors import InputError, SolveError
+from ctmc.results import display
+from ctmc.results.result import Result
+from ctmc.runtime import checks
+from ctmc.runtime.devices import Device, find_device
+from ctmc.solve import as_model, stationary
+from ctmc.studies.progress_bar import progress_bar
+from ctmc.truncation.growth import is_hopeless, round_up
+from ctmc.truncation.model import Model
+
+_ROUNDING = 2e-13  # two solves of one law can differ by this much
+
+
+class Size(NamedTuple):
+    """One truncation of a study.
+
+    - `truncation_error`: the error that this solve reports of itself.
+    - `distance`: that to the largest solve, in L1 or relatively in a measure, whichever is
+      worse. It is None for the largest.
+    - `seconds`: the time of a solve, once compiled.
+    - `memory`: the peak so far in bytes, of the process or of its GPU.
+    """
+
+    truncation: int
+    states: int
+    measures: dict[str, float]
+    edge_mass: float
+    truncation_error: float
+    distance: float | None
+    seconds: float
+    memory: int | None
+
+
+class Rate(NamedTuple):
+    """The error at truncation N falls like `value`^N if geometric, and N^−`value` if a power."""
+
+    kind: Literal["geometric", "power"]
+    value: float
+
+    def __str__(self) -> str:
+        return f"{self.value:.6g}^N" if self.kind == "geometric" else f"N^{-self.value:.3g}"
+
+
+@dataclass(frozen=True, repr=False)
+class TruncationStudy:
+    """The `points` of a study, the observed `rate`, and the `smallest` truncation that meets `tol`.
+
+    `rate` is None if too few errors lie above rounding. `smallest` is None if no size was shown to
+    meet `tol`, and `note` then says why.
+    """
+
+    points: tuple[Size, ...]
+    rate: Rate | None
+    smallest: int | None
+    tol: float
+    edge: Any
+    note: str
+
+    def table(self) -> list[dict[str, Any]]:
+        """One flat record for each truncation, as `pandas.DataFrame` takes them."""
+        records = [point._asdict() for point in self.points]
+        return [{"truncation": r["truncation"]} | r.pop("measures") | r for r in records]
+
+    def __repr__(self) -> str:
+        return display.as_text(self._title(), self.table())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._title(), self.table())
+
+    def _title(self) -> str:
+        sizes = f"{self.points[0].truncation} to {self.points[-1].truncation}"
+        return f"TruncationStudy({sizes}, rate={self.rate}, smallest={self.smallest})"
+
+
+def truncation_study(
+    model: Model | Lattice,
+    truncations: Iterable[int] | None = None,
+    *,
+    measures: Sequence[str] | str = (),
+    tol: float | None = None,
+    edge: Any = None,
+    method: str = "auto",
+    device: str | Device | None = None,
+    progress: bool = True,
+) -> TruncationStudy:
+    """Solve at growing truncations, and measure each against the largest.
+
+    By default the truncation grows until two solves agree within `tol`. The smallest truncation
+    that meets `tol` is then found by bisection, exactly up to 100 and to 1% beyond. `progress`
+    shows a bar on a terminal; the other options are those of `stationary`.
+
+    >>> queue = ctmc.Lattice({"Q": None}, [ctmc.Step(1.0, Q=+1), ctmc.Step(2.0, Q=-1)])
+    >>> study = ctmc.truncation_study(queue, tol=1e-6)
+    >>> print(study.rate.kind, round(study.rate.value, 2), study.smallest)
+    geometric 0.5 21
+    """
+    subject = as_model(model)
+    tol = subject.default_tol if tol is None else tol
+    checks.positive("tol", tol)
+    asked = (measures,) if isinstance(measures, str) else tuple(measures)
+    parsed = [subject.law_type.parse(name) for name in asked or subject.default_measures]
+    # The solver's own error must stay below that of the truncation, which is being measured.
+    options = {"tol": min(tol, subject.default_tol), "measures": asked, "edge": edge}
+    options |= {"method": method, "device": device}
+    given = () if truncations is None else truncations
+    sizes = sorted({checks.whole_number("truncation", size, 2) for size in given})
+    if truncations is not None and len(sizes) < 2:
+        raise InputError(f"A study compares at least two truncations, but got {sizes}.")
+    goal = max(tol, _ROUNDING)
+
+    with progress_bar("Truncations", None, progress) as tick:
+        solves = _Solves(lambda size: stationary(model, truncation=size, **options), device, tick)
+        if sizes:
+            note = solves.run(sizes)
+        else:
+            note = solves.grow(subject.first_truncation(tol, parsed), goal)
+        *smaller, largest = solves.results
+        errors = [_distance(result, largest) for result in smaller]
+        settled = bool(errors) and max(errors[-1], _estimate(largest)) <= goal
+        if settled and (doubted := subject.doubted_below(largest, goal)):
+            settled, note = False, f"The rates change further out: go beyond {doubted:,}."
+        smallest = solves.smallest(errors, goal) if settled else None
+
+    points = tuple(
+        point._replace(distance=error)
+        for point, error in zip(solves.points, [*errors, None], strict=True)
+    )
+    if not settled:
+        # The largest is then no stand-in for the limit, but the steps between sizes fall as fast.
+        errors = [_distance(a, b) for a, b in itertools.pairwise(solves.results)]
+        note = f"No truncation up to {largest.truncation:,} was shown to meet tol = {tol:g}. {note}"
+    rate = _rate([point.truncation for point in points], errors)
+    return TruncationStudy(
+        points, rate, smallest, tol, "block" if edge is None else edge, note.strip()
+    )
+
+
+class _Solves:
+    """The solves of one study, by increasing truncation."""
+
+    def __init__(
+        self, solve: Callable[[int], Result], device: str | Device | None, tick: Callable[[], None]
+    ) -> None:
+        self.solve, self.device, self.tick = solve, find_device(device), tick
+        self.results: list[Result] = []
+        self.points: list[Size] = []
+
+    def run(self, sizes: Iterable[int]) -> str:
+        """Solve the sizes given. Returns why the rest were left out, if one failed."""
+        for size in sizes:
+            try:
+                self._add(size)
+            except SolveError as error:
+                if not self.results:
+                    raise
+                return str(error)
+        return ""
+
+    def grow(self, guess: int, goal: float) -> str:
+        """Solve from well below the model's own guess until two agree, or there is no hope."""
+        size = max(4, round_up(guess) // 16)
+        history: list[tuple[int, float]] = []
+        while True:
+            try:
+                if reason := self.run([size]):
+                    return reason
+            except InputError:  # too small to hold a threshold, or a state that is asked for
+                if size >= guess:
+                    raise
+            if len(self.results) > 1:
+                previous, current = self.results[-2:]
+                gap = max(_distance(previous, current), _estimate(current))
+                if gap <= goal:
+                    return ""
+                history += [(size, gap)] if size > guess else []
+                if is_hopeless(history, current, goal):
+                    return "The error shrinks too slowly: the tail is heavy, or the model unstable."
+            size = round_up(1.3 * size)
+
+    def smallest(self, errors: list[float], goal: float) -> int:
+        """Bisect between the last size that misses the goal and the next."""
+        sizes = [1, *(point.truncation for point in self.points)]
+        missed = max((i + 1 for i, error in enumerate(errors) if error > goal), default=0)
+        low, high = sizes[missed : missed + 2]
+        while high - low > max(1, high // 100):
+            middle, error = (low + high) // 2, math.inf
+            with suppress(InputError, SolveError):
+                error = _distance(self.solve(middle), self.results[-1])
+            low, high = (low, middle) if error <= goal else (middle, high)
+            self.tick()
+        return high
+
+    def _add(self, size: int) -> None:
+        result = self.solve(size)
+        memory = _peak_memory(self.device)
+        if result.seconds < 30:  # beyond that, compiling is a small part of the time
+            result = self.solve(size)
+        self.results.append(result)
+        measures = {name: float(value) for name, value in result.measures.items()}
+        figures = float(result.law.edge_mass()), _estimate(result), None, result.seconds, memory
+        self.points.append(Size(size, result.states, measures, *figures))
+        self.tick()
+
+
+def _estimate(result: Result) -> float:
+    return float(result.truncation_error) + float(result.grid_error)
+
+
+def _distance(result: Result, reference: Result) -> float:
+    distances = []
+    with suppress(NotImplementedError):  # a continuous law is compared by its measures alone
+        distances.append(result.law.distance(reference.law))
+    for name, value in result.measures.items():
+        ours, theirs = float(value), float(reference.measure(name))
+        change = 0.0 if ours == theirs else abs(ours - theirs) / max(abs(ours), abs(theirs), 1e-280)
+        distances.append(1.0 if math.isnan(change) else change)
+    return max(distances, default=_estimate(result))
+
+
+def _rate(sizes: list[int], errors: list[float]) -> Rate | None:
+    """The better straight line through the last errors, against N or against log N."""
+    usable = [(n, error) for n, error in zip(sizes, errors, strict=False) if 5e-14 < error < 0.9]
+    if len(usable) < 3:
+        return None
+    n, last = np.array(usable[-5:]).T
+    lines = [np.polyfit(x, np.log(last), 1, full=True) for x in (n, np.log(n))]
+    (geometric, _), (power, _) = (line[0] for line in lines)
+    if geometric >= 0:
+        return None
+    if lines[0][1].sum() <= lines[1][1].sum():
+        return Rate("geometric", math.exp(geometric))
+    return Rate("power", -float(power))
+
+
+def _peak_memory(device: Device) -> int | None:
+    stats = device.memory_stats()
+    if stats and "peak_bytes_in_use" in stats:
+        return stats["peak_bytes_in_use"]
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit

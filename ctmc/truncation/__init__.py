@@ -1,0 +1,1 @@
+"""From an infinite model to a finite chain, and what that costs in accuracy."""

@@ -1,0 +1,125 @@
+"""One lattice spread over several CPU devices, and over two processes on this machine."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import ctmc
+from ctmc.models import Observer
+
+SIZE = 301  # divides among neither two devices nor four
+MODEL = Observer(lam=1.0, mu=1.0, nu=0.1)
+COMMAND = f"solve observer --lam 1 --mu 1 --nu 0.1 --truncation {SIZE} --devices all --json"
+
+ON_FOUR_DEVICES = f"""
+import json, re
+import jax, numpy as np
+import ctmc
+from ctmc.models import Observer
+from ctmc.solvers.lines import solver as lines
+from ctmc.solvers.lines.structure import line_rates
+
+model = Observer(lam=1.0, mu=1.0, nu=0.1)
+result = ctmc.stationary(model, truncation={SIZE}, devices=4)
+chain = model.chain({SIZE})
+mesh = jax.sharding.Mesh(np.array(jax.devices()), ("lines",))
+given = lines.Lines.plan(chain), mesh, line_rates(chain, 0)
+responses = lines._respond(*given, 1e-10, False)[:2]
+programs = [lines._respond.lower(*given, 1e-10, False)]
+programs.append(lines._assemble_in_place.lower(*given, *responses))
+crossing = re.findall(
+    r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute)[-a-z]*\\(",
+    "".join(program.compile().as_text() for program in programs),
+)
+shapes = [shape for text in crossing for shape in re.findall(r"\\[([\\d,]*)\\]", text)]
+capped = Observer(lam=1.0, mu=1.0, nu=1.0, max_speed=5)
+print(json.dumps({{
+    "device": result.device,
+    "pi": np.asarray(result.pi).tolist(),
+    "measures": {{name: float(value) for name, value in result.measures.items()}},
+    "parts": [part.data.shape for part in result.values.addressable_shards],
+    "crossing": [int(np.prod([int(n) for n in shape.split(",") if n])) for shape in shapes],
+    "capped": [float(ctmc.stationary(capped, devices=count).mean) for count in (1, 4)],
+}}))
+"""
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return ctmc.stationary(MODEL, truncation=SIZE, method="lines")
+
+
+@pytest.fixture(scope="module")
+def spread(tmp_path_factory):
+    run = subprocess.run(
+        [sys.executable, "-c", ON_FOUR_DEVICES],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"},
+        cwd=tmp_path_factory.mktemp("devices"),
+        stdout=subprocess.PIPE,
+        check=True,
+    )
+    return json.loads(run.stdout)
+
+
+def test_four_devices_give_the_answer_of_one(alone, spread):
+    assert spread["device"] == "4 × cpu"
+    assert np.abs(np.array(spread["pi"]) - alone.pi).sum() < 1e-12
+    assert spread["measures"] == pytest.approx(alone.measures, rel=1e-12)
+    assert spread["capped"][1] == pytest.approx(spread["capped"][0], rel=1e-12)
+
+
+def test_each_device_holds_its_share_and_only_lines_cross(spread):
+    assert spread["parts"] == [[SIZE, 76]] * 4
+    assert 0 < max(spread["crossing"]) <= 4 * 76
+
+
+def start_two(folder, script, arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    shared = os.environ | {"JAX_COORDINATOR_ADDRESS": address, "JAX_NUM_PROCESSES": "2"}
+    return [
+        subprocess.Popen(
+            [sys.executable, "-c", f"{script}\nfrom ctmc.cli.main import main\nmain()", *arguments],
+            env=shared | {"JAX_PROCESS_ID": str(rank)},
+            cwd=folder,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for rank in range(2)
+    ]
+
+
+def finish(processes):
+    try:
+        return [process.communicate(timeout=200) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_two_processes_give_the_answer_of_one_and_the_first_prints(alone, tmp_path):
+    processes = start_two(tmp_path, "", [*COMMAND.split(), "--output", "law.npy"])
+    (first, errors), (second, _) = finish(processes)
+    assert [process.returncode for process in processes] == [0, 0], errors
+    assert second == ""
+    assert json.loads(first)["measures"] == pytest.approx(alone.measures, rel=1e-12)
+    assert np.abs(np.load(tmp_path / "law.npy") - alone.pi).sum() < 1e-12
+
+
+def test_a_process_that_dies_ends_the_other_with_an_error(tmp_path):
+    dies = (
+        "import os, ctmc\n"
+        "if os.environ['JAX_PROCESS_ID'] == '1':\n"
+        "    ctmc.stationary = lambda *_, **__: os._exit(9)"
+    )
+    processes = start_two(tmp_path, dies, COMMAND.split())
+    (out, errors), _ = finish(processes)
+    assert processes[0].returncode != 0 and out == ""
+    assert "process" in errors

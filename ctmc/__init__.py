@@ -21,7 +21,7 @@ _HOMES = {
     "InputError": "errors",
     "InsufficientMemoryError": "errors",
     "Jump": "chains.lattice",
-    "Lattice": "chains.lattice",
+    "Lattice": "truncation.lattice",
     "Result": "results.result",
     "SolveError": "errors",
     "Step": "chains.lattice",
@@ -66,7 +66,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from ctmc import models
-    from ctmc.chains.lattice import Jump, Lattice, Step
+    from ctmc.chains.lattice import Jump, Step
     from ctmc.chains.sparse import Chain
     from ctmc.dynamics.hitting import hitting_probabilities, hitting_times
     from ctmc.dynamics.transient import transient
@@ -81,6 +81,7 @@ if TYPE_CHECKING:
     from ctmc.studies.optimize import optimize
     from ctmc.studies.sweep import sweep
     from ctmc.studies.truncation_study import truncation_study
+    from ctmc.truncation.lattice import Lattice
 else:
 
     def __getattr__(name: str) -> Any:

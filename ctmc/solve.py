@@ -4,29 +4,31 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice import Lattice
+from ctmc.chains.lattice import Truncation
 from ctmc.errors import InputError
 from ctmc.results.result import Result
-from ctmc.results.state_law import StateLaw
 from ctmc.runtime import checks
-from ctmc.runtime.devices import Device, device_name, find_device, find_devices
+from ctmc.runtime.devices import Device, find_device, find_devices
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.reducible import solve_chain, solve_classes
 from ctmc.solvers.request import Progress, Request
 from ctmc.truncation.growth import solve_to_tolerance, solve_truncated
+from ctmc.truncation.lattice import Lattice
 from ctmc.truncation.lattice_model import LatticeModel
 from ctmc.truncation.model import Model
 
+Problem: TypeAlias = Model | Lattice | AbstractChain
+
 
 def stationary(
-    problem: Model | Lattice | AbstractChain,
+    problem: Problem,
     *,
-    truncation: int | None = None,
+    truncation: Truncation | None = None,
     tol: float | None = None,
     measures: Sequence[str] | str = (),
     method: str = "auto",
@@ -36,6 +38,8 @@ def stationary(
     progress: Callable[[Progress], None] | bool | None = None,
     device: str | Device | None = None,
     devices: int | str | Sequence[Device] | None = None,
+    backend: str = "auto",
+    bound: bool = False,
 ) -> Result:
     """Solve πQ = 0 with Σπ = 1 (in discrete time, πP = π), or raise.
 
@@ -60,39 +64,84 @@ def stationary(
     >>> print(result.pi)
     [0.75 0.25]
     """
-    began = time.perf_counter()
-    subject = _subject(problem, edge, initial)
-    asked = (measures,) if isinstance(measures, str) else tuple(measures)
-    chosen = find_device(device)
-    request = _options(subject, tol, asked, method)
-    request = replace(
-        request,
+    request = make_request(
+        problem,
+        truncation=truncation,
+        tol=tol,
+        measures=measures,
+        method=method,
         initial=initial,
         start=start,
-        edge="block" if edge is None or isinstance(problem, Lattice) else edge,
+        edge=edge,
+        progress=progress,
+        device=device,
+        devices=devices,
+        backend=backend,
+        bound=bound,
+    )
+    return solve(problem, request)
+
+
+def make_request(
+    problem: Problem,
+    *,
+    tol: float | None = None,
+    measures: Sequence[str] | str = (),
+    progress: Callable[[Progress], None] | bool | None = None,
+    device: str | Device | None = None,
+    devices: int | str | Sequence[Device] | None = None,
+    **plain: Any,
+) -> Request:
+    """The keywords of `stationary` as one value, which serves any problem of the same type."""
+    checks.float64()
+    _check_type(problem)
+    kind = problem if isinstance(problem, Model) else LatticeModel
+    asked = (measures,) if isinstance(measures, str) else tuple(measures)
+    finite = isinstance(problem, AbstractChain) or not getattr(problem, "unbounded", True)
+    chosen = find_device(device)
+    return Request(
+        tol=checks.tolerance(kind.default_tol if tol is None else tol),
+        measures=tuple(map(kind.law_type.parse, asked or kind.default_measures)),
+        entrywise=bool(asked) and not finite,
         progress=_report if progress is True else progress or None,
+        device=chosen if device else None,
         devices=find_devices(devices, chosen),
+        **plain,
     )
+
+
+def solve(problem: Problem, request: Request) -> Result:
+    """Problem → truncation → chain → classes → method → check → result.
+
+    A model is truncated in `truncation`, which hands each finite chain to `solve_chain`. That
+    finds its classes, `selection` picks the method, and `acceptance` checks the answer.
+    """
+    began = time.perf_counter()
+    subject, request = _subject(problem, request)
     # Without a choice the context is left alone, since it is part of the key of compiled code.
-    with jax.default_device(chosen if device else jax.config.jax_default_device):  # type: ignore[attr-defined]
-        result = _solve(subject, truncation, request)
-    result = replace(
-        result,
-        device=device_name(chosen, request.devices),
-        asked=tuple(measure.text for measure in request.measures),
-    )
+    with jax.default_device(request.device or jax.config.jax_default_device):  # type: ignore[attr-defined]
+        if isinstance(subject, Model):
+            result = _solve_model(subject, request)
+        else:
+            result = _solve_finite(subject, request)
+    result = replace(result, asked=tuple(measure.text for measure in request.measures))
     if isinstance(problem, Model):
         result = replace(result, model=problem.name, settings=tuple(problem.parameters().items()))
     if is_traced(result):
         return result
-    for name in asked:  # a state or label that does not exist is an error now, not when printed
-        result.law.measure(name)
+    if request.entrywise or not isinstance(problem, Model):
+        for measure in request.measures:  # an unknown state or label is an error now, not later
+            result.law.measure(measure)
     jax.block_until_ready(result)
     return replace(result, seconds=time.perf_counter() - began)
 
 
 def stationary_by_class(
-    chain: Lattice | AbstractChain, *, tol: float | None = None, method: str = "auto"
+    chain: Lattice | AbstractChain,
+    *,
+    tol: float | None = None,
+    method: str = "auto",
+    backend: str = "auto",
 ) -> list[Result]:
     """The stationary law of each closed class, in the order of their first states.
 
@@ -102,59 +151,58 @@ def stationary_by_class(
     >>> print(*(result.pi for result in ctmc.stationary_by_class(chain)))
     [1. 0. 0.] [0.  0.5 0.5]
     """
-    subject = _subject(chain, None)
+    request = make_request(chain, tol=tol, method=method, backend=backend)
+    subject, request = _subject(chain, request)
     if isinstance(subject, Model):
         raise InputError("Closed classes are those of a finite chain: pass its chain(truncation).")
-    results = solve_classes(subject, _options(subject, tol, (), method))
-    return [replace(result, device=device_name(find_device(None))) for result in results]
+    return solve_classes(subject, request)
 
 
-def as_model(problem: Model | Lattice, edge: Any = None) -> Model:
+def as_model(problem: Model | Lattice) -> Model:
     """A model, or an unbounded lattice as one."""
-    subject = _subject(problem, edge)
+    subject, _ = _subject(problem, Request())
     if not isinstance(subject, Model):
         raise InputError("This chain is finite, so it has no truncation.")
     return subject
 
 
-def _report(progress: Progress) -> None:
-    print(progress, file=sys.stderr)
+def _solve_model(model: Model, request: Request) -> Result:
+    if request.truncation is not None:
+        result = solve_truncated(model, model.read_truncation(request.truncation), request)
+    elif request.start is not None:
+        raise InputError("A starting vector fits one truncation, so give that too.")
+    else:
+        result = solve_to_tolerance(model, request)
+    if not request.bound:
+        return result
+    from ctmc.truncation.bound import with_bound
+
+    return with_bound(model, result, request)
 
 
-def _subject(problem: Any, edge: Any, initial: Any = None) -> Model | AbstractChain:
-    if isinstance(problem, Lattice):
-        if edge is not None:
-            problem = problem.with_edge(edge)
-        return LatticeModel(problem, initial) if problem.unbounded else problem.chain()
-    if not isinstance(problem, Model | AbstractChain):
+def _solve_finite(chain: AbstractChain, request: Request) -> Result:
+    if request.truncation is not None or request.redirects or request.bound:
+        raise InputError("This chain is finite, so it takes no truncation, edge rule or bound.")
+    return solve_chain(chain, request)
+
+
+def _subject(problem: Problem, request: Request) -> tuple[Model | AbstractChain, Request]:
+    """A lattice becomes a model or a chain, which takes over the edge rule from the request."""
+    _check_type(problem)
+    if not isinstance(problem, Lattice):
+        return problem, request
+    if request.edge is not None:
+        problem, request = problem.with_edge(request.edge), replace(request, edge=None)
+    return LatticeModel(problem, request.initial) if problem.unbounded else problem.chain(), request
+
+
+def _check_type(problem: Any) -> None:
+    if not isinstance(problem, Model | Lattice | AbstractChain):
         raise InputError(
             f"Cannot solve a {type(problem).__name__}. Pass a model, a Lattice or a Chain; for a "
             "matrix, use Chain.from_generator or Chain.from_transition_matrix."
         )
-    return problem
 
 
-def _options(
-    subject: Model | AbstractChain, tol: float | None, asked: tuple[str, ...], method: str
-) -> Request:
-    checks.float64()
-    model = subject if isinstance(subject, Model) else None
-    if tol is None:
-        tol = model.default_tol if model else Model.default_tol
-    checks.tolerance(tol)
-    law_type = model.law_type if model else StateLaw
-    names = asked or (model.default_measures if model else ())
-    parsed = tuple(map(law_type.parse, names))
-    return Request(tol, method, measures=parsed, entrywise=bool(asked and model))
-
-
-def _solve(subject: Model | AbstractChain, truncation: int | None, request: Request) -> Result:
-    if not isinstance(subject, Model):
-        if truncation is not None or request.edge != "block":
-            raise InputError("This chain is finite, so it takes no truncation or edge rule.")
-        return solve_chain(subject, request)
-    if truncation is not None:
-        return solve_truncated(subject, checks.whole_number("truncation", truncation, 2), request)
-    if request.start is not None:
-        raise InputError("A starting vector fits one truncation, so give that too.")
-    return solve_to_tolerance(subject, request)
+def _report(progress: Progress) -> None:
+    print(progress, file=sys.stderr)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice import Jump, Lattice, Step
+from ctmc.chains.lattice import Jump, Step
 from ctmc.errors import InputError
 from ctmc.fitting.regions import Region
 from ctmc.models import queue_law
@@ -15,6 +15,7 @@ from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
+from ctmc.truncation.lattice import Lattice
 from ctmc.truncation.model import Model, parameter
 
 

@@ -15,9 +15,10 @@ from ctmc.cli.main import run
 
 SIGNATURES = {
     "stationary": (
-        "problem * truncation tol measures method initial start edge progress device devices"
+        "problem * truncation tol measures method initial start edge progress device devices "
+        "backend bound"
     ),
-    "stationary_by_class": "chain * tol method",
+    "stationary_by_class": "chain * tol method backend",
     "transient": "chain initial * time steps tol",
     "hitting_probabilities": "chain target * tol method",
     "hitting_times": "chain target * tol method",

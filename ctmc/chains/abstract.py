@@ -39,6 +39,16 @@ class AbstractChain(eqx.Module):
         """The number of states."""
         return self.space.size
 
+    @property
+    @abstractmethod
+    def transition_count(self) -> int:
+        """About how many transitions there are, without listing them."""
+
+    @property
+    @abstractmethod
+    def breadth(self) -> int:
+        """About how many states it takes to cut the chain in two."""
+
     @abstractmethod
     def transitions(self) -> tuple[Indices, Indices, Numbers]:
         """Sources, targets and rates between different states. A pair may occur more than once.

@@ -4,7 +4,11 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
+import numpy as np
+
 from ctmc.errors import InputError
+from ctmc.runtime.tracing import namespace
 
 
 def call_by_name(function: Callable[..., Any], variables: Mapping[str, Any]) -> Any:
@@ -26,4 +30,38 @@ def call_by_name(function: Callable[..., Any], variables: Mapping[str, Any]) -> 
     raise InputError(
         f"A function of the state takes ({', '.join(needed)}), but the variables are "
         f"({', '.join(variables)}). Name its arguments after them."
+    )
+
+
+def evaluate(value: Any, variables: Mapping[str, Any], shape: tuple[int, ...]) -> Any:
+    """A number or function of the state, as an array with one dimension for each variable."""
+    if callable(value):
+        try:
+            # A rate may be 0/0 where its move cannot happen; elsewhere it is checked later.
+            with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
+                value = call_by_name(value, variables)
+        except (TypeError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(f"{_advice(error)} It raised: {error}") from error
+    array = namespace(value).asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"A rule must give numbers, but one gives {value!r}.")
+    if array.ndim == 0:
+        return array.reshape((1,) * len(shape))
+    if array.ndim != len(shape) or any(
+        length not in (1, full) for length, full in zip(array.shape, shape, strict=True)
+    ):
+        raise InputError(f"A rule gives shape {array.shape}, but the lattice has {shape}.")
+    return array
+
+
+def _advice(error: Exception) -> str:
+    if isinstance(error, jax.errors.TracerArrayConversionError):
+        return "Under jit, vmap or grad, a rule must use jax.numpy on traced numbers, not NumPy."
+    if "negative integer powers" in str(error):
+        return "The variables are arrays of whole numbers, so write 2.0**-Q, not 2**-Q."
+    return (
+        "A function of the state is called on arrays of all states. Use np.where, "
+        "np.minimum and & in place of if, min and `and`."
     )

@@ -62,6 +62,14 @@ class HessenbergChain(AbstractChain):
     def ladder(self) -> "Ladder":
         return Ladder(self.rows, self.space.shape[0])
 
+    @property
+    def transition_count(self) -> int:
+        return self.size * self.rows.width * self.layout.phases
+
+    @property
+    def breadth(self) -> int:
+        return min(self.size, self.rows.width * self.layout.phases)
+
     def transitions(self) -> tuple[Indices, Indices, Numbers]:
         layout, width = self.layout, self.rows.width
         levels, phases = layout.levels, layout.phases

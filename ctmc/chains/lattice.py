@@ -1,24 +1,26 @@
 """Describe a chain by rules on a lattice of integers."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.functions import call_by_name
+from ctmc.chains.functions import evaluate
 from ctmc.chains.lattice_chain import LatticeChain, Move, Target, with_edge
 from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import assemble, check_probabilities, check_rates
 from ctmc.errors import InputError
 from ctmc.runtime import checks
 from ctmc.runtime.memory import require_memory
-from ctmc.runtime.tracing import Scalar, is_traced, namespace
+from ctmc.runtime.tracing import Scalar, is_traced
 
+Truncation: TypeAlias = int | Mapping[str, int]
 Rate: TypeAlias = Scalar | Callable[..., Any]
 
 
@@ -61,19 +63,8 @@ class Jump(eqx.Module):
         self.values = tuple(values.items())
 
 
-class Lattice(eqx.Module):
-    """A chain whose states are integer vectors, given by its rules.
-
-    `variables` maps each name to its number of values (0, 1, ..., n − 1), or to `None` for a
-    variable without bound, which `stationary` truncates. A move does not happen if it would leave
-    the lattice, or the states where `valid` is true. Moves across the truncation are blocked too,
-    unless `edge` is a state to redirect them to. With `discrete`, rates are probabilities per
-    step, and the rest stays put. `labels` and `rewards` map names to functions of the state.
-
-    >>> queue = ctmc.Lattice({"Q": None}, [ctmc.Step(1.0, Q=+1), ctmc.Step(2.0, Q=-1)])
-    >>> print(round(ctmc.stationary(queue).mean("Q"), 9))
-    1.0
-    """
+class LatticeRules(eqx.Module):
+    """The variables and rules of a `Lattice`, and the finite chains that they make."""
 
     variables: tuple[tuple[str, int | None], ...] = eqx.field(static=True)
     rules: tuple[Step | Jump, ...]
@@ -128,10 +119,11 @@ class Lattice(eqx.Module):
         """The variables that need a truncation."""
         return tuple(name for name, size in self.variables if size is None)
 
-    def chain(self, truncation: int | None = None) -> AbstractChain:
+    def chain(self, truncation: Truncation | None = None) -> AbstractChain:
         """The finite chain in which each unbounded variable is below `truncation`.
 
-        Its `generator()` is the sparse matrix, with the valid states in row-major order.
+        That is one number, or one for each variable, as in `{"H": 25, "L": 1400}`. The chain's
+        `generator()` is the sparse matrix, with the valid states in row-major order.
         """
         box = with_edge(self.box(truncation), self.edge)
         assert isinstance(box, LatticeChain)
@@ -141,27 +133,39 @@ class Lattice(eqx.Module):
             _check(box)
         return box
 
-    def box(self, truncation: int | None) -> LatticeChain:
+    def box(self, truncation: Truncation | None) -> LatticeChain:
         """The rules on the whole box, unchecked, without the constraint and the edge rule."""
         space = self._box_space(truncation)
         return LatticeChain(tuple(_move(rule, space) for rule in self.rules), space, self.discrete)
 
-    def space(self, truncation: int | None) -> StateSpace:
+    def space(self, truncation: Truncation | None) -> StateSpace:
         """The valid states below a truncation."""
         space = self._box_space(truncation)
         return space if self.valid is None else self._valid_part(space)
 
-    def with_edge(self, edge: Any) -> "Lattice":
+    def shape(self, truncation: Truncation | None) -> tuple[int, ...]:
+        """The number of values of each variable, at a truncation."""
+        sizes = dict(self.variables)
+        if not isinstance(truncation, Mapping):
+            if self.unbounded and truncation is None:
+                raise InputError(f"{', '.join(self.unbounded)} has no bound, so give a truncation.")
+            cut = checks.whole_number("truncation", truncation, 1) if self.unbounded else 0
+            return tuple(size or cut for size in sizes.values())
+        for name, given in truncation.items():
+            checks.one_of("variable", name, sizes)
+            bound = checks.whole_number(f"The truncation of {name}", given, 1)
+            if bound < (sizes[name] or 0):
+                raise InputError(f"{name} has {sizes[name]} values, so it takes no truncation.")
+            sizes[name] = sizes[name] or bound
+        if missing := [name for name, size in sizes.items() if size is None]:
+            raise InputError(f"The truncation needs a bound for {', '.join(missing)} too.")
+        return tuple(size or 0 for size in sizes.values())
+
+    def with_edge(self, edge: Any) -> Self:
         """The same rules with another edge rule: `"block"`, or a state to redirect to."""
-        return Lattice(
-            dict(self.variables),
-            self.rules,
-            valid=self.valid,
-            discrete=self.discrete,
-            edge=edge,
-            labels=dict(self.labels),
-            rewards=dict(self.rewards),
-        )
+        changed = copy.copy(self)
+        object.__setattr__(changed, "edge", edge)  # `tree_at` cannot reach a static field
+        return changed
 
     def _valid_part(self, box: StateSpace) -> StateSpace:
         cells = np.flatnonzero(box.flatten(_evaluate(self.valid, box)))
@@ -170,11 +174,8 @@ class Lattice(eqx.Module):
             raise InputError(f"No state of the lattice{cut} is valid.")
         return replace(box, cells=cells)
 
-    def _box_space(self, truncation: int | None) -> StateSpace:
-        if self.unbounded and truncation is None:
-            raise InputError(f"{', '.join(self.unbounded)} has no bound, so give a truncation.")
-        cut = checks.whole_number("truncation", truncation, 1) if self.unbounded else 0
-        shape = tuple(size or cut for _, size in self.variables)
+    def _box_space(self, truncation: Truncation | None) -> StateSpace:
+        shape = self.shape(truncation)
         # A rule may depend on every variable, so the check comes before any is evaluated.
         needed = 8.0 * math.prod(map(float, shape)) / jax.process_count() + 32.0 * sum(shape)
         require_memory(needed, f"A lattice of {' × '.join(f'{n:,}' for n in shape)} states")
@@ -191,37 +192,7 @@ class Lattice(eqx.Module):
 
 
 def _evaluate(value: Any, space: StateSpace) -> Any:
-    """A number or function of the state, as an array with one dimension for each variable."""
-    if callable(value):
-        try:
-            # A rate may be 0/0 where its move cannot happen; elsewhere it is checked later.
-            with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
-                value = call_by_name(value, space.variables)
-        except (TypeError, ValueError) as error:
-            if isinstance(error, InputError):
-                raise
-            raise InputError(f"{_advice(error)} It raised: {error}") from error
-    array = namespace(value).asarray(value)
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"A rule must give numbers, but one gives {value!r}.")
-    if array.ndim == 0:
-        return array.reshape((1,) * len(space.shape))
-    if array.ndim != len(space.shape) or any(
-        length not in (1, full) for length, full in zip(array.shape, space.shape, strict=True)
-    ):
-        raise InputError(f"A rule gives shape {array.shape}, but the lattice has {space.shape}.")
-    return array
-
-
-def _advice(error: Exception) -> str:
-    if isinstance(error, jax.errors.TracerArrayConversionError):
-        return "Under jit, vmap or grad, a rule must use jax.numpy on traced numbers, not NumPy."
-    if "negative integer powers" in str(error):
-        return "The variables are arrays of whole numbers, so write 2.0**-Q, not 2**-Q."
-    return (
-        "A function of the state is called on arrays of all states. Use np.where, "
-        "np.minimum and & in place of if, min and `and`."
-    )
+    return evaluate(value, space.variables, space.shape)
 
 
 def _move(rule: Step | Jump, space: StateSpace) -> Move:

@@ -87,6 +87,14 @@ class LatticeChain(AbstractChain):
         """As `Chain.uniformised`."""
         return as_sparse(self).uniformised(rate)
 
+    @property
+    def transition_count(self) -> int:
+        return self.size * len(self.moves)
+
+    @property
+    def breadth(self) -> int:
+        return self.size // max(self.space.shape)
+
     def transitions(self) -> tuple[Indices, Indices, Numbers]:
         shape = self.space.shape
         require_memory(56.0 * self.size * len(self.moves), f"A matrix of {self.size:,} states")
@@ -124,7 +132,7 @@ class LatticeChain(AbstractChain):
 
 def with_edge(chain: AbstractChain, edge: Any) -> AbstractChain:
     """Apply an edge rule: `"block"`, or the state that moves across the edge are redirected to."""
-    if isinstance(edge, str) and edge == "block":
+    if edge is None or (isinstance(edge, str) and edge == "block"):
         return chain
     if not isinstance(chain, LatticeChain):
         raise InputError("Only a chain on a lattice can redirect moves at its edge.")

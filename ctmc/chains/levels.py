@@ -63,6 +63,14 @@ class LevelChain(AbstractChain):
         levels, phases, _ = self.blocks.shape
         return f"LevelChain({levels:,} levels of {phases:,} phases)"
 
+    @property
+    def transition_count(self) -> int:
+        return self.blocks.size
+
+    @property
+    def breadth(self) -> int:
+        return self.blocks.shape[1]
+
     def transitions(self) -> tuple[Indices, Indices, Numbers]:
         levels, phases, width = self.blocks.shape
         sources = np.arange(levels * phases)[:, None]

@@ -18,6 +18,7 @@ from ctmc.runtime.tracing import Numbers, is_traced
 
 _NOISE = 1e-12
 _PROBES = 40
+_UNKNOWN = "it is given by a product alone, so its transitions are not known"
 
 
 class ProductChain(AbstractChain):
@@ -35,8 +36,16 @@ class ProductChain(AbstractChain):
         time = "discrete" if self.discrete else "continuous"
         return f"ProductChain({self.size:,} states, {time} time)"
 
+    @property
+    def transition_count(self) -> int:
+        return 4 * self.size
+
+    @property
+    def breadth(self) -> int:
+        raise Unsuitable(_UNKNOWN)
+
     def transitions(self) -> tuple[Indices, Indices, Numbers]:
-        raise Unsuitable("it is given by a product alone, so its transitions are not known")
+        raise Unsuitable(_UNKNOWN)
 
     def flow(self, x: Numbers) -> Array:
         x = jnp.asarray(x)

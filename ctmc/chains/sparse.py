@@ -132,6 +132,14 @@ class Chain(AbstractChain):
         found = explore(start, transitions, discrete, variables, labels, rewards, max_states)
         return assemble(*found, discrete)
 
+    @property
+    def transition_count(self) -> int:
+        return len(self.pattern.indices)
+
+    @property
+    def breadth(self) -> int:
+        return self.pattern.breadth
+
     def transitions(self) -> tuple[Indices, Indices, Numbers]:
         return self.pattern.sources, self.pattern.indices, self.rates
 

@@ -4,7 +4,6 @@ import gc
 import os
 import sys
 from importlib import import_module
-from pathlib import Path
 from typing import NoReturn
 
 import click
@@ -12,6 +11,7 @@ import click
 from ctmc import __version__
 from ctmc.cli.output import is_one_of_several
 from ctmc.errors import InputError, SolveError
+from ctmc.runtime.cache import keep_compiled_code
 
 # A command's module is named after it, and is loaded only when the command runs.
 _COMMANDS = {
@@ -87,7 +87,7 @@ def run(arguments: list[str] | None = None) -> int:
 
 def main() -> NoReturn:
     """The installed entry point."""
-    _keep_compiled_code()
+    keep_compiled_code()
     # Collecting garbage while JAX loads, and again at exit, is much of a short run.
     gc.set_threshold(200_000)
     code = run()
@@ -103,17 +103,3 @@ def main() -> NoReturn:
 def _fail(message: str, code: int) -> int:
     click.echo(f"Error: {message}", err=True)
     return code
-
-
-def _keep_compiled_code() -> None:
-    """Cache compiled kernels on disk. JAX is not loaded yet, so this goes by its environment."""
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ctmc"
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # no home, or a read-only one: compile each time
-        return
-    if os.access(folder, os.W_OK):
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)

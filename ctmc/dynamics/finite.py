@@ -3,7 +3,7 @@
 from typing import Any
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice import Lattice
+from ctmc.chains.lattice import LatticeRules
 from ctmc.chains.sparse import Chain, as_sparse
 from ctmc.errors import InputError, Unsuitable
 from ctmc.runtime import checks
@@ -12,7 +12,7 @@ from ctmc.runtime import checks
 def finite_chain(problem: Any) -> Chain:
     """A chain, or a lattice with bounds, as a sparse matrix."""
     checks.float64()
-    if isinstance(problem, Lattice) and not problem.unbounded:
+    if isinstance(problem, LatticeRules) and not problem.unbounded:
         problem = problem.chain()
     if not isinstance(problem, AbstractChain):
         raise InputError(

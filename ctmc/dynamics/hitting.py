@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice import Lattice
+from ctmc.chains.lattice import LatticeRules
 from ctmc.chains.sparse import Chain, restrict
 from ctmc.dynamics.finite import finite_chain
 from ctmc.errors import InputError
@@ -23,7 +23,7 @@ Mask = NDArray[np.bool_]
 
 
 def hitting_probabilities(
-    chain: AbstractChain | Lattice, target: Any, *, tol: float = 1e-10, method: str = "auto"
+    chain: AbstractChain | LatticeRules, target: Any, *, tol: float = 1e-10, method: str = "auto"
 ) -> Numbers:
     """From each state, the probability of ever being in `target`.
 
@@ -55,7 +55,7 @@ def hitting_probabilities(
 
 
 def hitting_times(
-    chain: AbstractChain | Lattice, target: Any, *, tol: float = 1e-10, method: str = "auto"
+    chain: AbstractChain | LatticeRules, target: Any, *, tol: float = 1e-10, method: str = "auto"
 ) -> Numbers:
     """From each state, the mean time to reach `target`; in discrete time, the mean number of steps.
 

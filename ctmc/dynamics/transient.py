@@ -20,7 +20,7 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice import Lattice
+from ctmc.chains.lattice import LatticeRules
 from ctmc.chains.sparse import Chain
 from ctmc.dynamics.finite import finite_chain
 from ctmc.errors import InputError, SolveError
@@ -50,7 +50,7 @@ class _Outcome(NamedTuple):
 
 
 def transient(
-    chain: AbstractChain | Lattice,
+    chain: AbstractChain | LatticeRules,
     initial: Any = "init",
     *,
     time: Scalar | None = None,

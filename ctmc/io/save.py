@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice import Lattice
+from ctmc.chains.lattice import LatticeRules
 from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import Chain, as_sparse
 from ctmc.errors import InputError, Unsuitable
@@ -33,7 +33,10 @@ _ROWS = 1 << 16  # of a CSV file, formatted at a time
 
 
 def save(
-    path: str | os.PathLike[str], item: Result | AbstractChain | Lattice, *, dialect: str = "storm"
+    path: str | os.PathLike[str],
+    item: Result | AbstractChain | LatticeRules,
+    *,
+    dialect: str = "storm",
 ) -> None:
     """Write a result or a chain in full precision. The file appears whole or not at all.
 
@@ -52,7 +55,7 @@ def save(
     """
     if isinstance(item, str | os.PathLike):
         raise InputError("Give the path first, and then the result or the chain.")
-    item = item.chain() if isinstance(item, Lattice) else item
+    item = item.chain() if isinstance(item, LatticeRules) else item
     if not isinstance(item, Result | AbstractChain):
         raise InputError(
             f"Cannot save a {type(item).__name__}. Pass a result or a chain, such as "

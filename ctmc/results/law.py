@@ -84,6 +84,11 @@ class Law(eqx.Module):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(form for form, _ in self.usage().values())})"
 
+    @property
+    def extents(self) -> dict[str, int]:
+        """On a lattice, the bound that each variable stays below."""
+        return {}
+
     def tail_error(self) -> Scalar:
         """The L1 error due to truncation, estimated from how the law decays toward the edge."""
         return 0.0

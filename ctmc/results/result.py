@@ -44,6 +44,9 @@ class Result(eqx.Module):
     model: str | None = eqx.field(static=True, default=None)
     settings: tuple[tuple[str, Any], ...] = eqx.field(static=True, default=())
     asked: tuple[str, ...] = eqx.field(static=True, default=())
+    backend: str = eqx.field(static=True, default="jax")
+    truncation_bound: float | None = None
+    intervals: dict[str, tuple[float, float]] = eqx.field(default_factory=dict)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "law":
@@ -68,6 +71,11 @@ class Result(eqx.Module):
     def parameters(self) -> dict[str, Any]:
         """The model's parameters, as plain numbers and text."""
         return dict(self.settings)
+
+    @property
+    def extents(self) -> dict[str, int]:
+        """On a lattice, the bound that each variable stays below. It serves as a `truncation`."""
+        return self.law.extents
 
     @property
     def measures(self) -> dict[str, Scalar]:
@@ -105,12 +113,14 @@ def describe(result: Result) -> dict[str, str]:
     accuracy = "entry by entry" if result.entrywise else "in norm"
     rows = {
         "states": f"{result.states:,}{cut}",
-        "method": f"{result.method} on {result.device}{steps}",
+        "method": f"{result.method} on {result.device}, in {result.backend}{steps}",
         "residual": f"{float(result.residual):.1e}",
         "solver error": f"{float(result.error):.1e}, accurate {accuracy}",
     }
     if result.truncation is not None:
         rows["truncation error"] = f"{float(result.truncation_error):.1e}"
+    if result.truncation_bound is not None:
+        rows["truncation bound"] = f"{result.truncation_bound:.1e}"
     if result.grid_error:
         rows["grid error"] = f"{float(result.grid_error):.1e}"
     return rows | {"seconds": f"{float(result.seconds):.3g}"}

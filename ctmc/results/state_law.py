@@ -40,6 +40,21 @@ class DiscreteLaw(Law):
         unpadded: Any = ..., *map(slice, shape)
         return self.values[unpadded]
 
+    @property
+    def extents(self) -> dict[str, int]:
+        variables, shape = self.space.variables, self.space.shape
+        axes = np.indices(shape, sparse=True)
+        if len(variables) == len(shape) and all(map(np.array_equal, variables.values(), axes)):
+            return dict(zip(variables, shape, strict=True))
+        return {}
+
+    def kept(self) -> tuple[dict[str, NDArray[Any]], NDArray[np.float64]]:
+        """The states that were solved, as a column for each variable, and their probabilities."""
+        space = self.space
+        variables = space.variables or {"state": np.arange(space.size)}
+        unpadded = gathered(self.values)[tuple(map(slice, space.shape))]
+        return {name: space.flatten(v) for name, v in variables.items()}, space.flatten(unpadded)
+
     def marginal(self, variable: str) -> Numbers:
         """The law of one variable: entry k is the probability that it equals k."""
         checks.one_of("variable", variable, self.space.variables)

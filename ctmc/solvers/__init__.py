@@ -1,1 +1,1 @@
-"""One method a file; `choice` picks among them."""
+"""One method a file; `selection` picks among them, and `acceptance` judges their answers."""

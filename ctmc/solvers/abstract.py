@@ -13,19 +13,24 @@ from ctmc.solvers.request import Request
 
 
 class Cost(NamedTuple):
-    """Rough needs of a solve: warm seconds on a CPU, bytes, sequential steps and their width."""
+    """Rough needs of a solve: warm seconds on a CPU, bytes, sequential steps and their width.
+
+    `compile` is the seconds that a new shape waits for its code. The constants in all costs are
+    fitted by eye to the benchmarks on two cores, and need only be right within a factor of three.
+    """
 
     seconds: float
     bytes: float
-    steps: int
-    width: int
+    steps: int = 1
+    width: int = 1
+    compile: float = 1.0
 
 
 class Estimate(NamedTuple):
     """A solver's answer, with its estimated L1 `error`. It is no answer unless `converged`.
 
     `pi` sums to 1, and is flat or has the chain's shape. A solver that has a cheaper way to the
-    residual than `chain.residual` gives it here.
+    residual than `chain.residual` gives it here, and one that left the default `device` says so.
     """
 
     pi: Array
@@ -34,14 +39,30 @@ class Estimate(NamedTuple):
     converged: Any
     entrywise: Any = False
     residual: Any = None
+    device: Any = None
 
 
 class Solver(eqx.Module):
     """A method, bound to the structure of one chain."""
 
     name: ClassVar[str]
+    backend: ClassVar[str] = "jax"
     eliminates: ClassVar[bool] = False
     """Whether the method is direct and free of subtraction, so that it cannot stall."""
+    accurate_entrywise: ClassVar[bool] = False
+    """Whether it can give every entry a small relative error."""
+    needs_classes: ClassVar[bool] = True
+    """Whether the chain must be known to have one closed class. Others fail if it has not."""
+    spreads: ClassVar[bool] = False
+    """Whether it can spread a chain over several devices."""
+
+    @classmethod
+    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+        """A quick guess at the cost, or `Unsuitable` if `auto` should not pick this method.
+
+        It must not build a matrix. By default it is the cost of the plan.
+        """
+        return cls.plan(chain).cost()
 
     @classmethod
     @abstractmethod

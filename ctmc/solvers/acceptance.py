@@ -13,11 +13,12 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import SolveError
 from ctmc.results.result import Result
 from ctmc.results.state_law import StateLaw, lay_out
+from ctmc.runtime.devices import device_name, find_device
 from ctmc.runtime.tracing import Numbers, is_traced
 from ctmc.solvers.abstract import Estimate, Solver
 from ctmc.solvers.derivatives import frozen, resolve, transposed, with_derivatives
 from ctmc.solvers.request import Progress, Request
-from ctmc.solvers.selection import ITERATIVE, candidates
+from ctmc.solvers.selection import candidates
 
 _ROUNDED_RESIDUAL = 1e-10
 
@@ -35,13 +36,15 @@ def solve_one_class(chain: AbstractChain, request: Request, *, checked: bool = T
     values = frozen(chain)
     notes: list[str] = []
     for solver in candidates(values, request):
-        if not checked and solver.name in ITERATIVE:
+        if not checked and solver.needs_classes:
             break
         if request.progress is not None:
             request.progress(Progress(solver.name, chain.size, 0, math.nan))
         estimate = solver.solve(values, request)
         if estimate.residual is None:
             estimate = estimate._replace(residual=values.residual(estimate.pi))
+        where = device_name(estimate.device or find_device(None), request.devices)
+        estimate = estimate._replace(device=where)
         if not is_traced(estimate):
             estimate = estimate._replace(**_scalars(estimate))
         # A small residual proves nothing, but a large one refutes any method's claim.
@@ -122,6 +125,8 @@ def _result(solver: Solver, chain: AbstractChain, estimate: Estimate, notes: lis
     return Result(
         StateLaw(lay_out(pi, chain.space), chain.space),
         method=solver.name,
+        backend=solver.backend,
+        device=estimate.device,
         states=chain.size,
         residual=estimate.residual,
         error=estimate.error,

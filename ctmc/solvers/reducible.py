@@ -36,9 +36,9 @@ def solve_chain(chain: AbstractChain, request: Request) -> Result:
     except Unsuitable:  # a bare product has no pattern to analyse
         return solve_one_class(chain, request)
     classes = closed_classes(sparse)
-    needs_structure = request.method in ("lines", "lines-direct", "hessenberg")
-    if classes.irreducible or (classes.number == 1 and needs_structure):
-        result = solve_one_class(chain if needs_structure else sparse, request)
+    by_name = request.method != "auto" and chain is not sparse  # it may need the structure
+    if classes.irreducible or (classes.number == 1 and by_name):
+        result = solve_one_class(chain if by_name else sparse, request)
     else:
         result = _solve_reducible(sparse, classes, request)
     return replace(result, notes=(*sparse.notes, *result.notes))
@@ -125,6 +125,8 @@ def _mixture(chain: Chain, members: list[Indices], weights: Any, request: Reques
     return Result(
         StateLaw(lay_out(jax.device_put(pi), chain.space), chain.space),
         method="+".join(dict.fromkeys(part.method for part in parts)) or "absorption",
+        backend="+".join(dict.fromkeys(part.backend for part in parts)) or "numpy",
+        device=parts[0].device if parts else "cpu",
         states=chain.size,
         residual=reduce(xp.maximum, (part.residual for part in parts), 0.0),
         error=reduce(xp.maximum, (part.error for part in parts), 0.0),

@@ -41,7 +41,12 @@ class Request:
     bound: bool = False
     start: Any = None
     initial: Any = None
-    edge: Any = "block"
+    edge: Any = None
     progress: Callable[[Progress], None] | None = None
     device: Device | None = None
     devices: tuple[Device, ...] = ()
+
+    @property
+    def redirects(self) -> bool:
+        """Whether moves across the truncation are sent to a state, rather than blocked."""
+        return not (self.edge is None or (isinstance(self.edge, str) and self.edge == "block"))

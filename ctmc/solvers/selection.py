@@ -1,172 +1,156 @@
-"""The one place that picks a method, from a chain's structure and size."""
+"""Pick a method by comparing what the solvers offer. Nothing here knows a kind of chain."""
 
+import heapq
 from collections.abc import Iterator
 from contextlib import suppress
-from importlib import import_module
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.hessenberg import HessenbergChain
-from ctmc.chains.lattice_chain import LatticeChain
-from ctmc.chains.product import ProductChain
-from ctmc.chains.sparse import Chain
 from ctmc.errors import InputError, SolveError, Unsuitable
 from ctmc.runtime import checks
+from ctmc.runtime.devices import find_device
 from ctmc.runtime.memory import free_memory, require_memory
 from ctmc.runtime.tracing import is_traced
-from ctmc.solvers.abstract import Solver
+from ctmc.solvers import cpu
+from ctmc.solvers.abstract import Cost, Solver
+from ctmc.solvers.direct.dissection import Dissection
+from ctmc.solvers.direct.gth import GTH
+from ctmc.solvers.direct.hessenberg import Hessenberg
+from ctmc.solvers.direct.levels import Levels
+from ctmc.solvers.iterative.bicgstab import BiCGStab
+from ctmc.solvers.iterative.gauss_seidel import GaussSeidel
+from ctmc.solvers.iterative.gmres import GMRES
+from ctmc.solvers.iterative.multilevel import Multilevel
+from ctmc.solvers.iterative.power import Power
+from ctmc.solvers.lines.solver import DirectLines, Lines
 from ctmc.solvers.request import Request
 
-# Loaded on demand: a solve should not wait for the imports of methods that it does not use.
-_SOLVERS = {
-    "gth": "direct.gth:GTH",
-    "levels": "direct.levels:Levels",
-    "dissection": "direct.dissection:Dissection",
-    "hessenberg": "direct.hessenberg:Hessenberg",
-    "lines": "lines.solver:Lines",
-    "lines-direct": "lines.solver:DirectLines",
-    "gauss-seidel": "iterative.gauss_seidel:GaussSeidel",
-    "bicgstab": "iterative.bicgstab:BiCGStab",
-    "gmres": "iterative.gmres:GMRES",
-    "multilevel": "iterative.multilevel:Multilevel",
-    "power": "iterative.power:Power",
-}
-METHODS = ("auto", *_SOLVERS)
-ITERATIVE = ("gauss-seidel", "bicgstab", "gmres", "multilevel", "power")
+# Where a method has both backends and is asked for by name, the first that can run serves.
+SOLVERS: tuple[type[Solver], ...] = (
+    *cpu.SOLVERS,
+    GTH,
+    Levels,
+    Dissection,
+    Hessenberg,
+    Lines,
+    DirectLines,
+    GaussSeidel,
+    BiCGStab,
+    GMRES,
+    Multilevel,
+    Power,
+)
+METHODS = ("auto", *dict.fromkeys(kind.name for kind in SOLVERS))
+BACKENDS = ("auto", "jax", "numba")
 
 # An elimination that would take longer than this is not started unasked.
 _PATIENCE_SECONDS = 900.0
-# Up to this many lines, eliminating their re-entry chain is as quick as iterating on it. Under a
-# trace there is no second try, so the sure method serves for longer.
-_DIRECT_LINES = 256
-_DIRECT_LINES_TRACED = 2048
-# With more states in a level than this, dissection saves more time than it takes to compile.
-_BROAD_LEVELS = 400
+# Where every entry counts, or no second try is possible, a sure method may take this many times
+# as long as an iteration. It is a preference, not a measurement.
+_WORTH_OF_CERTAINTY = 30
 
 
-def solver_type(method: str) -> type[Solver]:
-    """The solver that has this name."""
-    checks.one_of("method", method, _SOLVERS)
-    module, name = _SOLVERS[method].split(":")
-    return getattr(import_module(f"ctmc.solvers.{module}"), name)
+def solver_type(method: str, backend: str = "jax") -> type[Solver]:
+    """The solver that has this name and backend."""
+    checks.one_of("method", method, METHODS[1:])
+    return next(kind for kind in SOLVERS if (kind.name, kind.backend) == (method, backend))
 
 
 def candidates(chain: AbstractChain, request: Request) -> Iterator[Solver]:
-    """The solvers to try, in order, each planned only when its turn comes.
-
-    Elimination goes first where it costs no more than an iteration would, since it cannot stall and
-    is accurate in every entry. Otherwise it is the last resort.
-    """
-    if request.method != "auto" or request.devices:
-        yield _requested(chain, request)
-        return
-    costly: list[Solver] = []
-    patient = request.entrywise or is_traced(chain)
-    budget = _iteration_seconds(chain) * (30 if patient else 1)
-    postponed = ("levels", "dissection") if not patient and _is_broad(chain) else ()
-    for method in _structured_methods(chain):
-        if method in postponed:
-            continue
-        try:
-            solver = solver_type(method).plan(chain)
-        except Unsuitable:
-            continue
-        cost = solver.cost()
-        if cost.seconds <= budget and cost.bytes <= free_memory():
-            yield solver
-        else:
-            costly.append(solver)
-    if not isinstance(chain, Chain):  # its own structure beats building a matrix
-        for solver in sorted(costly, key=lambda solver: solver.cost().seconds):
-            if solver.name == "hessenberg" and solver.cost().seconds > _PATIENCE_SECONDS:
-                raise SolveError(
-                    f"Solving {chain.size:,} states with jumps this long would take about "
-                    f"{solver.cost().seconds / 60:,.0f} minutes. Use a looser tol or a smaller "
-                    "truncation, or ask for the method 'hessenberg' to wait."
-                )
-            if solver.name in ("hessenberg", "lines"):
-                yield _fitting(solver, chain)
-                costly.remove(solver)
-
-    for method in _iterative_methods(chain):
-        try:
-            yield _fitting(solver_type(method).plan(chain), chain)
-        except Unsuitable:
-            continue
-    for method in postponed:
-        with suppress(Unsuitable):
-            costly.append(solver_type(method).plan(chain))
-    for solver in sorted(costly, key=lambda solver: solver.cost().seconds):
-        cost = solver.cost()
-        if cost.seconds <= _PATIENCE_SECONDS and cost.bytes <= free_memory():
-            yield solver
+    """The solvers to try, quickest first, each planned only when its turn comes."""
+    kinds = _available(chain, request)
+    if request.method == "auto" and not request.devices:
+        return _by_offer(kinds, chain, request)
+    return iter([_requested(kinds, chain, request)])
 
 
-def _structured_methods(chain: AbstractChain) -> list[str]:
-    # Dense elimination shares its compiled code, which a batch or a gradient cannot use anyway.
-    methods = ["gth"] if chain.size <= 200 and not (is_traced(chain) and _is_thin(chain)) else []
-    if isinstance(chain, LatticeChain) and min(chain.space.shape) > 8:
-        direct = _DIRECT_LINES_TRACED if is_traced(chain) else _DIRECT_LINES
-        methods = ["lines"] * (max(chain.space.shape) > direct) + ["lines-direct"] + methods
-    elif isinstance(chain, HessenbergChain):  # merely planning another would build its matrix
-        return ["hessenberg", *methods]
-    elif isinstance(chain, Chain) and chain.pattern.breadth > _BROAD_LEVELS:
-        methods = ["dissection"]
-    return list(dict.fromkeys([*methods, "levels", "dissection", "gth"]))
-
-
-def _is_broad(chain: AbstractChain) -> bool:
-    """Whether it is so much broader than a plane that planning an elimination can wait."""
-    return isinstance(chain, Chain) and chain.pattern.breadth > 300 + 3 * chain.size**0.5
-
-
-def _is_thin(chain: AbstractChain) -> bool:
-    """Whether a small chain has at least four levels."""
-    from ctmc.solvers.direct.levels import Levels
-
-    try:
-        return 4 * Levels.plan(chain).layout.phases <= chain.size
-    except Unsuitable:
-        return False
-
-
-def _iterative_methods(chain: AbstractChain) -> tuple[str, ...]:
-    """The quickest first. Under a trace there is no second try, so one that cannot break down."""
-    if isinstance(chain, ProductChain):
-        return "gmres", "power"
-    return ("gmres",) if is_traced(chain) else ("bicgstab", "multilevel", "gmres")
-
-
-def _iteration_seconds(chain: AbstractChain) -> float:
-    """About what an iterative method takes on a chain that is thin enough to eliminate.
-
-    Mass has to diffuse across it, which takes more sweeps the larger it is.
-    """
-    transitions = len(chain.rates) if isinstance(chain, Chain) else 4 * chain.size
-    return 0.05 + 1.5e-8 * transitions * max(130, 2 * chain.size**0.5)
-
-
-def _requested(chain: AbstractChain, request: Request) -> Solver:
-    method = request.method
+def _available(chain: AbstractChain, request: Request) -> list[type[Solver]]:
+    """The solvers that have the name and the backend asked for, and can run here."""
+    checks.one_of("method", request.method, METHODS)
+    checks.one_of("backend", request.backend, BACKENDS)
+    kinds = [kind for kind in SOLVERS if request.method in ("auto", kind.name)]
     if request.devices:
-        if method not in ("auto", "lines"):
-            raise InputError(f"Only the method 'lines' spreads over devices, not {method!r}.")
-        method = "lines"
-    try:
-        solver = solver_type(method).plan(chain)
-    except Unsuitable as reason:
-        remedy = "Solve it on one device" if request.devices else "Leave the method on 'auto'"
+        kinds = [kind for kind in kinds if kind.spreads]
+        if not kinds:
+            names = " and ".join(repr(kind.name) for kind in SOLVERS if kind.spreads)
+            raise InputError(f"Only {names} can spread over devices, not {request.method!r}.")
+    on_one_cpu = find_device(None).platform == "cpu" and not request.devices
+    concrete = not is_traced(chain, request.start, request.initial)
+    if request.backend == "numba" and not (on_one_cpu and concrete):
         raise InputError(
-            f"The method {method!r} does not suit this chain: {str(reason).rstrip('.')}. {remedy}."
-        ) from None
-    return _fitting(solver, chain, request.devices)
+            "The backend 'numba' works on one CPU, outside jit, vmap and grad. Leave the backend "
+            "on 'auto'."
+        )
+    backend = request.backend if on_one_cpu and concrete else "jax"
+    if not (kinds := [kind for kind in kinds if backend in ("auto", kind.backend)]):
+        raise InputError(
+            f"The method {request.method!r} has no backend {backend!r}. Leave either on 'auto'."
+        )
+    return kinds
 
 
-def _fitting(solver: Solver, chain: AbstractChain, devices: tuple[object, ...] = ()) -> Solver:
-    # CPU devices of one process share its memory; any other device has its own.
-    owners = {
-        device.process_index if device.platform == "cpu" else device  # type: ignore[attr-defined]
-        for device in devices
-    }
-    needed = solver.cost().bytes / max(1, len(owners))
-    require_memory(needed, f"Solving {chain.size:,} states by {solver.name}")
-    return solver
+def _by_offer(
+    kinds: list[type[Solver]], chain: AbstractChain, request: Request
+) -> Iterator[Solver]:
+    """An offer is rough, so an elimination waits its turn again once its plan gives its cost."""
+    patient = request.entrywise or is_traced(chain)
+
+    def rank(kind: type[Solver], cost: Cost) -> float:
+        doubtful = patient and not kind.accurate_entrywise
+        return cost.compile + cost.seconds * (_WORTH_OF_CERTAINTY if doubtful else 1)
+
+    queue: list[tuple[float, int, Cost, Solver | None]] = []
+    for number, kind in enumerate(kinds):
+        with suppress(Unsuitable):
+            cost = kind.offer(chain, request)
+            heapq.heappush(queue, (rank(kind, cost), number, cost, None))
+    free, tried = free_memory(), set()
+    declined: list[tuple[str, Cost]] = []
+    while queue:
+        _, number, cost, solver = heapq.heappop(queue)
+        kind = kinds[number]
+        if kind.name in tried:
+            continue
+        if cost.bytes > free or (kind.eliminates and cost.seconds > _PATIENCE_SECONDS):
+            declined.append((kind.name, cost))
+        elif solver is None:
+            with suppress(Unsuitable):
+                solver = kind.plan(chain)
+                cost = solver.cost() if kind.eliminates else cost
+                heapq.heappush(queue, (rank(kind, cost), number, cost, solver))
+        else:
+            tried.add(kind.name)
+            yield solver
+    if not tried:
+        _refuse(chain, request, declined, free)
+
+
+def _refuse(
+    chain: AbstractChain, request: Request, declined: list[tuple[str, Cost]], free: float
+) -> None:
+    if not declined:
+        raise InputError(
+            f"No method of the backend {request.backend!r} suits this chain. Leave it on 'auto'."
+        )
+    name, cost = min(declined, key=lambda offer: (max(offer[1].bytes, free), offer[1].seconds))
+    require_memory(cost.bytes, f"Solving {chain.size:,} states by {name}")
+    raise SolveError(
+        f"Solving {chain.size:,} states would take about {cost.seconds / 60:,.0f} minutes. Use a "
+        f"smaller chain, or ask for the method {name!r} to wait."
+    )
+
+
+def _requested(kinds: list[type[Solver]], chain: AbstractChain, request: Request) -> Solver:
+    reasons = []
+    for kind in kinds:
+        try:
+            solver = kind.plan(chain)
+        except Unsuitable as reason:
+            reasons.append(f"The method {kind.name!r} does not suit this chain: {reason}.")
+            continue
+        # CPU devices of one process share its memory; any other device has its own.
+        owners = {d.process_index if d.platform == "cpu" else d for d in request.devices}
+        needed = solver.cost().bytes / max(1, len(owners))
+        require_memory(needed, f"Solving {chain.size:,} states by {solver.name}")
+        return solver
+    remedy = "Solve it on one device" if request.devices else "Leave the method on 'auto'"
+    raise InputError(f"{' '.join(dict.fromkeys(reasons))} {remedy}.")

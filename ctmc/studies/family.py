@@ -9,13 +9,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice import Lattice
 from ctmc.errors import InputError
 from ctmc.runtime import checks
+from ctmc.solve import Problem
 from ctmc.truncation.model import Model
 
-Problem: TypeAlias = Model | Lattice | AbstractChain
 Subject: TypeAlias = Model | Callable[..., Problem]
 
 

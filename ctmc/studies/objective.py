@@ -12,9 +12,9 @@ import numpy as np
 from ctmc.errors import InputError, SolveError
 from ctmc.results.result import Result
 from ctmc.runtime.tracing import Scalar
-from ctmc.solve import stationary
+from ctmc.solve import Problem, stationary
 from ctmc.studies.axes import Axis
-from ctmc.studies.family import Family, Problem
+from ctmc.studies.family import Family
 from ctmc.studies.search import Point, Slope, Vector
 
 Goal: TypeAlias = str | Callable[..., Scalar]

@@ -20,10 +20,10 @@ from ctmc.results import display
 from ctmc.results.state_law import StateLaw
 from ctmc.runtime import checks
 from ctmc.runtime.devices import Device, find_device, find_devices
-from ctmc.solve import stationary
+from ctmc.solve import Problem, stationary
 from ctmc.solvers.selection import METHODS
 from ctmc.studies.axes import check_count
-from ctmc.studies.family import Family, Problem, Subject
+from ctmc.studies.family import Family, Subject
 from ctmc.studies.progress_bar import progress_bar
 from ctmc.studies.spread import in_first_process, spread
 from ctmc.studies.sweep_file import DIAGNOSTICS, Row, SweepFile

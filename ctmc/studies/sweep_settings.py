@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice import Lattice
-from ctmc.studies.family import Problem
+from ctmc.solve import Problem
 from ctmc.studies.sweep_file import Row
+from ctmc.truncation.lattice import Lattice
 from ctmc.truncation.model import Model
 
 

@@ -10,7 +10,6 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ctmc.chains.lattice import Lattice
 from ctmc.errors import InputError, SolveError
 from ctmc.results import display
 from ctmc.results.result import Result
@@ -19,6 +18,7 @@ from ctmc.runtime.devices import Device, find_device
 from ctmc.solve import as_model, stationary
 from ctmc.studies.progress_bar import progress_bar
 from ctmc.truncation.growth import is_hopeless, round_up
+from ctmc.truncation.lattice import Lattice
 from ctmc.truncation.model import Model
 
 _ROUNDING = 2e-13  # two solves of one law can differ by this much

@@ -1,8 +1,9 @@
 """Grow a model's truncation until the answer no longer depends on it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -31,14 +32,15 @@ def round_up(truncation: float) -> int:
     return next(k * unit for k in (4, 5, 6, 8) if k * unit >= truncation)
 
 
-def solve_truncated(model: Model, truncation: int, request: Request) -> Result:
+def solve_truncated(model: Model, truncation: Any, request: Request) -> Result:
     """Solve at one truncation. Its error is estimated from the law's decay toward the edge."""
     result = model.solve(truncation, request)
     error = result.truncation_error + result.law.tail_error()
     notes = result.notes
     if not is_traced(error) and error > _SEVERE:
         notes = (*notes, "The truncation cuts off much of the law, so raise it or leave it free.")
-    return replace(result, truncation=truncation, truncation_error=error, notes=notes)
+    largest = max(truncation.values()) if isinstance(truncation, Mapping) else truncation
+    return replace(result, truncation=largest, truncation_error=error, notes=notes)
 
 
 def solve_to_tolerance(model: Model, request: Request) -> Result:

@@ -1,7 +1,7 @@
 """A user's unbounded lattice, seen as a model so that it can be truncated."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -10,7 +10,7 @@ import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.classes import closed_classes
-from ctmc.chains.lattice import Lattice
+from ctmc.chains.lattice import Truncation
 from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.chains.sparse import Chain, as_sparse
 from ctmc.dynamics.hitting import hitting_probabilities
@@ -21,6 +21,7 @@ from ctmc.results.state_law import DiscreteLaw, StateLaw
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
 from ctmc.solvers.reducible import solve_chain
 from ctmc.solvers.request import Request
+from ctmc.truncation.lattice import Lattice
 from ctmc.truncation.look_ahead import next_rise, overshoot_error
 from ctmc.truncation.model import Model
 
@@ -41,6 +42,12 @@ class LatticeModel(Model):
 
     def law(self, chain: AbstractChain, pi: Numbers) -> Law:
         return StateLaw(pi, chain.space)
+
+    def read_truncation(self, given: Truncation) -> Truncation:
+        if not isinstance(given, Mapping):
+            return super().read_truncation(given)
+        shape = dict(zip(dict(self.lattice.variables), self.lattice.shape(given), strict=True))
+        return {name: shape[name] for name in self.lattice.unbounded}
 
     def first_truncation(self, tol: float, measures: Sequence[Measure]) -> int:
         """One that holds every move from the origin, and some of each thing that is asked for."""
@@ -65,7 +72,7 @@ class LatticeModel(Model):
         box: Any = chain if plain else self.lattice.box(truncation)
         error = overshoot_error(box, result.law)
         if request.initial is not None and not is_traced(result) and result.edge_mass() == 0:
-            error += 2 * self._escape(as_sparse(chain), truncation, request.initial)
+            error += 2 * self._escape(as_sparse(chain), request.initial)
         return replace(result, truncation_error=error)
 
     def doubted_below(self, result: Result, tol: float) -> int:
@@ -91,10 +98,12 @@ class LatticeModel(Model):
                     return result
         return solve_chain(chain, request)
 
-    def _escape(self, chain: Chain, truncation: int, initial: Any) -> Scalar:
+    def _escape(self, chain: Chain, initial: Any) -> Scalar:
         """The probability of meeting the edge before being absorbed, after which it is unsure."""
         space = chain.space
-        on_edge = [space.variables[name] == truncation - 1 for name in self.lattice.unbounded]
+        on_edge = [
+            space.variables[name] == space.variables[name].max() for name in self.lattice.unbounded
+        ]
         edge = np.any([space.flatten(mask) for mask in on_edge], axis=0)
         edge &= closed_classes(chain).of_state < 0
         if not edge.any():

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ctmc.chains.functions import call_by_name
-from ctmc.chains.lattice import Lattice, Step
+from ctmc.chains.lattice import LatticeRules, Step
 from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.results.state_law import DiscreteLaw
 from ctmc.runtime.tracing import Scalar, gathered, namespace
@@ -41,7 +41,7 @@ def overshoot_error(box: LatticeChain, law: DiscreteLaw) -> Scalar:
     return error
 
 
-def next_rise(lattice: Lattice, law: DiscreteLaw, noise: float, tol: float) -> int:
+def next_rise(lattice: LatticeRules, law: DiscreteLaw, noise: float, tol: float) -> int:
     """Where the law would climb back above `tol` beyond its truncation, or 0 if nowhere.
 
     Flow across a cut balances, so the law of a variable falls by the ratio of its mean rates up and
@@ -50,7 +50,9 @@ def next_rise(lattice: Lattice, law: DiscreteLaw, noise: float, tol: float) -> i
     return max(_rise_along(lattice, law, axis, noise, tol) for axis in law.space.truncated)
 
 
-def _rise_along(lattice: Lattice, law: DiscreteLaw, axis: int, noise: float, tol: float) -> int:
+def _rise_along(
+    lattice: LatticeRules, law: DiscreteLaw, axis: int, noise: float, tol: float
+) -> int:
     names, size = list(law.space.variables), law.space.shape[axis]
     marginal = np.asarray(law.marginal(names[axis]))
     last = int(np.flatnonzero(marginal[: 3 * size // 4] > noise).max(initial=0))
@@ -78,7 +80,7 @@ def _rise_along(lattice: Lattice, law: DiscreteLaw, axis: int, noise: float, tol
     return int(risen[0]) if len(risen) else 0
 
 
-def _tilt(lattice: Lattice, states: dict[str, Any], name: str, weights: Any) -> Any:
+def _tilt(lattice: LatticeRules, states: dict[str, Any], name: str, weights: Any) -> Any:
     """For each row of states, the logarithm of a variable's mean speed up over that down."""
     # Whole numbers overflow far out, but a rule may need them as indices.
     for kind in float, int:
@@ -91,7 +93,7 @@ def _tilt(lattice: Lattice, states: dict[str, Any], name: str, weights: Any) -> 
     return np.full(len(states[name]), np.nan)  # such as a table that ends sooner
 
 
-def _speeds(lattice: Lattice, states: dict[str, Any], name: str) -> tuple[Any, Any]:
+def _speeds(lattice: LatticeRules, states: dict[str, Any], name: str) -> tuple[Any, Any]:
     def value(given: Any, at: dict[str, Any] = states) -> Any:
         return np.asarray(call_by_name(given, at) if callable(given) else given)
 

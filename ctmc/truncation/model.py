@@ -2,17 +2,19 @@
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.lattice import Truncation
 from ctmc.chains.lattice_chain import with_edge
 from ctmc.errors import InputError
 from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
+from ctmc.runtime import checks
 from ctmc.runtime.tracing import Numbers, is_traced
 from ctmc.solvers.reducible import solve_chain
 from ctmc.solvers.request import Request
@@ -68,6 +70,12 @@ class Model(eqx.Module):
         The search ends once two truncations agree, so a guess that just meets `tol` is best.
         """
         return 32
+
+    def read_truncation(self, given: Truncation) -> Any:
+        """A user's truncation, checked, as `chain` and `solve` take it."""
+        if isinstance(given, Mapping):
+            raise InputError(f"The truncation of the model {self.name} is one number.")
+        return checks.whole_number("truncation", given, 2)
 
     def doubted_below(self, result: Result, tol: float) -> int:
         """A truncation to try before this result is believed, or 0 if it needs no such check."""

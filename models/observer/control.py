@@ -13,6 +13,7 @@ from ctmc.errors import SolveError
 from ctmc.models.observer.control_law import ControlLaw
 from ctmc.models.observer.kernel import LARGEST_FAST_NU, TABLES, ControlKernel, capacity
 from ctmc.results.result import Result
+from ctmc.runtime.devices import device_name, find_device
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Scalar, is_traced
 from ctmc.solvers.iterative.fixed_point import FixedPoint, bytes_needed, fixed_point
@@ -66,6 +67,7 @@ def solve_at_control_instants(
     return Result(
         ControlLaw(kernel, found.pi, truncation),
         method=METHOD,
+        device=device_name(find_device(None)),
         states=truncation**2,
         residual=found.residual,
         error=found.error,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice import Jump, Lattice, Step
+from ctmc.chains.lattice import Jump, Step
 from ctmc.errors import InputError
 from ctmc.models.observer import control
 from ctmc.models.observer.law import ObserverLaw
@@ -18,6 +18,7 @@ from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
 from ctmc.solvers.request import Request
+from ctmc.truncation.lattice import Lattice
 from ctmc.truncation.model import Model, parameter
 
 if TYPE_CHECKING:
@@ -103,7 +104,7 @@ class Observer(Model):
             "max_speed": self.max_speed is not None,
             "nu_slope": is_traced(self.nu_slope) or self.nu_slope != 0,
             "a rate nu that depends on the state": callable(self.nu),
-            "a redirected edge": not isinstance(request.edge, str) or request.edge != "block",
+            "a redirected edge": request.redirects,
             "several devices": bool(request.devices),
         }
         return next((name for name, present in obstacles.items() if present), None)

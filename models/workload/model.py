@@ -63,7 +63,7 @@ class WorkloadModel(Model):
         return self._law(grid.read(grid.sample(pi, grid.refinements - 1)).parts, grid)
 
     def solve(self, truncation: int, request: Request) -> Result:
-        if request.start is not None or request.initial is not None or request.edge != "block":
+        if request.start is not None or request.initial is not None or request.redirects:
             raise InputError(
                 f"The model {self.name} is solved on several grids, so it takes no start, initial "
                 "state or edge rule."

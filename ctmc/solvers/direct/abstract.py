@@ -28,6 +28,8 @@ class Elimination(Solver):
     """A direct method that never subtracts, so each entry of π has a small relative error."""
 
     eliminates: ClassVar[bool] = True
+    accurate_entrywise: ClassVar[bool] = True
+    needs_classes: ClassVar[bool] = False
 
     @abstractmethod
     def system(self, chain: AbstractChain) -> System:

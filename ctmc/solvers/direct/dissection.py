@@ -1,4 +1,4 @@
-"""Elimination in the order of a nested dissection, for chains that are like a plane."""
+"""Elimination in the order of a nested dissection, for chains like a plane (George, 1973)."""
 
 from typing import ClassVar, Self
 
@@ -15,6 +15,9 @@ from ctmc.solvers.direct.abstract import Elimination
 from ctmc.solvers.direct.multifrontal import TreeSystem, group_size, passed_entries
 from ctmc.solvers.direct.tree import Stage, build_stages, front_seconds
 from ctmc.solvers.ordering.separators import dissect
+from ctmc.solvers.request import Request
+
+_COMPILE_SECONDS = 6.0  # each stage has code of its own
 
 
 class Dissection(Elimination):
@@ -34,6 +37,11 @@ class Dissection(Elimination):
             raise Unsuitable("it has more than two billion transitions")
         return cls(chain.size, build_stages(pattern, dissect(pattern)))
 
+    @classmethod
+    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+        seconds = 3e-6 * chain.size + 2e-10 * chain.size * chain.breadth + 1e-9 * chain.breadth**3
+        return Cost(seconds, 80.0 * chain.transition_count, compile=_COMPILE_SECONDS)
+
     def cost(self) -> Cost:
         seconds = kept = passing = 0.0
         steps = widest = 0
@@ -47,7 +55,7 @@ class Dissection(Elimination):
             steps += fronts // group * pivots
             widest = max(widest, group * width**2)
         passing += 2 * passed_entries(self.stages)
-        return Cost(seconds, 8 * (kept + passing + 20 * self.size), steps, widest)
+        return Cost(seconds, 8 * (kept + passing + 20 * self.size), steps, widest, _COMPILE_SECONDS)
 
     def span(self) -> int:
         return sum(stage.pivots.shape[1] for stage in self.stages)

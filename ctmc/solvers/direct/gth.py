@@ -1,4 +1,4 @@
-"""Dense elimination without subtraction, after Grassmann, Taksar and Heyman."""
+"""Dense elimination without subtraction, after Grassmann, Taksar and Heyman (1985)."""
 
 import math
 from collections.abc import Callable
@@ -19,6 +19,7 @@ from ctmc.solvers.abstract import Cost
 from ctmc.solvers.direct import certified
 from ctmc.solvers.direct.abstract import Elimination
 from ctmc.solvers.direct.dense import DenseSystem, strip_shape
+from ctmc.solvers.request import Request
 
 
 class GTH(Elimination):
@@ -36,6 +37,12 @@ class GTH(Elimination):
         # Few sizes mean few compilations. Under a trace the caller compiles anyway.
         rounded = size if is_traced(chain) else 64 * -(-size // 64)
         return cls(size, math.prod(strip_shape(rounded)))
+
+    @classmethod
+    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+        # Small chains share a few sizes of compiled code, which a trace cannot use.
+        shared = chain.size <= 200 and not is_traced(chain)
+        return cls.plan(chain).cost()._replace(compile=0.5 if shared else 1.0)
 
     def cost(self) -> Cost:
         size = float(self.padded)

@@ -128,7 +128,8 @@ class Hessenberg(Elimination):
         # A derivative keeps every row for its backward pass.
         numbers = levels * (32 * phases**2 + 2 * row * self.traced) + 8 * BLOCK * row
         steps = levels * phases + 2 * levels // BLOCK
-        return Cost(levels * (2e-6 + 3e-9 * row), 8.0 * numbers, steps, BLOCK * row)
+        # Any other method would compile the rows too, so that is not held against this one.
+        return Cost(levels * (2e-6 + 3e-9 * row), 8.0 * numbers, steps, BLOCK * row, compile=0)
 
     def span(self) -> int:
         return self.layout.levels

@@ -20,6 +20,7 @@ from ctmc.solvers.abstract import Cost
 from ctmc.solvers.direct.abstract import Elimination
 from ctmc.solvers.direct.chunks import LevelSystem
 from ctmc.solvers.ordering.bands import WIDEST, lattice_levels, sparse_levels
+from ctmc.solvers.request import Request
 
 # Larger blocks are wide enough steps on their own, and chunks would triple their work.
 _CHUNKED_BLOCK = 32
@@ -87,6 +88,13 @@ class Levels(Elimination):
             raise Unsuitable(f"no order of the states was found with levels of {WIDEST:,} or fewer")
         length, chunks = _cut(-(-chain.size // block) + 1, block, rounded=not is_traced(chain))
         return cls(Layout(shape, axis, length, block, chunks), slots, order)
+
+    @classmethod
+    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+        if isinstance(chain, LevelChain | LatticeChain):
+            return cls.plan(chain).cost()
+        block = chain.breadth / 2
+        return Cost(chain.size * (6e-8 + 2e-8 * block + 1.5e-10 * block**2), 8 * chain.size * block)
 
     def cost(self) -> Cost:
         layout = self.layout

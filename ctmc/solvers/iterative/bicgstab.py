@@ -6,7 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ctmc.chains.abstract import AbstractChain
+from ctmc.errors import Unsuitable
+from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.abstract import Cost, Estimate
+from ctmc.solvers.convergence import typical_cost
 from ctmc.solvers.iterative.gauss_seidel import GaussSeidel
 from ctmc.solvers.iterative.iteration import Iteration, iterate, totals
 from ctmc.solvers.iterative.steps import Step
@@ -23,8 +26,14 @@ class BiCGStab(GaussSeidel):
 
     name: ClassVar[str] = "bicgstab"
 
+    @classmethod
+    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+        if is_traced(chain):
+            raise Unsuitable("it can break down, and a trace allows no second try")
+        return typical_cost(chain)
+
     def cost(self) -> Cost:
-        seconds, space, steps, width = super().cost()
+        seconds, space, steps, width, _ = super().cost()
         return Cost(seconds / 3, space + 16 * 8 * self.fronts.rows, steps // 3, width)
 
     def solve(self, chain: AbstractChain, request: Request) -> Estimate:

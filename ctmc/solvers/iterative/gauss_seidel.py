@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.sparse import as_sparse
+from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers
 from ctmc.solvers.abstract import Cost, Estimate, Solver
 from ctmc.solvers.iterative.ell import EllMatrix, padded, placed
@@ -38,6 +39,10 @@ class GaussSeidel(Solver):
         sparse = as_sparse(chain)
         fronts = wavefronts(sparse)
         return cls(fronts, fronts.inflows(sparse))
+
+    @classmethod
+    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+        raise Unsuitable("it is a baseline")
 
     def cost(self) -> Cost:
         return step_cost(len(self.fronts.position), self.layout, len(self.layout.columns), 300, 8)

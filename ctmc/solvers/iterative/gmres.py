@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.product import ProductChain
-from ctmc.runtime.tracing import Numbers
+from ctmc.runtime.tracing import Numbers, is_traced
 from ctmc.solvers.abstract import Cost, Estimate, Solver
+from ctmc.solvers.convergence import typical_cost
 from ctmc.solvers.iterative.gauss_seidel import GaussSeidel
 from ctmc.solvers.iterative.iteration import Iteration, iterate, totals
 from ctmc.solvers.iterative.krylov import gmres
@@ -44,8 +45,12 @@ class GMRES(Solver):
     def plan(cls, chain: AbstractChain) -> Self:
         return cls((Power if isinstance(chain, ProductChain) else GaussSeidel).plan(chain))
 
+    @classmethod
+    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+        return typical_cost(chain, slowdown=1 if is_traced(chain) else 4)
+
     def cost(self) -> Cost:
-        seconds, space, steps, width = self.inner.cost()
+        seconds, space, steps, width, _ = self.inner.cost()
         return Cost(seconds / 2, space + 16 * (_RESTART + 6) * self._size(), steps // 3, width)
 
     def solve(self, chain: AbstractChain, request: Request) -> Estimate:

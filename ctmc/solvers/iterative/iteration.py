@@ -1,13 +1,4 @@
-"""The loop that all iterative methods share, and its estimate of the error.
-
-A residual says little: between two blocks that are barely coupled, any split of the mass has a
-tiny one. So every method runs from two starts at once, the guess and a probe. The probe puts at
-least 1/(2n) on each of the n states and a random lump on a few. A set of states that the method
-cannot drain or fill keeps a different mass in the two runs, and the gap between them stays open.
-
-The error is estimated as the gap, plus the steps still to come if they shrink as the last did,
-plus rounding. No answer is accepted, whatever the tolerance, until the gap is far below 1/n.
-"""
+"""The loop that the iterative methods of JAX share. `convergence` says when it ends."""
 
 import math
 from abc import abstractmethod
@@ -20,17 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from ctmc.chains.abstract import Indices
-from ctmc.runtime.tracing import Numbers, is_traced, namespace
+from ctmc.runtime.tracing import is_traced, namespace
+from ctmc.solvers import convergence
 from ctmc.solvers.abstract import Estimate
+from ctmc.solvers.convergence import Goal, Status
 from ctmc.solvers.iterative.ell import placed
 from ctmc.solvers.request import Progress, Request
 
-_SAFETY = 3.0
-_ROUNDING = 1e-16
-# The runs have met once their gap is this share of the mass that the probe gives any one state.
-_MET = 1e-3
-# Runs that move by less than this share of their gap in a round will never meet.
-_STANDSTILL = 1e-7
 # How long a run may go without halving its error, if that is longer than the method's own patience.
 _PATIENCE_SECONDS = 0.05
 # A method that was asked for by name, or is traced, has none to fall back on.
@@ -79,15 +66,7 @@ class Pace(NamedTuple):
 class Run(NamedTuple):
     pair: Array
     memory: Any
-    rounds: Array
-    iterations: Array
-    gap: Array
-    step: Array
-    error: Array
-    record: Array  # the least distance from the goal, updated each time it halves
-    record_at: Array
-    converged: Array
-    running: Array
+    status: Status
 
 
 def iterate(iteration: Iteration, position: Indices, pace: Pace, request: Request) -> Estimate:
@@ -97,14 +76,14 @@ def iterate(iteration: Iteration, position: Indices, pace: Pace, request: Reques
     report progress and to notice Ctrl-C.
     """
     size, rows = len(position), len(iteration.holding)
-    probe = jax.device_put(placed(_probe(size), position, rows))
+    probe = jax.device_put(placed(convergence.probe(size), position, rows))
     start = np.zeros(size) if request.start is None else request.start
     guess = placed(namespace(start).asarray(start, float).reshape(-1), position, rows)
     run = _begin(iteration, jax.device_put(guess), probe)
     patience = max(pace.patience, _PATIENCE_SECONDS / pace.seconds)
     if request.method == pace.method or is_traced(run):
         patience *= _LAST_RESORT
-    goal = jax.device_put((request.tol, _MET / size, patience))
+    goal = jax.device_put(Goal(request.tol, float(size), patience))
 
     if is_traced(run):
         run = _advance(iteration, run, probe, goal, math.inf)
@@ -113,12 +92,14 @@ def iterate(iteration: Iteration, position: Indices, pace: Pace, request: Reques
         while running:
             until = jax.device_put(float(done + _CHUNK_SECONDS / pace.seconds))
             run = _advance(iteration, run, probe, goal, until)
-            done, error, running = jax.device_get((run.iterations, run.error, run.running))
+            status = jax.device_get(run.status)
+            done, running = status.iterations, status.running
             if request.progress is not None:
-                request.progress(Progress(pace.method, size, int(done), float(error)))
+                request.progress(Progress(pace.method, size, int(done), float(status.error)))
     pi, residual = _finish(iteration, run.pair)
     pi = pi[position] if is_traced(pi) else jax.device_put(jax.device_get(pi)[position])
-    return Estimate(pi, run.error, run.iterations, run.converged, residual=residual)
+    status = run.status
+    return Estimate(pi, status.error, status.iterations, status.converged, residual=residual)
 
 
 def totals(pair: Array) -> Array:
@@ -126,12 +107,6 @@ def totals(pair: Array) -> Array:
     # Written out, the first additions fuse with what makes `pair`, which is then never stored.
     parts = jnp.split(pair, math.gcd(len(pair), _PARTS))
     return jnp.ones(len(parts[0])) @ sum(parts[1:], parts[0])
-
-
-def _probe(size: int) -> Numbers:
-    # With tails this heavy, a few states hold most of the sum however many there are.
-    lumps = (1 - np.random.default_rng(0).random(size)) ** -2
-    return 0.5 / size + 0.5 * lumps / lumps.sum()
 
 
 @jax.jit
@@ -142,15 +117,11 @@ def _begin(iteration: Iteration, guess: Array, probe: Array) -> Run:
     # A sweep can wipe out a guess that is positive on only a few states.
     guess = jnp.where(usable, guess / guess.sum(), 0) + 1e-3 * (probe > 0) / len(probe)
     pair = jnp.stack([guess / guess.sum(), probe], axis=1)
-    done, far = jnp.full((), iteration.first_iterations, int), jnp.full((), 2.0, float)
-    memory = iteration.memory(pair)
-    return Run(pair, memory, done, done, far, far, far, far * jnp.inf, done, done < 0, done >= 0)
+    return Run(pair, iteration.memory(pair), Status.start(iteration.first_iterations))
 
 
 @jax.jit
-def _advance(iteration: Iteration, run: Run, probe: Array, goal: Any, until: Array) -> Run:
-    tol, met, patience = goal
-
+def _advance(iteration: Iteration, run: Run, probe: Array, goal: Goal, until: Array) -> Run:
     def probabilities(pair: Array) -> Array:
         weighed = pair * iteration.holding[:, None]
         return weighed / totals(weighed)
@@ -158,41 +129,16 @@ def _advance(iteration: Iteration, run: Run, probe: Array, goal: Any, until: Arr
     def one_round(last: Run) -> Run:
         pair, memory, count = iteration.advance(last.pair, probe, last.memory)
         pair /= totals(pair)
-        rounds, iterations = last.rounds + 1, last.iterations + count
         laws = probabilities(pair)
         # Mass can hide from either measure: in fast states from one, in slow states from the other.
         gap = jnp.maximum(_distance(*laws.T), _distance(*pair.T))
         step = _distance(laws[:, 0], probabilities(last.pair)[:, 0])
+        return Run(pair, memory, last.status.after(count, gap, step, goal, iteration.apart(pair)))
 
-        # Had any part of the error needed more rounds than were run to shrink, the runs would not
-        # have met. That caps the steps to come, also when they are rounding noise.
-        shrink = jnp.fmin(jnp.fmax(step / last.step, gap / last.gap), rounds / (rounds + 1))
-        error = _SAFETY * (gap + step * shrink / (1 - shrink)) + _ROUNDING * (iterations + 10)
-        apart = jnp.maximum(gap / met, iteration.apart(pair))
-        error = jnp.where(apart <= 1, jnp.minimum(error, 2.0), 2.0 + 0 * error)
-        converged = (error <= tol) & (apart <= 1)
+    def unfinished(run: Run) -> Array:
+        return run.status.running & (run.status.iterations < until)
 
-        remaining = jnp.maximum((gap + step) / tol, apart)
-        halved = remaining < last.record / 2
-        record = jnp.where(halved, remaining, last.record)
-        record_at = jnp.where(halved, iterations, last.record_at)
-        moving = (step > _STANDSTILL * gap) | (gap < 0.99 * last.gap) | (apart > gap / met)
-        running = ~converged & moving & (iterations - record_at < patience) & jnp.isfinite(error)
-        return Run(
-            pair,
-            memory,
-            rounds,
-            iterations,
-            gap,
-            step,
-            error,
-            record,
-            record_at,
-            converged,
-            running,
-        )
-
-    return lax.while_loop(lambda run: run.running & (run.iterations < until), one_round, run)
+    return lax.while_loop(unfinished, one_round, run)
 
 
 @jax.jit

@@ -14,8 +14,10 @@ from jax import Array, lax
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.sparse import as_sparse
+from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers, is_traced
 from ctmc.solvers.abstract import Cost, Estimate, Solver
+from ctmc.solvers.convergence import typical_cost
 from ctmc.solvers.direct.gth import stationary_dense
 from ctmc.solvers.iterative.aggregates import COARSEST, Level, coarsen
 from ctmc.solvers.iterative.gauss_seidel import GaussSeidel
@@ -45,8 +47,14 @@ class Multilevel(Solver):
         rates = np.ones(len(rates)) if is_traced(rates) else np.asarray(rates)
         return cls(GaussSeidel.plan(sparse), coarsen(sources, targets, rates, chain.size))
 
+    @classmethod
+    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+        if is_traced(chain):
+            raise Unsuitable("its aggregates follow the rates, which a trace hides")
+        return typical_cost(chain, slowdown=3)
+
     def cost(self) -> Cost:
-        seconds, space, steps, width = self.smoother.cost()
+        seconds, space, steps, width, _ = self.smoother.cost()
         transitions = sum(len(level.sources) for level in self.levels)
         space += 64 * transitions + 16 * 4 * _HISTORY * self.smoother.fronts.rows
         return Cost(3 * seconds, space, steps // 3 + 50 * COARSEST * 2 ** len(self.levels), width)

@@ -11,8 +11,10 @@ from jax import Array
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.product import ProductChain
 from ctmc.chains.sparse import as_sparse
+from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers
 from ctmc.solvers.abstract import Cost, Estimate, Solver
+from ctmc.solvers.convergence import typical_cost
 from ctmc.solvers.iterative.ell import EllMatrix, padded
 from ctmc.solvers.iterative.iteration import Pace, iterate
 from ctmc.solvers.iterative.krylov import linear_solver
@@ -44,6 +46,12 @@ class Power(Solver):
             return cls(chain.size, None)
         sparse = as_sparse(chain)
         return cls(chain.size, given_order(sparse).inflows(sparse))
+
+    @classmethod
+    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+        if not isinstance(chain, ProductChain):
+            raise Unsuitable("it is a baseline")
+        return typical_cost(chain, slowdown=10)
 
     def cost(self) -> Cost:
         return step_cost(self.size, self.layout, 1, 3000, 8)

@@ -19,6 +19,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ctmc.chains.abstract import AbstractChain
+from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers, is_traced, on_host
 from ctmc.solvers.abstract import Cost, Estimate, Solver
 from ctmc.solvers.iterative.krylov import gmres, linear_solver
@@ -28,6 +29,10 @@ from ctmc.solvers.request import Request
 
 _Linear = Callable[[Array], Array]
 
+# Up to this many lines, eliminating their re-entry chain is as quick as iterating on it. Under a
+# trace there is no second try, so the sure method serves for longer.
+_DIRECT_LINES, _DIRECT_LINES_TRACED = 256, 2048
+_FEW_LINES = 8
 _SHARED = 512
 _RESTART = 40
 _MOST_PRODUCTS = 300
@@ -39,6 +44,9 @@ class Lines(Solver):
     """Find σ by GMRES. Memory is that of π alone, and each product reads it once."""
 
     name: ClassVar[str] = "lines"
+    accurate_entrywise: ClassVar[bool] = True
+    needs_classes: ClassVar[bool] = False
+    spreads: ClassVar[bool] = True
 
     axis: int = eqx.field(static=True)
     positions: int = eqx.field(static=True)
@@ -57,10 +65,21 @@ class Lines(Solver):
         full = sum(min(rate.shape) > 1 for rate in rates[:3]) + (rates.jump.shape[1] > 1)
         return cls(axis, positions, lines, diagonal, 1 + full + (axis == 1 if diagonal else 2))
 
+    @classmethod
+    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+        solver = cls.plan(chain)
+        direct = _DIRECT_LINES_TRACED if is_traced(chain) else _DIRECT_LINES
+        if min(chain.space.shape) <= _FEW_LINES or (
+            max(chain.space.shape) <= direct and not cls.eliminates
+        ):
+            raise Unsuitable("it is too small to gain by it")
+        return solver.cost()
+
     def cost(self) -> Cost:
         cells = float(self.positions) ** 2
         needed = 8 * cells * self.arrays + 8.0 * self.positions * 4 * _RESTART
-        return Cost(2.5e-8 * cells, needed, 3 * self.positions + 100, self.positions)
+        # Nearby sizes share their code, so compiling is not counted.
+        return Cost(2.5e-8 * cells, needed, 3 * self.positions + 100, self.positions, compile=0)
 
     def solve(self, chain: AbstractChain, request: Request) -> Estimate:
         mesh = Mesh(np.array(request.devices), ("lines",)) if request.devices else None
@@ -114,11 +133,14 @@ class DirectLines(Lines):
 
     name: ClassVar[str] = "lines-direct"
     eliminates: ClassVar[bool] = True
+    spreads: ClassVar[bool] = False
 
     def cost(self) -> Cost:
-        seconds, needed, steps, width = super().cost()
+        seconds, needed, steps, width, _ = super().cost()
         n = float(self.positions)
-        return Cost(seconds + 3e-11 * n**3, needed + 32 * n**2, steps + 2 * self.positions, width)
+        return Cost(
+            seconds + 3e-11 * n**3, needed + 32 * n**2, steps + 2 * self.positions, width, compile=0
+        )
 
     def _weigh(
         self, p: Array, jump: Array, spread: sweeps.Spread, tol: Array, entrywise: Array

@@ -1,0 +1,1 @@
+"""Aggregation multigrid on a box, with no matrix."""

@@ -23,6 +23,7 @@ Examples:
 @options.truncation
 @options.tol
 @options.method
+@options.backend
 @options.device
 @options.json
 @options.plot
@@ -34,7 +35,7 @@ def command(flags: ModelFlags, as_json: bool, plot: Path | None, **settings: Any
     from ctmc.fitting.fit import fit
 
     model = flags.build()
-    found = fit(model, **settings | ({"method": None} if settings["method"] == "auto" else {}))
+    found = fit(model, **{name: value for name, value in settings.items() if value != "auto"})
     heading = title(model.name, model.parameters())
     if as_json:
         regions = [_record(region) for region in found.regions]

@@ -49,6 +49,24 @@ def _start_devices(ctx: click.Context, option: click.Parameter, text: str | None
     return text if text == "all" else int(text)
 
 
+def _read_truncation(ctx: click.Context, option: click.Parameter, text: str | None) -> Any:
+    """One bound for all variables, or `H=25,L=1400` as a dictionary."""
+    if text is None:
+        return None
+    try:
+        if "=" not in text:
+            return int(text)
+        pairs = [item.split("=") for item in text.split(",")]
+        bounds = {name.strip(): int(bound) for name, bound in pairs}
+    except ValueError:
+        raise click.BadParameter(
+            f"give a whole number, or one for each variable as in H=25,L=1400, not {text!r}."
+        ) from None
+    if len(bounds) < len(pairs):
+        raise click.BadParameter(f"{text!r} names a variable twice.")
+    return bounds
+
+
 def output(help: str, required: bool = False) -> Callable[[_Command], _Command]:
     """`--output PATH`, checked before the work starts."""
     path = click.Path(path_type=Path)
@@ -63,7 +81,11 @@ measure = click.option(
     help="A measure to report, such as mean or 'pmf[3]'. Repeat it for more.",
 )
 truncation = click.option(
-    "--truncation", type=int, metavar="N", help="Fix the truncation.  [default: grows to meet tol]"
+    "--truncation",
+    metavar="N",
+    callback=_read_truncation,
+    help="Fix the truncation: one number or, on a lattice, one for each variable, as in "
+    "H=25,L=1400.  [default: grows to meet tol]",
 )
 tol = click.option(
     "--tol", type=float, metavar="T", help="The error allowed, in L1.  [default: 1e-10]"
@@ -73,7 +95,13 @@ method = click.option(
     default="auto",
     metavar="NAME",
     help="auto, gth, levels, dissection, hessenberg, lines, lines-direct, gauss-seidel, "
-    "bicgstab, gmres, multilevel, power or control-instants.  [default: auto]",
+    "bicgstab, gmres, multilevel, multigrid, power or control-instants.  [default: auto]",
+)
+backend = click.option(
+    "--backend",
+    type=click.Choice(["auto", "jax", "numba"]),
+    default="auto",
+    help="Whose kernels run the method. Numba's serve one CPU only.  [default: auto]",
 )
 device = click.option("--device", metavar="NAME", help="cpu, gpu or gpu:1.  [default: the best]")
 devices = click.option(

@@ -76,12 +76,14 @@ def result_record(result: Result, measures: Mapping[str, Any]) -> dict[str, Any]
         "measures": dict(measures),
         "states": result.states,
         "method": result.method,
+        "backend": result.backend,
         "device": result.device,
         "residual": result.residual,
         "error": result.error,
         "entrywise": bool(result.entrywise),
         "iterations": int(result.iterations),
         "truncation": result.truncation,
+        "extents": result.extents,
         "truncation_error": result.truncation_error,
         "grid_error": result.grid_error,
         "seconds": result.seconds,
@@ -89,7 +91,9 @@ def result_record(result: Result, measures: Mapping[str, Any]) -> dict[str, Any]
     }
     if result.method == "exact":  # no chain was solved
         record |= dict.fromkeys(["states", "residual", "error", "entrywise", "iterations"])
-        record |= dict.fromkeys(["truncation_error", "grid_error"])
+        record |= dict.fromkeys(["backend", "extents", "truncation_error", "grid_error"])
+    if result.truncation_bound is not None:
+        record |= {"truncation_bound": result.truncation_bound, "intervals": result.intervals}
     return record
 
 

@@ -46,7 +46,9 @@ def _file_command(path: str) -> click.Command:
 @options.truncation
 @options.tol
 @options.method
+@options.backend
 @click.option("--exact", is_flag=True, help="Evaluate the closed form instead of the chain.")
+@click.option("--bound", is_flag=True, help="Add a proven bound on the error of truncating.")
 @click.option("--sensitivity", is_flag=True, help="Add each measure's derivatives.")
 @options.device
 @options.devices
@@ -95,10 +97,9 @@ def command(
         plot_law(plot, result.law, title(model.name, result.parameters), is_first_process())
 
 
-def _refuse_with_exact(measures: tuple[str, ...], method: str, **others: Any) -> None:
-    others["method"] = method != "auto"
-    for name in ("truncation", "method", "devices", "sensitivity", "output"):
-        if others[name]:
+def _refuse_with_exact(measures: tuple[str, ...], **others: Any) -> None:
+    for name in ("truncation", "method", "backend", "bound", "devices", "sensitivity", "output"):
+        if others[name] not in (None, False, "auto"):
             raise InputError(f"--{name} applies to the chain, so it cannot go with --exact.")
 
 
@@ -127,6 +128,12 @@ def _print(result: Result, measures: dict[str, float], slopes: dict[str, dict[st
     print_text(title(str(result.model), result.parameters) + "\n")
     print_table(["measure", "value", "meaning"], [(n, v, meanings[n]) for n, v in measures.items()])
     print_text()
+    if result.intervals:
+        ends = (
+            (name, f"{low:.15g}", f"{high:.15g}") for name, (low, high) in result.intervals.items()
+        )
+        print_table(["proven interval of", "from", "to"], ends)
+        print_text()
     if slopes:
         names = list(next(iter(slopes.values())))
         rows = [[name, *(slopes[measure][name] for measure in slopes)] for name in names]

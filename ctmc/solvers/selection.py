@@ -132,7 +132,7 @@ def _refuse(
             f"No method of the backend {request.backend!r} suits this chain. Leave it on 'auto'."
         )
     name, cost = min(declined, key=lambda offer: (max(offer[1].bytes, free), offer[1].seconds))
-    require_memory(cost.bytes, f"Solving {chain.size:,} states by {name}")
+    require_memory(cost.bytes, f"Solving {chain.size:,} states by {name}", host=False)
     raise SolveError(
         f"Solving {chain.size:,} states would take about {cost.seconds / 60:,.0f} minutes. Use a "
         f"smaller chain, or ask for the method {name!r} to wait."
@@ -150,7 +150,7 @@ def _requested(kinds: list[type[Solver]], chain: AbstractChain, request: Request
         # CPU devices of one process share its memory; any other device has its own.
         owners = {d.process_index if d.platform == "cpu" else d for d in request.devices}
         needed = solver.cost().bytes / max(1, len(owners))
-        require_memory(needed, f"Solving {chain.size:,} states by {solver.name}")
+        require_memory(needed, f"Solving {chain.size:,} states by {solver.name}", host=False)
         return solver
     remedy = "Solve it on one device" if request.devices else "Leave the method on 'auto'"
     raise InputError(f"{' '.join(dict.fromkeys(reasons))} {remedy}.")

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 _EXAMPLES = """\b
 Examples:
   ctmc export observer --lam 1 --mu 1 --nu 1 --truncation 100 --output observer.drn
+  ctmc export kanban.prism --const t=2 --output kanban.npz
   ctmc export edges.csv --output chain.tra --dialect prism"""
 _GRID = (
     "This is the chain on the workload's finest grid: its variables number the nodes and phases, "
@@ -40,16 +41,22 @@ def _file_command(path: str) -> click.Command:
     @click.command(path)
     @solve_file.kind
     @solve_file.transpose
+    @solve_file.const
     @_output
     @_dialect
     @options.json
     def command(
-        kind: str | None, transpose: bool, output: Path, dialect: str, as_json: bool
+        kind: str | None,
+        transpose: bool,
+        constants: dict[str, str],
+        output: Path,
+        dialect: str,
+        as_json: bool,
     ) -> None:
         """Write the chain in a file in another format."""
         _check(output)
         solve_file.refuse_overwrite(path, output)
-        chain = ctmc.load(path, kind=kind, transpose=transpose)
+        chain = solve_file.load_file(path, kind, transpose, constants)
         if isinstance(chain, ctmc.Result):
             raise InputError(f"{path} is a saved result, which holds no chain.")
         _write(chain, None, output, dialect, as_json)

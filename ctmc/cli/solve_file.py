@@ -27,16 +27,41 @@ if TYPE_CHECKING:
 
 _SUMMARY = 20  # measures of each sort
 _MOST_LIKELY = 10
-_EPILOG = """Formats: .tra (with the .sta, .lab, .srew and .trew beside it), .pexp, .drn, .mtx,
-.npz, .npy, .mat, .csv and .tsv. Text may be gzipped.
+_EPILOG = """Formats: models as .prism, .sm, .pm and .jani; .umb, .tra (with the .sta, .lab,
+.srew and .trew beside it), .pexp, .drn, .mtx, .npz, .npy, .mat, .csv and .tsv. Text may be
+compressed.
 
 Measures: pmf[STATE], prob[LABEL], reward[NAME], mean[VARIABLE], moment[VARIABLE,n].
 
 \b
 Examples:
+  ctmc solve kanban.prism --const t=4 --measure 'reward[throughput]'
   ctmc solve cluster.tra --measure 'prob[premium]'
   ctmc solve weather.csv --transpose --measure 'pmf[sunny]' --json"""
 
+
+def _read_constants(
+    ctx: click.Context, option: click.Parameter, texts: tuple[str, ...]
+) -> dict[str, str]:
+    constants: dict[str, str] = {}
+    for definition in (part for text in texts for part in text.split(",")):
+        name, _, value = map(str.strip, definition.partition("="))
+        if not (name and value):
+            raise click.BadParameter(f"write NAME=VALUE, such as t=4, not {definition!r}.")
+        if name in constants:
+            raise click.BadParameter(f"{name} is given twice.")
+        constants[name] = value
+    return constants
+
+
+const = click.option(
+    "--const",
+    "constants",
+    multiple=True,
+    metavar="NAME=VALUE",
+    callback=_read_constants,
+    help="A constant of a PRISM or JANI model. Repeat it, or write N=4,p=0.5.",
+)
 kind = click.option(
     "--kind",
     type=click.Choice(["ctmc", "dtmc"], case_sensitive=False),
@@ -51,6 +76,7 @@ def file_command(path: str) -> click.Command:
     @click.command(path, epilog=_EPILOG)
     @kind
     @transpose
+    @const
     @click.option(
         "--initial",
         metavar="STATE",
@@ -60,6 +86,7 @@ def file_command(path: str) -> click.Command:
     @options.measure
     @options.tol
     @options.method
+    @options.backend
     @options.device
     @options.json
     @options.output("Save the law: .npy, .npz or .csv.")
@@ -67,6 +94,7 @@ def file_command(path: str) -> click.Command:
     def command(
         kind: str | None,
         transpose: bool,
+        constants: dict[str, str],
         measures: tuple[str, ...],
         as_json: bool,
         output: Path | None,
@@ -82,7 +110,7 @@ def file_command(path: str) -> click.Command:
         if output is not None:
             check_output(output)
             refuse_overwrite(path, output)
-        loaded = ctmc.load(path, kind=kind, transpose=transpose)
+        loaded = load_file(path, kind, transpose, constants)
         if isinstance(loaded, ctmc.Result):
             result = _recall(path, loaded, measures, settings)
         else:
@@ -101,6 +129,17 @@ def file_command(path: str) -> click.Command:
             _print(path, loaded, result, values, likely)
 
     return command
+
+
+def load_file(
+    path: str, kind: str | None, transpose: bool, constants: dict[str, str]
+) -> Chain | Result:
+    """Load a file. A terminal shows a spinner, since a large model takes minutes to build."""
+    with solve_progress() as progress:
+        show: Any = progress
+        if show:
+            show(f"Reading {path}")
+        return ctmc.load(path, kind=kind, transpose=transpose, constants=constants)
 
 
 def refuse_overwrite(path: str, output: Path) -> None:

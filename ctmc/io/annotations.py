@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from ctmc.io.contents import Contents
 from ctmc.io.entries import check_count, parse_block, read_entries
+from ctmc.io.limits import require_room
 from ctmc.io.text import Text, quoted
-from ctmc.runtime.memory import require_memory
 
 SECTION = re.compile(
     r"#\s*(transitions(?=\s*(?:\(\w+\))?$)|(?:states|labels|(?:state|transition) rewards)$"
@@ -63,7 +63,7 @@ def _read_states(text: Text, size: int) -> dict[str, NDArray[Any]]:
     names = [name.strip() for name in line[1:-1].split(",")]
     if line[0] + line[-1] != "()" or not all(names) or len(set(names)) < len(names):
         raise text.fault(f"expected distinct variables as '(x,y)', but found {quoted(line)}.")
-    require_memory(16 * size * len(names), f"Loading the state variables of {text.path}")
+    require_room(16 * size * len(names), f"Loading the state variables of {text.path}")
     values, count = np.empty((len(names), size), np.int64), 0
     example = text.peek().lower().translate(_PUNCTUATION).split()[1:]
     while (lines := text.block()) and not SECTION.match(lines[0].strip()):
@@ -126,7 +126,7 @@ def _read_labels(text: Text, size: int) -> dict[str, NDArray[np.bool_]]:
         names = dict(re.findall(r'(\d+)\s*=\s*"([^"]*)"', line))
     else:
         raise text.fault(f"""expected '0="init" ...' or '#DECLARATION', not {quoted(line)}.""")
-    require_memory(size * len(names), f"Loading the labels of {text.path}")
+    require_room(size * len(names), f"Loading the labels of {text.path}")
     labels = {name: np.zeros(size, bool) for name in names.values()}
     for line in _body(text):
         head, *keys = line.replace(":", " ", 1).split() or [line]

@@ -38,6 +38,8 @@ _DIAGNOSTICS = (
     "seconds",
     "notes",
 )
+# These came later. Older files lack them and older releases pass over them, so the version stays.
+_OPTIONAL = ("backend", "truncation_bound", "intervals")
 
 
 class SavedLaw(DiscreteLaw):
@@ -61,7 +63,7 @@ class SavedLaw(DiscreteLaw):
 
 def write_result(file: IO[bytes], result: Result, pi: NDArray[Any], space: StateSpace) -> None:
     """Write a result. NumPy streams each array into the archive, a few megabytes at a time."""
-    diagnostics = {name: getattr(result, name) for name in _DIAGNOSTICS}
+    diagnostics = {name: getattr(result, name) for name in _DIAGNOSTICS + _OPTIONAL}
     np.savez(
         file,
         format_version=VERSION,
@@ -121,6 +123,7 @@ def _restore_result(arrays: Arrays) -> Result:
         json.loads(str(arrays[key])) for key in ("parameters", "measures", "diagnostics")
     )
     known = {name: _tuples(diagnostics[name]) for name in _DIAGNOSTICS}
+    known |= {name: _tuples(diagnostics[name]) for name in _OPTIONAL if name in diagnostics}
     return Result(
         SavedLaw(pi, space, tuple(measures.items())) if known["model"] else StateLaw(pi, space),
         settings=tuple((name, _tuples(value)) for name, value in parameters.items()),
@@ -157,4 +160,6 @@ def _json(values: Mapping[str, Any]) -> str:
 
 
 def _tuples(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _tuples(item) for key, item in value.items()}
     return tuple(map(_tuples, value)) if isinstance(value, list) else value

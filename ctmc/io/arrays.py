@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 
 from ctmc.errors import InputError, SolveError
 from ctmc.io.contents import Contents
-from ctmc.io.limits import check_size
-from ctmc.runtime.memory import require_memory
+from ctmc.io.limits import check_size, require_room
 
 Arrays = Mapping[str, NDArray[Any]]
 
@@ -34,7 +33,7 @@ def read_npz(path: Path) -> dict[str, NDArray[Any]]:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not members:
             raise InputError(f"{path}: the archive holds no arrays. Save a spreadsheet as CSV.")
-        require_memory(sum(member.file_size for member in members), f"Unpacking {path}")
+        require_room(sum(member.file_size for member in members), f"Unpacking {path}")
         arrays = {}
         for member in members:
             with archive.open(member) as file:
@@ -49,7 +48,7 @@ def read_mat(path: Path) -> Contents:
     with damaged(path, "MAT-file"), open(path, "rb") as file:
         if file.read(10) == b"MATLAB 7.3":
             raise InputError(f"{path} is in MATLAB's HDF5 format. Save it with the option '-v7'.")
-        require_memory(2 * _unpacked_size(file), f"Unpacking {path}")
+        require_room(2 * _unpacked_size(file), f"Unpacking {path}")
         file.seek(0)
         other = ("cell", "struct", "char", "object", "function", "opaque", "unknown")
         shapes = {name: shape for name, shape, form in whosmat(file) if form not in other}  # type: ignore[arg-type]
@@ -126,7 +125,7 @@ def _read_array(file: IO[bytes], length: int, path: Path) -> NDArray[Any]:
     needed = math.prod(shape) * dtype.itemsize
     if needed > length - file.tell():
         raise InputError(f"{path} is cut off: an array of shape {shape} needs {needed:,} bytes.")
-    require_memory(needed, f"Loading {path}")
+    require_room(needed, f"Loading {path}")
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
 

@@ -9,6 +9,7 @@ from ctmc.errors import InputError
 from ctmc.io.annotations import read_sections
 from ctmc.io.arrays import read_npy
 from ctmc.io.contents import Contents
+from ctmc.io.packing import ENDING
 from ctmc.io.text import open_text
 
 _SECTIONS = {
@@ -20,15 +21,15 @@ _SECTIONS = {
 
 
 def split_name(path: Path) -> tuple[str, str]:
-    """The stem and the extension in lower case, past any `.gz`."""
-    name = Path(re.sub(r"(?i)(?<=.)\.gz$", "", path.name))
+    """The stem and the extension in lower case, past any `.gz` or the like."""
+    name = Path(re.sub(rf"(?i)(?<=.)(?:\.tar)?{ENDING}$", "", path.name))
     return name.stem, name.suffix.lower()
 
 
 def annotation_files(folder: Path, stem: str) -> list[tuple[Path, str, int]]:
     """Each file's path and extension, and the number of its reward: `m.srew`, or `m1.srew`."""
     chains = _chains(folder)
-    pattern = re.compile(rf"{re.escape(stem)}([1-9]\d?)?\.(?i:(sta|lab|srew|trew)(?:\.gz)?)")
+    pattern = re.compile(rf"{re.escape(stem)}([1-9]\d?)?\.(?i:(sta|lab|srew|trew)(?:{ENDING})?)")
     found: dict[tuple[int, str], Path] = {}
     for path in _listing(folder):
         if match := pattern.fullmatch(path.name):

@@ -9,6 +9,11 @@ from numpy.typing import NDArray
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+NOT_A_CHAIN = (
+    "but only a CTMC or a DTMC can be solved. For an MDP, export the chain that a scheduler "
+    "induces."
+)
+
 
 @dataclass
 class Contents:
@@ -37,4 +42,7 @@ class Contents:
         """A state, so that it can be found in the file."""
         if self.names is not None:
             return repr(self.names[state])
+        if self.variables:
+            values = ", ".join(f"{name}={column[state]}" for name, column in self.variables.items())
+            return f"{state} ({values})"
         return f"{state} (row {state + self.first} of the file)" if self.first else str(state)

@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 
 from ctmc.io.contents import Contents
 from ctmc.io.entries import Entries, check_count, rate
-from ctmc.io.limits import check_size
+from ctmc.io.limits import check_size, require_room
 from ctmc.io.text import Text, quoted
 from ctmc.io.tra import declared_kind
-from ctmc.runtime.memory import require_memory
 
 _STATE = re.compile(r"state\s+(\S+)\s*(?:!\s*([^\s\[]+))?\s*(?:\[([^\]]*)\])?(.*)", re.IGNORECASE)
 _ACTION = re.compile(r"action\b[^\[]*(?:\[([^\]]*)\])?$", re.IGNORECASE)
@@ -38,7 +37,7 @@ class _Reader:
         self.labels: dict[str, array[int]] = defaultdict(lambda: array("i"))
         self.valuations = _Valuations()
         shape = (2, len(self.reward_names), self.size)
-        require_memory(8 * int(np.prod(shape)), f"Loading the rewards of {text.path}")
+        require_room(8 * int(np.prod(shape)), f"Loading the rewards of {text.path}")
         self.rewards = np.zeros(shape)  # earned in each state, and on leaving it
 
     def read(self) -> Contents:
@@ -137,7 +136,7 @@ class _Reader:
 
     def _contents(self) -> Contents:
         contents = Contents(self.entries.matrix(self.size), self.kind, loops=True)
-        require_memory(self.size * len(self.labels), f"Loading the labels of {self.text.path}")
+        require_room(self.size * len(self.labels), f"Loading the labels of {self.text.path}")
         for name, states in self.labels.items():
             contents.labels[name] = np.zeros(self.size, bool)
             contents.labels[name][np.asarray(states)] = True

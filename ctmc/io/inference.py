@@ -11,7 +11,7 @@ from ctmc.chains.space import StateSpace, annotated_space
 from ctmc.chains.sparse import Chain
 from ctmc.errors import InputError
 from ctmc.io.contents import Contents
-from ctmc.runtime.memory import require_memory
+from ctmc.io.limits import require_room
 
 _ROUNDING = 1.001e-3  # as far as rows typed with three digits are from 1
 
@@ -34,6 +34,9 @@ def to_chain(contents: Contents, kind: str | None, transpose: bool) -> Chain:
     if empty.any() and contents.size > 1:
         first = contents.describe(int(empty.argmax()))
         notes.append(f"States without transitions ({empty.sum():,}, first {first}) are absorbing.")
+    if (stuck := contents.labels.get("deadlock", np.False_)).any() and not empty.any():
+        first = contents.describe(int(stuck.argmax()))
+        notes.append(f"States in deadlock ({stuck.sum():,}, first {first}) are absorbing.")
     if discrete and diagonal.min() < -1e-6:
         state = contents.describe(int(diagonal.argmin()))
         raise InputError(
@@ -129,7 +132,7 @@ def _space(contents: Contents) -> StateSpace:
     if names is not None and all(name == str(state) for state, name in enumerate(names)):
         names = None
     if names is not None:
-        require_memory(8 * len(names) * max(map(len, names)), "Keeping the names of the states")
+        require_room(8 * len(names) * max(map(len, names)), "Keeping the names of the states")
     space = annotated_space(
         contents.size, names=names, variables=contents.variables, rewards=contents.rewards
     )

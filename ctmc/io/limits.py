@@ -4,8 +4,11 @@ from ctmc.errors import InputError
 from ctmc.runtime.memory import require_memory
 
 MOST_STATES = 2**31 - 1  # indices have 32 bits
+# The most that any reader holds at once, as measured on .tra files, with some room.
 BYTES_PER_STATE = 64
 BYTES_PER_ENTRY = 48
+
+_ADVICE = "Check that the file is as large as it claims, or load it where there is more memory."
 
 
 def check_size(where: object, states: int, entries: int = 0) -> None:
@@ -15,7 +18,12 @@ def check_size(where: object, states: int, entries: int = 0) -> None:
     for count, what in ((states, "states"), (entries, "transitions")):
         if count > MOST_STATES:
             raise InputError(f"{where}: {count:,} {what} are over the limit of {MOST_STATES:,}.")
-    require_memory(
+    require_room(
         states * BYTES_PER_STATE + entries * BYTES_PER_ENTRY,
         f"Loading {states:,} states and {entries:,} transitions ({where})",
     )
+
+
+def require_room(needed: float, what: str) -> None:
+    """Require this many free bytes on the host, with advice that suits a file."""
+    require_memory(needed, what, advice=_ADVICE)

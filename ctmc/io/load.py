@@ -1,7 +1,9 @@
 """Load a chain, or a saved result, from a file in any of the formats."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,31 +14,44 @@ from ctmc.io.beside import read_annotations, read_reward_vector, split_name
 from ctmc.io.contents import Contents
 from ctmc.io.drn import read_drn
 from ctmc.io.inference import to_chain
+from ctmc.io.languages import LANGUAGES, read_model
 from ctmc.io.matrix_market import BANNER, read_matrix_market
 from ctmc.io.table import read_table
 from ctmc.io.text import Text, open_text
 from ctmc.io.tra import PRISM_HEADER, STORM_HEADER, read_tra
+from ctmc.io.umb import read_umb
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 
 _MAGIC = {b"PK\x03\x04": ".npz", b"PK\x05\x06": ".npz", b"\x93NUMPY": ".npy", b"MATLAB ": ".mat"}
 _TABLES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".mat")  # MATLAB's -ascii option writes text
-_FORMATS = ".tra, .pexp, .drn, .mtx, .npz, .npy, .mat, .csv and .tsv"
+_FORMATS = ".prism, .sm, .pm, .jani, .umb, .tra, .pexp, .drn, .mtx, .npz, .npy, .mat, .csv and .tsv"
 
 
 def load(
-    path: str | os.PathLike[str], *, kind: str | None = None, transpose: bool = False
+    path: str | os.PathLike[str],
+    *,
+    kind: str | None = None,
+    transpose: bool = False,
+    constants: Mapping[str, Any] | None = None,
 ) -> Chain | Result:
     """Read a chain from a file, or a result that `save` wrote as .npz.
 
-    The formats are PRISM's .tra and .pexp, Storm's .tra and .drn, Matrix Market, SciPy's .npz,
-    NumPy's .npy, MATLAB's .mat, and CSV or TSV as a list of edges or a square table. Text may be
-    gzipped. The .sta, .lab, .srew and .trew files beside a .tra give variables, labels and rewards,
-    and the label `init` is the start.
+    The formats are models in PRISM's language and JANI (which take the extra `storm`), PRISM's .tra
+    and .pexp, Storm's .tra, .drn and .umb, Matrix Market, SciPy's .npz, NumPy's .npy, MATLAB's
+    .mat, and CSV or TSV as a list of edges or a square table. Text may be compressed. The .sta,
+    .lab, .srew and .trew files beside a .tra give variables, labels and rewards, and the label
+    `init` is the start. What was inferred is in the chain's `notes`.
 
-    `kind` is `"ctmc"` or `"dtmc"`, for a file that leaves it open, and `transpose` says that the
-    columns are the source states. What was inferred is in the chain's `notes`. A faulty or
-    ambiguous file raises `InputError`.
+    Arguments:
+        path: The file.
+        kind: `"ctmc"` for rates or `"dtmc"` for probabilities, if the file leaves that open.
+        transpose: Whether the columns are the source states.
+        constants: The values of the constants that a PRISM or JANI model leaves open.
+
+    Raises:
+        InputError: The file is faulty or ambiguous, or a constant is missing or unknown.
+        InsufficientMemoryError: The chain would not fit in memory.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -49,10 +64,18 @@ def load(
     if kind is not None:
         kind = kind.lower() if isinstance(kind, str) else kind
         checks.one_of("kind", kind, ("ctmc", "dtmc"))
+    if constants is not None and not hasattr(constants, "items"):
+        raise InputError(f"constants must map names to values, as {{'N': 4}}, not {constants!r}.")
+    given = {} if constants is None else dict(constants.items())
+    is_model = split_name(file)[1] in LANGUAGES
+    if given and not is_model:
+        raise InputError(f"{file} is no PRISM or JANI model, so it takes no constants.")
+    if is_model and (kind or transpose):
+        raise InputError(f"{file} is a model that says what it is: give no kind or transpose.")
     # Numbers that overflow on the way are refused by the checks that follow.
     with np.errstate(all="ignore"):
         try:
-            found = _read(file, kind)
+            found = _read(file, kind, given)
         except OSError as error:
             raise InputError(f"Cannot read {error.filename or file}: {error.strerror}.") from None
         if isinstance(found, Result):
@@ -65,12 +88,17 @@ def load(
             raise InputError(f"{file}: {error}") from None
 
 
-def _read(path: Path, kind: str | None) -> Contents | Result:
+def _read(path: Path, kind: str | None, constants: Mapping[str, Any]) -> Contents | Result:
     if path.exists() and not path.is_file():
         raise InputError(f"Cannot read {path}: it is a folder or a pipe. Name a file.")
     with open(path, "rb") as file:
         start = file.read(20)
     extension = split_name(path)[1]
+    if extension in LANGUAGES:
+        with open_text(path) as text:
+            return read_model(text, extension == ".jani", constants)
+    if extension == ".umb":
+        return read_umb(path)
     binary = next((form for magic, form in _MAGIC.items() if start.startswith(magic)), None)
     if binary == ".mat" and b"MAT-file" not in start:  # a title that mentions MATLAB
         binary = None
@@ -108,10 +136,7 @@ def _read_text(text: Text, extension: str, kind: str | None) -> Contents:
     elif extension == ".txt":
         contents = read_table(text, kind)
     else:
-        raise InputError(
-            f"{text.path} is in no known format. The formats are {_FORMATS}. Export a PRISM or "
-            "JANI model as .tra or .drn, and a spreadsheet as CSV."
-        )
+        raise InputError(f"{text.path} is in no known format. The formats are {_FORMATS}.")
     contents.notes += text.notes
     if text.ends_mid_line:
         contents.notes.append("The last line has no line end: check that it is not cut off.")

@@ -79,7 +79,8 @@ def check_output(path: str | os.PathLike[str], formats: tuple[str, ...] = RESULT
     """Refuse a path that `save` would, before any long work. Returns its extension."""
     file = Path(path)
     extension = split_name(file)[1]
-    if extension not in formats or (_zipped(file) and extension in (".npy", ".npz")):
+    packed = file.suffix.lower() != extension
+    if extension not in formats or (packed and (not _zipped(file) or extension[:3] == ".np")):
         raise InputError(f"Cannot write {file}: the name must end in one of {', '.join(formats)}.")
     check_writable(file)
     return extension

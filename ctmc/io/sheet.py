@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.errors import InputError
+from ctmc.io.limits import require_room
 from ctmc.io.text import Text, parse_number, quoted
-from ctmc.runtime.memory import require_memory
 
 # In order of precedence: a comma is also a decimal mark, and a space is also padding.
 _SEPARATORS = "\t;,| "
@@ -54,7 +54,7 @@ class Sheet:
                 self.rows.append(Row(line, cells))
                 if (cells_read := cells_read + len(cells) + 1) > checked:
                     checked *= 2
-                    require_memory(cells_read * _BYTES_PER_CELL, f"Reading {text.path}")
+                    require_room(cells_read * _BYTES_PER_CELL, f"Reading {text.path}")
         except csv.Error:
             raise text.fault(
                 "a quote is never closed. The file may be cut off.", line + 1

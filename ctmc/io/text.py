@@ -1,17 +1,16 @@
-"""The one place where text files are unpacked, decoded and cut into lines."""
+"""The one place where text files are decoded and cut into lines."""
 
 import codecs
-import gzip
 import io
 import math
 import re
 import unicodedata
-import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 from ctmc.errors import InputError
+from ctmc.io.packing import DAMAGE, only_file
 
 BLOCK = 1 << 18
 LONGEST_LINE = 1 << 26
@@ -120,8 +119,8 @@ class Text:
             return True
         try:
             block = self._stream.read(BLOCK) + (rest := self._stream.readline(LONGEST_LINE))
-        except (EOFError, zlib.error, gzip.BadGzipFile):
-            raise self.fault("the gzip archive is cut off or damaged.", self.line + 1) from None
+        except DAMAGE:
+            raise self.fault("the archive is cut off or damaged.", self.line + 1) from None
         except UnicodeError:
             raise self.fault("the UTF-16 text is cut off or damaged.", self.line + 1) from None
         if len(rest) == LONGEST_LINE:
@@ -152,17 +151,12 @@ class Text:
 
 @contextmanager
 def open_text(path: Path) -> Iterator[Text]:
-    """Open a text file, gzipped or not, in whichever encoding its first bytes show."""
-    with ExitStack() as stack:
-        raw: io.BufferedReader | gzip.GzipFile = stack.enter_context(open(path, "rb"))
-        if raw.peek(2).startswith(b"\x1f\x8b"):
-            raw = stack.enter_context(gzip.GzipFile(fileobj=raw))
-        try:
-            encoding = _encoding(raw.peek(4)[:4])
-        except (EOFError, zlib.error, gzip.BadGzipFile):
-            raise InputError(f"{path}, line 1: the gzip archive is cut off or damaged.") from None
+    """Open a text file, compressed or not, in whichever encoding its first bytes show."""
+    with only_file(path) as raw:
+        encoding = _encoding(raw.peek(4)[:4])
         errors = "surrogateescape" if encoding == "utf-8" else "strict"
-        yield Text(path, stack.enter_context(io.TextIOWrapper(raw, encoding, errors)))
+        with io.TextIOWrapper(raw, encoding, errors) as stream:
+            yield Text(path, stream)
 
 
 def parse_number(token: str) -> float:

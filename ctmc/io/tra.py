@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ctmc.io.annotations import SECTION, read_sections
-from ctmc.io.contents import Contents
+from ctmc.io.contents import NOT_A_CHAIN, Contents
 from ctmc.io.entries import Entries, check_count, rate, read_entries
 from ctmc.io.limits import check_size
 from ctmc.io.text import Text, quoted
@@ -34,10 +34,7 @@ def declared_kind(text: Text, word: str) -> str:
         return word.lower()
     if word.lower() in ("idtmc", "imdp", "ipomdp"):
         raise text.fault(f"{word} is an interval model, which has no one stationary law.")
-    raise text.fault(
-        f"the type is {quoted(word)}, but only a CTMC or a DTMC can be solved. For an MDP, export"
-        " the chain that a scheduler induces."
-    )
+    raise text.fault(f"the type is {quoted(word)}, {NOT_A_CHAIN}")
 
 
 def _read_prism(text: Text, line: str, kind: str | None) -> Contents:

@@ -137,7 +137,7 @@ def test_kind_and_transpose_settle_what_is_open(tmp_path):
         ("thousand.csv", 'from,to,rate\na,b,"1,500"\nb,a,2\n', "thousands"),
         ("code.csv", EDGES.replace("1.5", "__import__('os')"), "not a finite number"),
         ("empty.csv", "", "empty"),
-        ("model.prism", "ctmc module m\n", "no known format"),
+        ("model.pepa", "ctmc module m\n", "no known format"),
     ],
 )
 def test_a_faulty_file_exits_2_with_its_name(name, text, cause, tmp_path, capsys):

@@ -7,6 +7,7 @@ from ctmc.errors import InputError, SolveError
 from ctmc.fitting.region_fit import RegionFit, fit_region
 from ctmc.results.result import Result
 from ctmc.solve import stationary
+from ctmc.truncation.lattice import Lattice
 from ctmc.truncation.model import Model
 
 _MOST_CUT = 1e-6
@@ -29,28 +30,53 @@ class Fit:
         return "\n".join([f"Fit(agrees={self.agrees})", *lines])
 
 
-def fit(model: Model, **options: Any) -> Fit:
-    """Solve a model's chain, and test in each region that it is the mixture that theory predicts.
+def fit(model: Model | Lattice, **options: Any) -> Fit:
+    """Solve a chain, and test in each region that its law is the mixture that theory predicts.
 
-    The model lists its `Region`s in `regions(result)`. The `options` are those of `stationary`; a
-    model may preset some in `fit_settings()`.
+    In a region the probabilities should be Σ c·kᵖ·xᵏ, or the densities Σ c·yᵖ·exp(s·y). The roots x
+    or exponents s are found from the solved values alone, and set beside the predicted ones. For a
+    built-in model those come from its paper. For a lattice with `repeats_from` they are the `roots`
+    of its exact law.
+
+    Arguments:
+        model: A built-in model, or a `Lattice` with `repeats_from`.
+        **options: Keywords of `stationary`. By default the truncation lies far from the regions.
+
+    Raises:
+        InputError: The model predicts no mixture, or an option is not valid.
+        SolveError: The solve failed, or the truncation given is too small to test the theory.
 
     >>> found = ctmc.fit(ctmc.models.Observer(lam=1.0, mu=1.0, nu=1.0))
     >>> found.agrees
     True
     """
-    predict = getattr(model, "regions", None)
-    if predict is None:
-        name = getattr(model, "name", type(model).__name__)
-        raise InputError(f"{name} predicts no mixture. Fit its values with ctmc.fit_mixture.")
+    theory = _theory(model)
     given = {name: value for name, value in options.items() if value is not None}
-    result = stationary(model, **getattr(model, "fit_settings", dict)() | given)
+    result = stationary(model, **getattr(theory, "fit_settings", dict)() | given)
     if result.truncation_error > _MOST_CUT:
         raise SolveError(
             f"At truncation {result.truncation:,} the error is {result.truncation_error:.1e}, too "
             "much to test the theory. Raise it, or leave it free."
         )
-    regions = tuple(map(fit_region, predict(result)))
+    regions = tuple(map(fit_region, theory.regions(result)))
     if not regions:
-        raise InputError(f"With these parameters, {model.name} predicts no mixture to test.")
+        raise InputError(f"With these parameters, {_name(model)} predicts no mixture to test.")
     return Fit(regions, result)
+
+
+def _theory(model: Any) -> Any:
+    """What lists the `Region`s in `regions(result)`, and may preset options in `fit_settings()`."""
+    if isinstance(model, Lattice) and model.repeats_from is not None:
+        from ctmc.fitting.repeating_tail import RepeatingTail
+
+        return RepeatingTail(model)
+    if not hasattr(model, "regions"):
+        unless = ", unless it is given repeats_from" * isinstance(model, Lattice)
+        raise InputError(
+            f"{_name(model)} predicts no mixture{unless}. Fit its values with ctmc.fit_mixture."
+        )
+    return model
+
+
+def _name(model: Any) -> str:
+    return getattr(model, "name", type(model).__name__)

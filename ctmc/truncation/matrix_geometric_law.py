@@ -1,0 +1,226 @@
+"""The law of a lattice whose levels repeat, and its measures."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from numpy.typing import NDArray
+
+from ctmc.errors import InputError, SolveError
+from ctmc.results.law import Law, measure
+from ctmc.results.state_law import powers
+from ctmc.runtime import checks
+from ctmc.runtime.memory import require_memory
+from ctmc.solvers.direct.logarithmic_reduction import EPSILON, Matrix
+from ctmc.truncation.repeating import Levels
+from ctmc.truncation.rule_values import read_state, values_at
+
+_BLOCK = 2**18  # the most states that are summed at once
+_FIRST_GROUPS = 2**10  # summed in any case, so that a function that starts late is seen
+_MOST_STATES = 2**30  # a longer sum, state by state, would take minutes
+_UNDERFLOW = 1e-290
+# A singular value this far below the largest is the rounding of a zero.
+_RANK_TOLERANCE = 1e-13
+
+
+class MatrixGeometricLaw(Law):
+    """The law π(k + n) = π(k) Rⁿ of a lattice with repeating levels, which `Lattice.exact` returns.
+
+    It has the measures of a result: `pmf`, `prob`, `reward`, `mean`, `moment`, `marginal` and
+    `expectation`.
+
+    Attributes:
+        roots: The x of the terms c·xᵏ that make up the probabilities of level k.
+        R: The rate matrix, between groups of `width` levels.
+        width: The number of levels in a group, which is the longest move.
+        error: An estimate of the relative error that rounding leaves in the mean.
+
+    >>> rules = [ctmc.Step(1.0, Q=+1), ctmc.Step(4.0, Q=-1)]
+    >>> law = ctmc.Lattice({"Q": None}, rules, repeats_from=0).exact()
+    >>> print(law.roots, round(law.pmf(1), 12))
+    [0.25] 0.1875
+    """
+
+    levels: Levels = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+    boundary: Matrix  # by level and phase, below the first group
+    first: Matrix  # the first group, flat
+    R: Matrix
+    sum_of_powers: Matrix
+    error: float
+
+    @property
+    def roots(self) -> NDArray[Any]:
+        """The non-zero eigenvalues of R, by decreasing modulus, and real if all are.
+
+        They are per level: where levels are grouped, those of R are their powers `width`.
+        """
+        # This matrix moves a window of `width` levels up by one level, and its power is R.
+        phases = self.levels.phases
+        shift = np.eye(len(self.R), k=-phases)
+        shift[:, -phases:] = self.R[:, :phases]
+        roots = _nonzero_eigenvalues(shift)
+        roots = roots[np.lexsort((-roots.imag, -roots.real, -np.abs(roots).round(14)))]
+        return roots if roots.imag.any() else roots.real
+
+    @measure
+    def pmf(self, state: str | Any, /, *more: Any) -> float:
+        """The probability of one state, given by its variables."""
+        point = read_state(self.levels.lattice, (state, *more) if more else state)
+        for name, size in self.levels.sizes.items():
+            if point[name] >= size:
+                raise InputError(f"{name} runs from 0 to {size - 1}, so it is never {point[name]}.")
+        return float(self.level(point[self.levels.name])[self.levels.phase(point)])
+
+    @measure
+    def prob(self, label: str) -> float:
+        """The probability of the states with a label."""
+        labels = dict(self.levels.lattice.labels)
+        checks.one_of("label", label, labels)
+        return self._sum(lambda states: values_at(labels[label], states) != 0)
+
+    @measure
+    def reward(self, name: str) -> float:
+        """The long-run average of a reward."""
+        rewards = dict(self.levels.lattice.rewards)
+        checks.one_of("reward", name, rewards)
+        return self._sum(lambda states: values_at(rewards[name], states))
+
+    @measure
+    def mean(self, variable: str) -> float:
+        """The mean of a variable."""
+        return self.moment(variable, 1)
+
+    @measure
+    def moment(self, variable: str, n: int) -> float:
+        """The mean of a variable's n-th power."""
+        n = checks.whole_number("n", n)
+        if variable != self.levels.name:
+            marginal = self.marginal(variable)
+            return float(marginal @ powers(np.arange(len(marginal)), n))
+        start, steps = len(self.boundary), self.width * np.arange(n + 1.0)[:, None]
+        offsets = start + np.arange(len(self.first)) // self.levels.phases
+        # In group g, a level's power is Σ a_k C(g, k) with a_k ≥ 0, and Σ_g C(g, k) Rᵍ is
+        # Rᵏ (I − R)^−(k+1).
+        coefficients = np.zeros((n + 1, len(offsets)))
+        coefficients[0] = 1.0
+        total, vector = self.boundary.sum(1) @ powers(np.arange(start), n), self.first
+        with np.errstate(over="ignore", invalid="ignore"):
+            for _ in range(n):
+                coefficients = (offsets + steps) * coefficients + steps * np.roll(
+                    coefficients, 1, axis=0
+                )
+            for row in coefficients:
+                vector = vector @ self.sum_of_powers
+                total, vector = total + vector @ row, vector @ self.R
+        if not math.isfinite(total):
+            raise SolveError(f"Moment {n} of {variable} is beyond float64.")
+        return float(total)
+
+    def level(self, k: int) -> Matrix:
+        """The probabilities of level k, with the other variables in row-major order."""
+        if checks.whole_number("The level", k) < len(self.boundary):
+            return self.boundary[k]
+        groups, offset = divmod(k - len(self.boundary), self.width)
+        vector, power = self.first, self.R
+        while groups > len(vector):  # squaring costs as much as that many products with a vector
+            vector = vector @ power if groups % 2 else vector
+            groups, power = groups // 2, power @ power
+        for _ in range(groups):
+            vector = vector @ power
+        return vector.reshape(self.width, -1)[offset]
+
+    def marginal(self, variable: str) -> Matrix:
+        """The law of one variable: entry k is the probability that it equals k.
+
+        For the unbounded variable it ends where less than 10⁻³⁰ of the mass is left.
+        """
+        checks.one_of("variable", variable, dict(self.levels.lattice.variables))
+        if variable != self.levels.name:
+            values = self.levels.states(0)[variable][0]
+            return np.bincount(values, self._phase_law()).astype(float)
+        length = 70 * self.mean(variable)  # as for a geometric tail, since e⁻⁷⁰ is about 10⁻³⁰
+        require_memory(32.0 * length, f"The law of {variable}, on about {length:.1e} levels,")
+        parts = []
+        for _, block, rest in self._blocks():
+            parts.append(block.sum(1))
+            if rest < 1e-31:
+                break
+        law = np.concatenate(parts)
+        return law[: np.count_nonzero(np.cumsum(law[::-1]) >= 9e-31)]
+
+    def expectation(self, function: Callable[..., Any]) -> float:
+        """E[f] = Σ π(x) f(x), for a function of the variables, to the last digit."""
+        if not callable(function):
+            raise InputError("An exact law has infinitely many states, so give a function of them.")
+        return self._sum(lambda states: values_at(function, states))
+
+    def _sum(self, function: Callable[..., NDArray[Any]]) -> float:
+        values = function(self.levels.states(np.arange(2)))
+        if len(values) == 1:  # it does not depend on the level
+            return float(_terms(self._phase_law(), values).sum())
+        total = size = 0.0
+        for first, block, rest in self._blocks():
+            values = function(self.levels.states(first + np.arange(len(block))))
+            terms = _terms(block, values)
+            total, size = total + terms.sum(), size + np.abs(terms).sum()
+            if not math.isfinite(size) or np.abs(terms[block < _UNDERFLOW]).sum() > max(
+                EPSILON * size, _UNDERFLOW**0.5
+            ):
+                raise SolveError("The expectation is not finite, or its terms pass beyond float64.")
+            if rest == 0 or (
+                first >= len(self.boundary) + _FIRST_GROUPS
+                and rest * np.abs(values).max() < EPSILON * size
+            ):
+                return float(total)
+            if first * self.levels.phases > _MOST_STATES:
+                break
+        raise SolveError(
+            f"The sum has not settled after {_MOST_STATES:.0e} states. Use mean and moment, or a "
+            f"function that does not depend on {self.levels.name}, which need no such sum."
+        )
+
+    def _phase_law(self) -> Matrix:
+        above = (self.first @ self.sum_of_powers).reshape(self.width, -1)
+        return self.boundary.sum(0) + above.sum(0)
+
+    def _blocks(self) -> Iterator[tuple[int, Matrix, float]]:
+        """Ever longer runs of levels: the first level, the probabilities, and the mass above."""
+        above = self.R @ self.sum_of_powers.sum(1)
+        groups, power = self.first[None], self.R
+        first, block = 0, np.concatenate([self.boundary, groups.reshape(self.width, -1)])
+        while True:
+            rest = float(groups[-1] @ above)
+            yield first, block, rest if rest > _UNDERFLOW * EPSILON else 0.0
+            first, groups = first + len(block), groups @ power
+            if 2 * groups.size <= _BLOCK:
+                groups, power = np.concatenate([groups, groups @ power]), power @ power
+            block = groups.reshape(-1, self.levels.phases)
+
+
+@np.errstate(all="ignore")
+def _terms(probabilities: Matrix, values: NDArray[Any]) -> Matrix:
+    # A function may be infinite or undefined where there is no mass.
+    return np.where(probabilities > 0, probabilities * values, 0.0)
+
+
+def _nonzero_eigenvalues(matrix: Matrix) -> NDArray[np.complex128]:
+    """Rounding would scatter a repeated eigenvalue 0, so null spaces are removed beforehand."""
+    from scipy.linalg import matrix_balance
+    from scipy.sparse.csgraph import connected_components
+
+    count, component = connected_components(matrix > 0, connection="strong")
+    found = []
+    for members in (component == number for number in range(count)):
+        block = matrix_balance(matrix[np.ix_(members, members)], permute=False)[0]
+        noise = _RANK_TOLERANCE * np.linalg.norm(block, 2)
+        while block.size:
+            left, values, right = np.linalg.svd(block)
+            kept = values > noise
+            if kept.all():
+                break
+            block = right[kept] @ left[:, kept] * values[kept]
+        found.append(np.linalg.eigvals(block))
+    return np.concatenate(found).astype(complex)

@@ -1,0 +1,176 @@
+"""Read a lattice whose levels repeat as a quasi-birth-and-death process, and check that it is one.
+
+The level is the one unbounded variable, and the phase is all the others. Where a move may pass
+several levels, that many consecutive levels form a group, and moves then only reach the next group.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctmc.chains.lattice import LatticeRules
+from ctmc.chains.space import StateSpace
+from ctmc.chains.sparse import Chain, assemble, check_probabilities, check_rates
+from ctmc.errors import InputError
+from ctmc.runtime.memory import require_memory
+from ctmc.truncation.rule_values import States, is_state, name_first, transitions_from
+
+# The claim is checked at every level of a first stretch, of about this many states.
+_CHECKED_STATES = 2**17
+# Beyond it, pairs of neighbouring levels are sampled up to here, where a square still fits int64.
+_FURTHEST, _SAMPLES = 2 * 10**9, 100
+# A rate such as mu * Q / Q is constant only to a few roundings.
+_ROUNDING = 1e-15
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A lattice with one unbounded variable. Its cell number is level × phases + phase."""
+
+    lattice: LatticeRules
+
+    @property
+    def name(self) -> str:
+        """The variable that counts the levels."""
+        return self.lattice.unbounded[0]
+
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        """The number of values of each variable of the phase."""
+        return {name: size for name, size in self.lattice.variables if size is not None}
+
+    @property
+    def phases(self) -> int:
+        return math.prod(self.sizes.values())
+
+    def states(self, levels: Any) -> States:
+        """The states of some levels, with a row for each level and a column for each phase."""
+        columns = np.indices(tuple(self.sizes.values())).reshape(len(self.sizes), 1, self.phases)
+        found = {self.name: np.reshape(levels, (-1, 1))} | dict(
+            zip(self.sizes, columns, strict=True)
+        )
+        return {name: found[name] for name, _ in self.lattice.variables}
+
+    def phase(self, states: Any) -> Any:
+        """The number of each state's phase."""
+        number = 0
+        for name, size in self.sizes.items():
+            number = number * size + states[name]
+        return number
+
+    def moves(self, levels: Any) -> list[tuple[NDArray[Any], ...]]:
+        """For each rule, its rate, its change of level and its next phase at `states(levels)`."""
+        states = self.states(levels)
+        shape = len(states[self.name]), self.phases
+        return [
+            tuple(
+                np.broadcast_to(part, shape)
+                for part in (rate, target[self.name] - states[self.name], self.phase(target))
+            )
+            for rate, target in transitions_from(self.lattice, states)
+        ]
+
+    def chain(self, sources: int, count: int) -> Chain:
+        """The moves from the first `sources` levels, on the cells of the first `count` levels."""
+        size = count * self.phases
+        require_memory(64.0 * size * len(self.lattice.rules), f"A boundary of {size:,} states")
+        listed = []
+        for rate, change, phase in self.moves(np.arange(sources)):
+            level, before = where = np.nonzero(rate)
+            after = (level + change[where]) * self.phases + phase[where]
+            listed.append((level * self.phases + before, after, rate[where]))
+        starts, ends, rates = map(np.concatenate, zip(*listed, strict=True))
+        space = StateSpace((count, self.phases), self.states(np.arange(count)))
+        check_rates(space, starts, ends, rates)
+        if self.lattice.discrete:
+            check_probabilities(space, np.bincount(starts, rates, size))
+        return assemble(space, starts, ends, rates, self.lattice.discrete)
+
+
+def grouping(levels: Levels, repeats_from: int) -> tuple[int, int]:
+    """The first level of the first group, and the number of levels in a group.
+
+    No move from a level below that group passes over it. Raises `InputError` if the rules do not
+    repeat.
+    """
+    # Near `repeats_from` a move down may be blocked, so the pattern is read above its reach.
+    states = levels.states(repeats_from)
+    targets = (move.target[levels.name] for move in transitions_from(levels.lattice, states))
+    pattern = repeats_from + max(0, *(repeats_from - int(target.min()) for target in targets))
+    _check_repeats(levels, repeats_from, pattern)
+    width = max(int(np.abs(c[rate > 0]).max(initial=1)) for rate, c, _ in levels.moves(pattern))
+    below = np.arange(max(repeats_from, 1))
+    require_memory(
+        64.0 * len(below) * levels.phases * len(levels.lattice.rules),
+        f"A boundary of {len(below):,} levels",
+    )
+    landings = ((below[:, None] + change)[rate > 0] for rate, change, _ in levels.moves(below))
+    highest = max(int(landing.max(initial=0)) for landing in landings)
+    return max(repeats_from, highest + 1 - width), width
+
+
+def _check_repeats(levels: Levels, first: int, pattern: int) -> None:
+    end = pattern + max(64, _CHECKED_STATES // levels.phases)
+    far = np.geomspace(end, max(_FURTHEST, 4 * end), _SAMPLES).astype(np.int64)
+    checked = np.unique(np.concatenate([np.arange(first, end), far, far + 1]))
+    unlike = _unlike(levels, checked, first, pattern).any((0, 2))
+    if not unlike.any():
+        return
+    at = int(unlike.argmax())
+    good, bad = int(checked[max(at - 1, 0)]), int(checked[at])
+    while bad - good > 1:
+        middle = (good + bad) // 2
+        differs = _unlike(levels, np.array([middle]), first, pattern).any()
+        good, bad = (good, middle) if differs else (middle, bad)
+    raise InputError(
+        f"The rules do not repeat from level {first}: "
+        f"{_difference(levels, bad, first, pattern)}. {_remedy(levels, checked, first)}"
+    )
+
+
+def _unlike(levels: Levels, checked: Any, first: int, pattern: int) -> NDArray[np.bool_]:
+    """Where each rule, and lastly `valid`, differs from what it is at the level `pattern`."""
+    found = []
+    for (rate, change, phase), (rate_0, change_0, phase_0) in zip(
+        levels.moves(checked), levels.moves(pattern), strict=True
+    ):
+        blocked = (rate == 0) & (checked[:, None] + change_0 < first)
+        elsewhere = (rate > 0) & ((change != change_0) | (phase != phase_0))
+        found.append(~blocked & (elsewhere | (np.abs(rate - rate_0) > _ROUNDING * rate_0)))
+    valid, valid_0 = (is_state(levels.lattice, levels.states(at)) for at in (checked, pattern))
+    return np.array([*found, np.broadcast_to(valid != valid_0, found[0].shape)])
+
+
+def _difference(levels: Levels, level: int, first: int, pattern: int) -> str:
+    unlike = _unlike(levels, np.array([level]), first, pattern)[:, 0]
+    rule = -1 if unlike[-1].any() else int(unlike.any(1).argmax())
+    pair = sorted((level, pattern))
+    here, there = (name_first(levels.states(at), unlike[rule]) for at in pair)
+    if rule == -1:
+        return f"only one of the states {here} and {there} is valid"
+    rate, change, _ = (part[:, unlike[rule].argmax()] for part in levels.moves(pair)[rule])
+    if rate[0] != rate[1]:
+        return f"rule {rule + 1} has rate {rate[0]:.15g} in {here}, but {rate[1]:.15g} in {there}"
+    if change[0] != change[1]:
+        changes = f"{levels.name} by {change[0]:+} in {here}, but by {change[1]:+} in {there}"
+        return f"rule {rule + 1} changes {changes}"
+    return f"rule {rule + 1} leads to one phase from {here}, but to another from {there}"
+
+
+def _remedy(levels: Levels, checked: NDArray[np.int64], first: int) -> str:
+    """Name the level from which the rules are as they are furthest out, if there is one."""
+    last = int(checked[-1])
+    unlike = _unlike(levels, checked, 0, last).any((0, 2))
+    low = int(checked[unlike].max(initial=first))
+    if low > last // 1000:
+        return f"They depend on {levels.name} at any level, so solve with ctmc.stationary instead."
+    high = int(checked[checked > low][0])
+    while high - low > 1:
+        middle = (low + high) // 2
+        differs = _unlike(levels, np.array([middle]), 0, last).any()
+        low, high = (middle, high) if differs else (low, middle)
+    return f"Try repeats_from={high}."

@@ -39,6 +39,7 @@ _LISTED = 3  # skipped points that are printed; the JSON has them all
 @options.truncation
 @options.tol
 @options.method
+@options.backend
 @options.device
 @options.json
 @options.plot

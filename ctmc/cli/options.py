@@ -103,6 +103,7 @@ backend = click.option(
     default="auto",
     help="Whose kernels run the method. Numba's serve one CPU only.  [default: auto]",
 )
+exact = click.option("--exact", is_flag=True, help="Evaluate the closed form instead of the chain.")
 device = click.option("--device", metavar="NAME", help="cpu, gpu or gpu:1.  [default: the best]")
 devices = click.option(
     "--devices",

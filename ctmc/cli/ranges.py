@@ -71,7 +71,7 @@ def _named(
 ) -> Iterator[tuple[str, _Field | None, str]]:
     """Each name, its field (None for an entry of a list), and the text after the equals sign."""
     from ctmc.runtime import checks
-    from ctmc.studies.family import split_name
+    from ctmc.studies.parts import path_of
 
     fields, seen = parameter_fields(flags.type), set()
     for text in texts:
@@ -79,12 +79,12 @@ def _named(
         if not rest:
             raise InputError(f"Write --over NAME={form}, not {text!r}.")
         name = name.replace("-", "_")
-        base, entry = split_name(name)
+        base, *inner = map(str, path_of(name))
         checks.one_of("parameter", base, fields)
         if name in seen:
             raise InputError(f"--over names {name} twice.")
         seen.add(name)
-        yield name, fields[base] if entry is None else None, rest
+        yield name, None if inner else fields[base], rest
 
 
 def _items(text: str) -> list[str]:

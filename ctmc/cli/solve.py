@@ -47,7 +47,7 @@ def _file_command(path: str) -> click.Command:
 @options.tol
 @options.method
 @options.backend
-@click.option("--exact", is_flag=True, help="Evaluate the closed form instead of the chain.")
+@options.exact
 @click.option("--bound", is_flag=True, help="Add a proven bound on the error of truncating.")
 @click.option("--sensitivity", is_flag=True, help="Add each measure's derivatives.")
 @options.device
@@ -81,9 +81,10 @@ def command(
         raise SolveError(f"No value could be computed for {', '.join(unknown)}.")
     slopes = None
     if sensitivity:
+        from ctmc.solve import make_request
         from ctmc.studies.sensitivity import sensitivities
 
-        slopes = sensitivities(model, result, settings["tol"], settings["device"])
+        slopes = sensitivities(model, result, make_request(model, **settings))
 
     if as_json:
         print_json(result_record(result, measures) | ({"sensitivity": slopes} if slopes else {}))

@@ -43,6 +43,8 @@ Examples:
 @options.truncation
 @options.tol
 @options.method
+@options.backend
+@options.exact
 @options.device
 @options.devices
 @options.json

@@ -41,6 +41,7 @@ Examples:
 )
 @options.tol
 @options.method
+@options.backend
 @options.device
 @options.json
 @options.plot

@@ -7,11 +7,10 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from ctmc.errors import InputError
 from ctmc.runtime import checks
 from ctmc.solve import Problem
+from ctmc.studies.parts import part, path_of, replaced
 from ctmc.truncation.model import Model
 
 Subject: TypeAlias = Model | Callable[..., Problem]
@@ -21,60 +20,59 @@ class Family:
     """Builds the problem at each value of the parameters `names`.
 
     The subject is a model, whose other parameters stay as they are, or a function that takes the
-    names as keywords. A name such as `speeds[1]` stands for one entry of a model's list, and
-    `work.mean` for a parameter of its distribution.
+    names as keywords. A name such as `speeds[1]` stands for one entry of a list, and `work.mean`
+    for a parameter of a distribution. `fixed` holds the parameters that the subject came with.
     """
 
     def __init__(self, subject: Subject, names: Iterable[str]) -> None:
         self.names = tuple(names)
-        self._build: Callable[..., Problem]
-        if isinstance(subject, Model):
-            self._build = type(subject)
-            fields = (field.name for field in dataclasses.fields(subject) if field.init)
-            self._fixed = {name: getattr(subject, name) for name in fields}
-        elif isinstance(subject, functools.partial) and not subject.args:
-            self._build, self._fixed = subject.func, subject.keywords
-        elif callable(subject):
-            self._build, self._fixed = subject, {}
-        else:
-            raise InputError(
-                f"A {type(subject).__name__} has no parameters to vary. Pass a model, or a "
-                "function from the parameters to a model, a Lattice or a Chain."
-            )
+        self._build, self.fixed = split_subject(subject)
         if not self.names:
             raise InputError("Name at least one parameter to vary.")
-        for name in self.names:
-            self._check(name)
+        self._paths = [path_of(name) for name in self.names]
+        any_name = any(given.kind == given.VAR_KEYWORD for given in self._signature.values())
+        for field, *inner in self._paths:
+            if not any_name:
+                checks.one_of("parameter", field, self._signature)
+            if inner:
+                self.fixed[str(field)] = self._held(str(field))
+                part(self.fixed, (field, *inner))
 
     def __call__(self, values: Iterable[Any]) -> Problem:
         return self._build(**self.keywords(values))
 
     def keywords(self, values: Iterable[Any]) -> dict[str, Any]:
         """All the parameters, open and fixed."""
-        keywords = dict(self._fixed)
-        for name, value in zip(self.names, values, strict=True):
-            field, entry = split_name(name)
-            if isinstance(entry, int):
-                value = (*keywords[field][:entry], value, *keywords[field][entry + 1 :])
-            elif entry is not None:
-                value = dataclasses.replace(
-                    self._converted(field, keywords[field]), **{entry: value}
-                )
-            keywords[field] = value
+        keywords = replaced(self.fixed, dict(zip(self._paths, values, strict=True)))
         for field, declared in self._fields.items():
             mode, needed = declared.metadata.get("only_with") or ("", None)
             if mode in self.names and keywords[mode] != needed:
                 keywords[field] = None
         return keywords
 
+    def current(self, name: str) -> Any:
+        """The value that the subject gives a parameter, perhaps by default; or None."""
+        field, *inner = path_of(name)
+        return part({str(field): self._held(str(field))}, (field, *inner))
+
+    def annotation(self, name: str) -> str:
+        """The type that a parameter is declared to have, such as `int`; empty if none."""
+        parameter = self._signature.get(name)
+        declared = parameter is not None and parameter.annotation is not parameter.empty
+        return _first_type(parameter.annotation) if parameter and declared else ""
+
     def is_whole(self, name: str) -> bool:
         """Whether a parameter is annotated as an integer."""
-        parameter = self._signature.get(name)
-        return parameter is not None and kind(parameter.annotation) == "int"
+        return self.annotation(name) == "int"
 
     def is_field(self, name: str) -> bool:
         """Whether a parameter is the model's field of that name, and affects no other."""
         return isinstance(self._build, type) and name in self._signature
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether the parameters go straight to a model's class, through no function."""
+        return bool(self._fields)
 
     @functools.cached_property
     def _signature(self) -> Mapping[str, inspect.Parameter]:
@@ -91,37 +89,32 @@ class Family:
             return {field.name: field for field in dataclasses.fields(self._build)}
         return {}
 
-    def _converted(self, field: str, value: Any) -> Any:
-        """A value as the model would hold it: a distribution, say, in place of its text."""
+    def _held(self, field: str) -> Any:
+        """A parameter as the model would hold it: a distribution, say, in place of its text."""
+        declared = self._signature.get(field)
+        default = None if not declared or declared.default is declared.empty else declared.default
+        value = self.fixed.get(field, default)
         converter = self._fields[field].metadata.get("converter") if self._fields else None
         return value if converter is None or value is None else converter(value)
 
-    def _check(self, name: str) -> None:
-        field, entry = split_name(name)
-        if all(given.kind != given.VAR_KEYWORD for given in self._signature.values()):
-            checks.one_of("parameter", field, self._signature)
-        if isinstance(entry, str):
-            whole = self._converted(field, self._fixed.get(field))
-            if not dataclasses.is_dataclass(whole):
-                raise InputError(f"To vary {name}, give the distribution {field}.")
-            checks.one_of(
-                f"parameter of {field}", entry, [f.name for f in dataclasses.fields(whole)]
-            )
-        elif entry is not None:
-            entries = self._fixed.get(field)
-            if np.ndim(entries) != 1:  # type: ignore[arg-type]
-                raise InputError(f"To vary {name}, give the list {field} that it is an entry of.")
-            if entry >= len(self._fixed[field]):
-                raise InputError(f"There is no {name}: {field} is {entries}, counted from 0.")
+
+def split_subject(subject: Subject) -> tuple[Callable[..., Problem], dict[str, Any]]:
+    """What builds a subject's problems, and the keywords that it has been given."""
+    if isinstance(subject, Model):
+        fields = (field.name for field in dataclasses.fields(subject) if field.init)
+        return type(subject), {name: getattr(subject, name) for name in fields}
+    if isinstance(subject, functools.partial) and not subject.args:
+        return subject.func, dict(subject.keywords)
+    if callable(subject):
+        return subject, {}
+    raise InputError(
+        f"A {type(subject).__name__} has no parameters to vary. Pass a model, or a function from "
+        "the parameters to a model, a Lattice or a Chain."
+    )
 
 
-def split_name(name: str) -> tuple[str, int | str | None]:
-    """`speeds[1]` as the field `speeds` and its entry 1, and `work.mean` likewise."""
-    match = re.fullmatch(r"(\w+)(?:\[(\d+)\]|\.(\w+))", name)
-    return (match[1], match[3] or int(match[2])) if match else (name, None)
-
-
-def kind(annotation: Any) -> str:
+def _first_type(annotation: Any) -> str:
     """The first type that an annotation names, such as `int` for `int | None`."""
     text = annotation.__name__ if isinstance(annotation, type) else str(annotation)
-    return re.split(r"[ |\[]", text)[0].rpartition(".")[2]
+    text = re.sub(r"^(\w+\.)?(Optional|Annotated)\[", "", text)
+    return re.split(r"[ |\[\],]", text)[0].rpartition(".")[2]

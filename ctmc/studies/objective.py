@@ -3,19 +3,22 @@
 import inspect
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
+from ctmc.chains.lattice import Truncation
 from ctmc.errors import InputError, SolveError
 from ctmc.results.result import Result
 from ctmc.runtime.tracing import Scalar
-from ctmc.solve import Problem, stationary
+from ctmc.solve import Problem, solve
 from ctmc.studies.axes import Axis
 from ctmc.studies.family import Family
 from ctmc.studies.search import Point, Slope, Vector
+from ctmc.studies.solving import Ask, fills_its_box, fixed_truncation
 
 Goal: TypeAlias = str | Callable[..., Scalar]
 
@@ -23,7 +26,7 @@ Goal: TypeAlias = str | Callable[..., Scalar]
 class Objective:
     """The goal as a function of a point, times `sign`. It remembers every value and every failure.
 
-    `options` are those of `stationary`, and `tick` is called after each solve.
+    `ask` gives the request for each problem, and `tick` is called after each solve.
     """
 
     def __init__(
@@ -32,19 +35,17 @@ class Objective:
         axes: Sequence[Axis],
         goal: Goal,
         sign: float,
-        options: dict[str, Any],
+        ask: Ask,
         tick: Callable[[], None],
     ) -> None:
         self.family, self.axes, self.goal, self.sign, self.tick = family, axes, goal, sign, tick
-        self.options = options
-        if isinstance(goal, str):
-            self.options = options | {"measures": [goal, *options["measures"]]}
+        self.ask = ask
         self.values: dict[Point, float] = {}
         self.failures: dict[Point, InputError | SolveError] = {}
         self.used_gradients = False
         self._free = [i for i, axis in enumerate(axes) if axis.values is None]
-        self._truncations: dict[Point, int | None] = {}
-        self._compiled: dict[tuple[Point, int | None], Callable[..., Any]] = {}
+        self._truncations: dict[Point, Truncation | None] = {}
+        self._compiled: list[tuple[Point, Truncation | None, Callable[..., Any]]] = []
         self._differentiable = True
 
     def __call__(self, point: Point) -> float:
@@ -56,13 +57,15 @@ class Objective:
         """Solve one point to `tol`, and record its value, or why it has none."""
         self.values.pop(point, None)
         try:
-            result = stationary(self.family(point), **self.options)
+            problem = self.family(point)
+            result = solve(problem, self.ask(problem))
         except (InputError, SolveError) as error:
             self.failures[point] = error.with_traceback(None)  # which would keep arrays alive
             return None
         finally:
             self.tick()
-        self._truncations[point] = result.truncation
+        self._truncations[point] = fixed_truncation(result)
+        self._differentiable &= fills_its_box(result)
         value = self._read(result, point)
         if np.shape(value) != ():
             raise InputError(f"The goal must be one number, but has shape {np.shape(value)}.")
@@ -71,9 +74,7 @@ class Objective:
 
     def prepare(self, points: Sequence[Point]) -> None:
         """Take whole lines of points from the model's `curve`, where it has one."""
-        if not isinstance(self.goal, str) or self.options["method"] != "auto":
-            return
-        if self.options["truncation"] is not None:
+        if not isinstance(self.goal, str):
             return
         longest_first = sorted(range(len(self.axes)), key=lambda i: -len({p[i] for p in points}))
         for i in longest_first:
@@ -86,19 +87,21 @@ class Objective:
 
     def slope(self, near: Point) -> Slope | None:
         """The gradient by `jax.grad` at the truncation that `near` needs, if there is one."""
-        if not self._differentiable or (near not in self._truncations and not self.solve(near)):
+        if self._differentiable and near not in self._truncations:
+            self.solve(near)
+        if not self._differentiable or near not in self._truncations:
             return None
         fixed = tuple(value for i, value in enumerate(near) if i not in self._free)
         truncation = self._truncations[near]
         # A larger truncation serves as well, and saves compiling again.
-        usable = (t for f, t in self._compiled if f == fixed and (t or 0) >= (truncation or 0))
-        key = fixed, next(usable, truncation)
-        if key not in self._compiled:
-            self._compiled[key] = self._differentiate(near, key[1])
+        usable = [code for f, t, code in self._compiled if f == fixed and _holds(t, truncation)]
+        compiled = usable[0] if usable else self._differentiate(near, truncation)
+        if not usable:
+            self._compiled.append((fixed, truncation, compiled))
 
         def value_and_gradient(point: Point) -> tuple[float, Vector]:
             if self._build(point) is not None:  # under a trace nothing checks for stability
-                value, gradient = self._compiled[key](np.array([point[i] for i in self._free]))
+                value, gradient = compiled(np.array([point[i] for i in self._free]))
                 self.tick()
                 if np.isfinite(float(value)) and np.isfinite(np.asarray(gradient)).all():
                     return float(value), np.asarray(gradient)
@@ -113,12 +116,13 @@ class Objective:
         self.used_gradients |= self._differentiable
         return value_and_gradient if self._differentiable else None
 
-    def _differentiate(self, near: Point, truncation: int | None) -> Callable[..., Any]:
+    def _differentiate(self, near: Point, truncation: Truncation | None) -> Callable[..., Any]:
         def value(free: jax.Array) -> Scalar:
             moved = dict(zip(self._free, free, strict=True))
             point = [moved.get(i, fixed) for i, fixed in enumerate(near)]
-            options: dict[str, Any] = self.options | {"truncation": truncation}
-            return self._read(stationary(self.family(point), **options), point)
+            problem = self.family(point)
+            request = replace(self.ask(problem), truncation=truncation)
+            return self._read(solve(problem, request), point)
 
         return jax.jit(jax.value_and_grad(value))
 
@@ -132,9 +136,11 @@ class Objective:
         if not hasattr(model, "curve") or not self.family.is_field(self.axes[axis].name):
             return False
         places = np.array([point[axis] for point in valid])
-        tol = self.options["tol"] or model.default_tol
         try:
-            values = model.curve(self.axes[axis].name, places, measure, tol)
+            request = self.ask(model)
+            if request.truncation is not None or (request.method, request.backend) != ("auto",) * 2:
+                return False
+            values = model.curve(self.axes[axis].name, places, measure, request.tol)
         except (InputError, SolveError):
             return True  # each point is then solved alone, and gives its own reason
         if values is None:
@@ -164,3 +170,11 @@ class Objective:
             self.values[point] = value
         else:
             self.failures[point] = SolveError(f"The goal is {self.sign * value}.")
+
+
+def _holds(large: Truncation | None, small: Truncation | None) -> bool:
+    """Whether one truncation has all the states of another."""
+    if isinstance(large, Mapping) or isinstance(small, Mapping):
+        both = isinstance(large, Mapping) and isinstance(small, Mapping)
+        return both and all(large.get(name, 0) >= n for name, n in small.items())  # type: ignore[union-attr]
+    return (large or 0) >= (small or 0)

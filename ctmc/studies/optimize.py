@@ -1,17 +1,21 @@
 """Find the parameters at which a measure, or any function of the solution, is best."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from ctmc.chains.lattice import Truncation
 from ctmc.errors import InputError, SolveError
 from ctmc.results.result import Result
 from ctmc.runtime.devices import Device
+from ctmc.solve import make_request
 from ctmc.studies.axes import Axis
 from ctmc.studies.family import Family, Subject
 from ctmc.studies.objective import Goal, Objective
 from ctmc.studies.progress_bar import progress_bar
 from ctmc.studies.search import Point, local_minima
+from ctmc.studies.user_code import reason
 
 
 class Trial(NamedTuple):
@@ -32,10 +36,17 @@ class Skipped(NamedTuple):
 class Optimum:
     """The `best` parameters by name, and the `value` and the `result` there, solved to `tol`.
 
-    - `boundary`: the parameters that are at an end of their range, where a wider one may do better.
-    - `others`: other local optima that were found, the best first.
-    - `points` and `skipped`: all that was tried, in the order of the parameters.
-    - `used_gradients`: whether the search used derivatives.
+    Attributes:
+        boundary: The parameters that are at an end of their range, where a wider one may do better.
+        others: The other local optima that were found, the best first.
+        points, skipped: All that was tried, in the order of the parameters.
+        used_gradients: Whether the search used derivatives.
+        goal: The name of the measure or the function.
+
+    >>> machine = lambda repair: ctmc.Chain.from_generator([[-1, 1], [repair, -repair]])
+    >>> found = ctmc.optimize(machine, maximize="pmf[0]", over={"repair": (1, 3, 1)})
+    >>> print(found.best, round(found.value, 12), found.boundary)
+    {'repair': 3} 0.75 ('repair',)
     """
 
     best: dict[str, float]
@@ -46,6 +57,7 @@ class Optimum:
     points: tuple[Trial, ...]
     skipped: tuple[Skipped, ...]
     used_gradients: bool
+    goal: str = "goal"
 
     def __repr__(self) -> str:
         edge = f", boundary={self.boundary}" if self.boundary else ""
@@ -60,23 +72,32 @@ def optimize(
     *,
     maximize: Goal | None = None,
     tol: float | None = None,
-    truncation: int | None = None,
+    truncation: Truncation | None = None,
     measures: Sequence[str] | str = (),
     method: str = "auto",
     device: str | Device | None = None,
     progress: bool = True,
+    backend: str = "auto",
+    initial: Any = None,
 ) -> Optimum:
     """Minimise (or maximise) a measure, or a function of the result, over some parameters.
 
-    - `model`: a model, or a function from the parameters to a model, a lattice or a chain.
-    - `minimize`: a measure's name, or a function of the result. Its further arguments, if any, are
-      the parameters of the same names. Write it with `jax.numpy` for gradients to be used.
-    - `over`: for each parameter `(low, high)`, or `(low, high, step)` for a grid.
-    - `measures`: those that a function reads and that need relative accuracy, such as a rare event.
-    - `progress`: show a bar, on a terminal. The rest is as for `stationary`.
+    The ranges are scanned, and the best local minima are refined. A minimum narrower than the scan
+    can be missed; a grid misses none of its points. Unstable points are skipped and listed.
 
-    The ranges are scanned, and the lowest wells are descended. A well narrower than the scan can
-    be missed; a grid misses none of its points. Unstable points are skipped and listed.
+    Arguments:
+        model: A model, or a function from the parameters to a model, a lattice or a chain.
+        minimize: A measure's name, or a function of the result. Its further arguments, if any, are
+            the parameters of the same names. Write it with `jax.numpy` for gradients to be used.
+        over: For each parameter `(low, high)`, or `(low, high, step)` for a grid.
+        maximize: A goal to make large, in place of `minimize`.
+        tol, truncation, method, device, backend, initial: As for `stationary`.
+        measures: Those that a function reads and that need relative accuracy, such as a rare event.
+        progress: Whether to show a bar, on a terminal.
+
+    Raises:
+        InputError: If the goal or a range is not valid, or the model is valid at no point.
+        SolveError: If no point could be solved.
 
     >>> queue = lambda mu: ctmc.Lattice({"Q": None}, [ctmc.Step(1.0, Q=+1), ctmc.Step(mu, Q=-1)])
     >>> cost = lambda result, mu: 4 * result.mean("Q") + mu
@@ -90,10 +111,19 @@ def optimize(
     family = Family(model, over or {})
     axes = [Axis.from_bounds(n, ends, family.is_whole(n)) for n, ends in (over or {}).items()]
     asked = [measures] if isinstance(measures, str) else list(measures)
-    options = {"tol": tol, "truncation": truncation, "method": method, "device": device}
+    ask = functools.partial(
+        make_request,
+        measures=[goal, *asked] if isinstance(goal, str) else asked,
+        tol=tol,
+        truncation=truncation,
+        method=method,
+        backend=backend,
+        device=device,
+        initial=initial,
+    )
 
     with progress_bar("Optimising", None, progress) as tick:
-        objective = Objective(family, axes, goal, sign, options | {"measures": asked}, tick)
+        objective = Objective(family, axes, goal, sign, ask, tick)
         result = None
         while result is None:  # a point taken from a curve may yet fail when it is solved alone
             minima = local_minima(objective, axes)
@@ -115,10 +145,13 @@ def optimize(
         others=tuple(map(trial, minima[1:])),
         points=tuple(map(trial, sorted(objective.values))),
         skipped=tuple(
-            Skipped(named(point), str(objective.failures[point]))
+            Skipped(named(point), reason(objective.failures[point]))
             for point in sorted(objective.failures)
         ),
         used_gradients=objective.used_gradients,
+        goal=goal
+        if isinstance(goal, str)
+        else getattr(goal, "__name__", "goal").replace("<lambda>", "goal"),
     )
 
 
@@ -130,5 +163,5 @@ def _nowhere(objective: Objective) -> InputError | SolveError:
         return error
     place = ", ".join(f"{n}={x:g}" for n, x in zip(objective.family.names, point, strict=True))
     return type(error)(
-        f"None of the {len(objective.failures)} points tried works. At {place}: {error}"
+        f"None of the {len(objective.failures)} points tried works. At {place}: {reason(error)}"
     )

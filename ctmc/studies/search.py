@@ -1,4 +1,4 @@
-"""Minimise over a box: scan it, then descend from each of the lowest local minima of the scan."""
+"""Minimise over a box: scan it, then refine the best local minima of the scan."""
 
 import itertools
 import math

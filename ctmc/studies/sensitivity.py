@@ -14,10 +14,13 @@ from numpy.typing import NDArray
 from ctmc.errors import InputError, SolveError
 from ctmc.results.result import Result
 from ctmc.runtime.memory import free_memory
-from ctmc.solve import stationary
+from ctmc.solve import Problem, make_request, solve
+from ctmc.solvers.request import Request
+from ctmc.studies.family import Family, Subject, split_subject
+from ctmc.studies.parts import Path, name_of
+from ctmc.studies.solving import fills_its_box, fixed_truncation
 from ctmc.truncation.model import Model
 
-_Path: TypeAlias = tuple[str | int, ...]
 _Vector: TypeAlias = NDArray[np.float64]
 _ACCURACY = 1e-6
 # Beyond this, differences are quicker too, and need no more memory than a solve.
@@ -25,13 +28,13 @@ _MOST_BYTES = 2**30
 
 
 class _Parameter(NamedTuple):
-    path: _Path
+    path: Path
     value: float
     traceable: bool
 
     @property
     def name(self) -> str:
-        return "".join(f".{s}" if isinstance(s, str) else f"[{s}]" for s in self.path)[1:]
+        return name_of(self.path)
 
     @property
     def size(self) -> float:
@@ -39,10 +42,11 @@ class _Parameter(NamedTuple):
 
 
 def sensitivities(
-    model: Model, result: Result, tol: float | None = None, device: str | None = None
+    model: Subject, result: Result, request: Request | None = None
 ) -> dict[str, dict[str, float | None]]:
     """For each measure of `result`, its derivatives by parameter, at the result's truncation.
 
+    `model` is a model, or a `functools.partial` of a function whose keywords are the parameters.
     An entry of a list is named like `speeds[1]`, and a distribution's parameter like `work.rate`.
     Derivatives are implicit where JAX can trace the model, and finite differences elsewhere. One
     that neither gives to six digits, as at a kink, is None. A parameter that cannot move alone,
@@ -53,8 +57,10 @@ def sensitivities(
     >>> abs(round(slopes["lam"] + slopes["mu"] + slopes["nu"], 9))  # the unit of time is free
     0.0
     """
-    measures = _Measures(model, result, {"tol": tol, "device": device})
-    parameters = [p for p in _parameters(model, (), True) if measures.sides(p)]
+    measures = _Measures(model, result, request)
+    parameters = [p for p in _continuous_parameters(model) if measures.sides(p)]
+    if not parameters:
+        raise InputError("The model has no continuous parameter, so it has no derivatives.")
     traceable = [p for p in parameters if p.traceable]
     # A rate of 0 may be what keeps the chain small enough to solve.
     nonzero = [p for p in traceable if p.value]
@@ -75,13 +81,23 @@ def sensitivities(
 class _Measures:
     """The measures of a result, as a function of the model's parameters."""
 
-    def __init__(self, model: Model, result: Result, options: dict[str, Any]) -> None:
+    def __init__(self, model: Subject, result: Result, request: Request | None) -> None:
         self.model, self.names = model, result.asked
-        self.options: dict[str, Any] = options | {
-            "truncation": result.truncation,
-            "measures": result.asked,
-        }
-        self.values = np.array(list(result.measures.values()), float)
+        problem = model if isinstance(model, Model) else model()
+        request = dataclasses.replace(
+            request or make_request(problem, measures=result.asked),
+            method="auto",
+            backend="auto",
+            bound=False,
+            progress=None,
+            devices=(),
+        )
+        if fills_its_box(result):
+            self.request = dataclasses.replace(request, truncation=fixed_truncation(result))
+        else:  # each solve then finds its own states, and differences need it to be precise
+            self.request = dataclasses.replace(request, tol=min(request.tol, 1e-13))
+        base = result if isinstance(model, Model) else solve(problem, self.request)
+        self.values = np.array([base.measure(name) for name in self.names], float)
 
     def sides(self, parameter: _Parameter) -> list[int]:
         """The directions in which the model lets a parameter move."""
@@ -149,17 +165,28 @@ class _Measures:
         return np.array([3, -3 / 2, 1 / 3]) @ rises / step
 
     def _at(self, moves: Mapping[_Parameter, Any]) -> list[Any]:
-        result = stationary(self._moved(moves), **self.options)
+        result = solve(self._moved(moves), self.request)
         return [result.measure(name) for name in self.names]
 
-    def _moved(self, moves: Mapping[_Parameter, Any]) -> Model:
-        return _replaced(self.model, {p.path: p.value + move for p, move in moves.items()})
+    def _moved(self, moves: Mapping[_Parameter, Any]) -> Problem:
+        family = Family(self.model, [parameter.name for parameter in moves])
+        return family(parameter.value + move for parameter, move in moves.items())
 
 
-def _parameters(value: Any, path: _Path, traceable: bool) -> Iterator[_Parameter]:
+def _continuous_parameters(model: Subject) -> Iterator[_Parameter]:
+    if isinstance(model, Model):
+        yield from _parameters(model, (), True)
+        return
+    for name, value in split_subject(model)[1].items():
+        # A rate is often written as a whole number.
+        is_rate = type(value) is int and not Family(model, [name]).is_whole(name)
+        yield from _parameters(float(value) if is_rate else value, (name,), True)
+
+
+def _parameters(value: Any, path: Path, traceable: bool) -> Iterator[_Parameter]:
     if isinstance(value, float) and math.isfinite(value):
         yield _Parameter(path, value, traceable)
-    elif isinstance(value, tuple):
+    elif isinstance(value, tuple | list):
         for i, entry in enumerate(value):
             yield from _parameters(entry, (*path, i), traceable)
     elif dataclasses.is_dataclass(value):
@@ -167,16 +194,3 @@ def _parameters(value: Any, path: _Path, traceable: bool) -> Iterator[_Parameter
             static = field.metadata.get("static", False)
             if path or not static:  # a model's own static numbers shape its chain
                 yield from _parameters(getattr(value, field.name), (*path, field.name), not static)
-
-
-def _replaced(whole: Any, values: Mapping[_Path, Any]) -> Any:
-    """A copy with new values at some paths, built afresh so that they are checked."""
-    if () in values:
-        return values[()]
-    parts: dict[Any, Any] = {}
-    for step in {path[0] for path in values}:
-        part = getattr(whole, step) if isinstance(step, str) else whole[step]
-        parts[step] = _replaced(part, {p[1:]: x for p, x in values.items() if p[0] == step})
-    if isinstance(whole, tuple):
-        return tuple(parts.get(i, entry) for i, entry in enumerate(whole))
-    return dataclasses.replace(whole, **parts)

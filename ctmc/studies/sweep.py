@@ -1,13 +1,14 @@
 """Solve a model at every point of a grid of parameters."""
 
+import functools
 import itertools
 import math
 import os
 import time
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -15,20 +16,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 import ctmc
+from ctmc.chains.lattice import Truncation
 from ctmc.errors import InputError, SolveError
 from ctmc.results import display
-from ctmc.results.state_law import StateLaw
 from ctmc.runtime import checks
 from ctmc.runtime.devices import Device, find_device, find_devices
-from ctmc.solve import Problem, stationary
-from ctmc.solvers.selection import METHODS
+from ctmc.solve import Problem, make_request, solve
 from ctmc.studies.axes import check_count
+from ctmc.studies.checksum import checksum, has_checksum, holds_functions
 from ctmc.studies.family import Family, Subject
+from ctmc.studies.frames import to_frame
 from ctmc.studies.progress_bar import progress_bar
+from ctmc.studies.solving import Ask, check_request, closed_form, usual_measures
 from ctmc.studies.spread import in_first_process, spread
-from ctmc.studies.sweep_file import DIAGNOSTICS, Row, SweepFile
+from ctmc.studies.sweep_file import DIAGNOSTICS, OtherSweep, Row, SweepFile
 from ctmc.studies.sweep_settings import plain, sweep_settings
-from ctmc.truncation.model import Model
+from ctmc.studies.user_code import reason
+
+# Of the saved points that have no checksum, this many are solved again at each resumption.
+_SPOT_CHECKS = 8
 
 
 class SweepWarning(RuntimeWarning):
@@ -39,10 +45,19 @@ class SweepWarning(RuntimeWarning):
 class Sweep:
     """The table of a sweep. `sweep["mean"]` is a column, with an axis for each parameter.
 
-    - `over`: the values of each parameter.
-    - `points`: a dictionary for each point, the last parameter running fastest, with `parameters`,
-      `measures`, the diagnostics of the solve, and `failure`: why it has no answer, or None.
-    - `resumed`: how many points were read from the output file instead of being solved.
+    Attributes:
+        over: The values of each parameter.
+        measures: The names of the measures.
+        settings: The fixed parameters and the options, as the output file records them.
+        points: A dictionary for each point, the last parameter running fastest. It has the
+            `parameters`, the `measures`, the diagnostics of the solve, and `failure`: why the
+            point has no answer, or None.
+        resumed: How many points the output file held already.
+
+    >>> machine = lambda repair: ctmc.Chain.from_generator([[-1, 1], [repair, -repair]])
+    >>> found = ctmc.sweep(machine, {"repair": [1, 3]}, measures="pmf[0]")
+    >>> print(found["pmf[0]"].round(12), found.failures)
+    [0.5  0.75] []
     """
 
     over: dict[str, list[Any]]
@@ -72,6 +87,14 @@ class Sweep:
             for point in self.points
         ]
 
+    def to_frame(self) -> Any:
+        """The table as a pandas frame, whose index holds the parameters.
+
+        Raises:
+            InputError: If pandas is not installed.
+        """
+        return to_frame(self.table(), list(self.over))
+
     def __getitem__(self, name: str) -> NDArray[Any]:
         checks.one_of("column", name, [*self.over, *self.measures, *DIAGNOSTICS])
         numeric = name in self.measures or DIAGNOSTICS.get(name) in (int, float)
@@ -97,22 +120,36 @@ def sweep(
     measures: Sequence[str] | str = (),
     output: str | os.PathLike[str] | None = None,
     tol: float | None = None,
-    truncation: int | None = None,
+    truncation: Truncation | None = None,
     method: str = "auto",
     device: str | Device | None = None,
     devices: int | str | Sequence[Device] | None = None,
     progress: bool = True,
+    backend: str = "auto",
+    initial: Any = None,
+    exact: bool = False,
 ) -> Sweep:
     """Solve at every combination of the values in `over`, and tabulate the measures.
 
-    - `model`: a model, or a function from the parameters to a model, a lattice or a chain.
-    - `output`: a CSV or JSON file, to which each point is saved as it finishes. The same call goes
-      on from there, and tries failed points again. A file from other settings is refused.
-    - `devices`: a count, `"all"` or a list of devices to share the points among. Under
-      `jax.distributed` every process makes the same call, and the first one saves.
-    - `progress`: show a bar, on a terminal. The rest is as for `stationary`.
-
     A point that fails is recorded with its reason, and the others go on; a warning says so.
+
+    Arguments:
+        model: A model, or a function from the parameters to a model, a lattice or a chain.
+        over: The values of each parameter. A part of one is named like `speeds[1]` or `work.mean`.
+        measures: The columns. By default they are a model's usual ones, or else the means, labels
+            and rewards.
+        output: A CSV or JSON file, to which each point is saved as it finishes. The same call goes
+            on from there, and tries failed points again.
+        tol, truncation, method, device, backend, initial: As for `stationary`.
+        devices: A count, `"all"` or a list of devices to share the points among. Under
+            `jax.distributed` every process makes the same call, and the first one saves.
+        progress: Whether to show a bar, on a terminal.
+        exact: Whether to evaluate the closed form, `exact()`, instead of solving the chain.
+
+    Raises:
+        InputError: If no point is valid, or `output` holds the sweep of another model or of other
+            settings.
+        SolveError: If `output` cannot be written.
 
     >>> queue = lambda mu: ctmc.Lattice({"Q": None}, [ctmc.Step(1.0, Q=+1), ctmc.Step(mu, Q=-1)])
     >>> print(ctmc.sweep(queue, {"mu": [2, 3, 5]}, measures="mean[Q]")["mean[Q]"].round(9))
@@ -128,21 +165,33 @@ def sweep(
     example = _first_problem(family, grid)
     asked = (measures,) if isinstance(measures, str) else tuple(dict.fromkeys(measures))
     names = _measure_names(example, asked, family)
-    options = _checked(tol, truncation, method)
-    settings = sweep_settings(example, shown, names, options)
+    ask = functools.partial(
+        make_request,
+        tol=tol,
+        # A model's default measures need less work when they are left to it.
+        measures=asked if hasattr(example, "default_measures") else names,
+        truncation=truncation,
+        method=method,
+        backend=backend,
+        initial=initial,
+    )
+    request = ask(example)
+    check_request(request, exact)
+    if exact:
+        closed_form(example, request)  # its lack is a fault of the input, not of each point
+        request = replace(request, method="exact")
+    settings = sweep_settings(family, example, shown, names, tol, request)
     if devices is None and jax.process_count() > 1:
         devices = "all"
     workers = find_devices(devices, find_device(device)) or [_only(devices, device)]
+    points = _Points(family, grid, labels, names, ask, exact, saved=output is not None)
+    file = None if output is None else SweepFile(output, settings, labels, names)
 
-    def solve(index: int, worker: Device) -> Row:
-        row = _solve_point(family, grid[index], names, measures=asked, device=worker, **options)
-        return {"index": index, "parameters": labels[index], **row}
-
-    with closing(_Record(output, settings, labels, names)) as record:
+    with closing(_Record(file, points.confirm)) as record:
         resumed = len(record.rows)
         pending = [index for index in range(len(grid)) if index not in record.rows]
         with progress_bar("Sweeping", len(grid), progress, done=resumed) as tick:
-            for rows in spread(solve, pending, workers):
+            for rows in spread(points.solve, pending, workers):
                 record.add(rows)
                 for _ in rows:
                     tick()
@@ -152,54 +201,95 @@ def sweep(
     return found
 
 
+@dataclass(frozen=True)
+class _Points:
+    """The points of a sweep, by their index in the grid. Those to be `saved` get a checksum."""
+
+    family: Family
+    grid: Sequence[Sequence[Any]]
+    labels: list[Row]
+    names: Sequence[str]
+    ask: Ask
+    exact: bool
+    saved: bool
+
+    def solve(self, index: int, device: Device = None) -> Row:
+        began = time.perf_counter()
+        row: Row = {"index": index, "parameters": self.labels[index]}
+        row |= {"measures": dict.fromkeys(self.names), "checksum": "", **dict.fromkeys(DIAGNOSTICS)}
+        try:
+            problem = self.family(self.grid[index])
+            request = replace(self.ask(problem), device=device)
+            result = (closed_form if self.exact else solve)(problem, request)
+            values = {name: float(result.measure(name)) for name in self.names}
+            for name, value in values.items():
+                if not math.isfinite(value):
+                    raise SolveError(f"The measure {name} is {value}.")
+            row["checksum"] = checksum(problem, result) if self.saved else ""
+            row |= {"measures": values, "method": result.method}
+            if not self.exact:
+                errors = "residual", "truncation_error", "grid_error"
+                row |= {name: float(getattr(result, name)) for name in errors}
+                row["states"] = result.states
+        except Exception as error:  # whatever ends one point must not cost the others
+            row["failure"] = reason(error)
+        row["seconds"] = round(time.perf_counter() - began, 6)
+        row["versions"] = f"ctmc {ctmc.__version__}, jax {jax.__version__}"
+        return row
+
+    def confirm(self, rows: list[Row]) -> list[Row]:
+        """The saved rows, if they are this sweep's. One that is in doubt is solved again."""
+        doubted = [row for row in rows if row["checksum"] and not self._is_same(row)]
+        # Without checksums, only the settings of a model whose parameters are numbers are proof.
+        if not self.family.is_built_in or holds_functions(self.family.fixed):
+            old = [row for row in rows if not row["checksum"]]
+            picks = np.linspace(len(old) - 1, 0, min(len(old), _SPOT_CHECKS)).round()
+            doubted += [old[int(pick)] for pick in picks]
+        again = {row["index"]: self._solved_alike(row) for row in doubted}
+        return [again.get(row["index"], row) for row in rows]
+
+    def _is_same(self, row: Row) -> bool:
+        try:
+            return has_checksum(self.family(self.grid[row["index"]]), row["checksum"])
+        except Exception:  # solving it will say why
+            return False
+
+    def _solved_alike(self, saved: Row) -> Row:
+        row = self.solve(saved["index"])
+        place = ", ".join(f"{name}={value}" for name, value in row["parameters"].items())
+        other = f"holds a sweep of another model, or with other settings: at {place}"
+        if row["failure"] is not None:
+            raise OtherSweep(f"{other} it has an answer, but here: {row['failure'].rstrip('.')}")
+        tol = self.ask(self.family(self.grid[row["index"]])).tol
+        for name, here in row["measures"].items():
+            there = saved["measures"][name]
+            if not math.isclose(there, here, rel_tol=100 * tol):
+                raise OtherSweep(f"{other}, {name} is {there:.10g} there and {here:.10g} here")
+        return row
+
+
 class _Record:
     """The finished points, which the first process keeps in step with the output file."""
 
-    def __init__(
-        self,
-        output: str | os.PathLike[str] | None,
-        settings: Row,
-        labels: list[Row],
-        measures: Sequence[str],
-    ) -> None:
-        self._saved = output is not None
-        self._file = SweepFile(output or "", settings, labels, measures)
-        rows = in_first_process(self._file.resume) if self._saved else []
+    def __init__(self, file: SweepFile | None, confirm: Callable[[list[Row]], list[Row]]) -> None:
+        self._file = file
+        rows = in_first_process(lambda: file.resume(confirm)) if file else []
         self.rows: dict[int, Row] = {row["index"]: row for row in rows}
 
     def add(self, rows: list[Row]) -> None:
         self.rows.update((row["index"], row) for row in rows)
-        if self._saved:
-            in_first_process(lambda: self._file.append(rows))
+        if self._file:
+            in_first_process(functools.partial(self._file.append, rows))
 
     def finish(self) -> list[Row]:
         ordered = [self.rows[index] for index in sorted(self.rows)]
-        if self._saved and list(self.rows) != sorted(self.rows):
-            in_first_process(lambda: self._file.rewrite(ordered))
+        if self._file and list(self.rows) != sorted(self.rows):
+            in_first_process(functools.partial(self._file.rewrite, ordered))
         return ordered
 
     def close(self) -> None:
-        self._file.close()
-
-
-def _solve_point(family: Family, point: Sequence[Any], names: Sequence[str], **options: Any) -> Row:
-    began = time.perf_counter()
-    row: Row = {"measures": dict.fromkeys(names), **dict.fromkeys(DIAGNOSTICS)}
-    try:
-        result = stationary(family(point), **options)
-        values = {name: float(result.measure(name)) for name in names}
-        for name, value in values.items():
-            if not math.isfinite(value):
-                raise SolveError(f"The measure {name} is {value}.")
-        row |= {"measures": values, "states": result.states, "method": result.method}
-        errors = "residual", "truncation_error", "grid_error"
-        row |= {name: float(getattr(result, name)) for name in errors}
-    except Exception as error:  # whatever ends one point must not cost the others
-        expected = isinstance(error, InputError | SolveError)
-        row["failure"] = str(error) if expected else f"{type(error).__name__}: {error}"
-    row["seconds"] = round(time.perf_counter() - began, 6)
-    row["versions"] = f"ctmc {ctmc.__version__}, jax {jax.__version__}"
-    return row
+        if self._file:
+            self._file.close()
 
 
 def _only(devices: Any, device: str | Device | None) -> Device:
@@ -231,24 +321,11 @@ def _first_problem(family: Family, grid: Sequence[Sequence[Any]]) -> Problem:
 
 
 def _measure_names(example: Problem, asked: tuple[str, ...], family: Family) -> tuple[str, ...]:
-    model = example if isinstance(example, Model) else None
-    names = asked or (model.default_measures if model else ())
+    names = asked or usual_measures(example)
     if not names:
-        raise InputError("Name the measures to tabulate, such as mean[Q] or prob[LABEL].")
-    for name in names:
-        (model.law_type if model else StateLaw).parse(name)
-    columns = [*family.names, *names, *DIAGNOSTICS, "index", "format_version"]
+        raise InputError("Name the measures to tabulate, such as pmf[0].")
+    columns = [*family.names, *names, *DIAGNOSTICS, "index", "checksum", "format_version"]
     for name in family.names:
         if columns.count(name) > 1:
             raise InputError(f"The table has a column {name} already. Rename the parameter.")
     return names
-
-
-def _checked(tol: float | None, truncation: int | None, method: str) -> Row:
-    """Options that would fail at every point are refused before a file is begun with them."""
-    if tol is not None:
-        checks.tolerance(tol)
-    if truncation is not None:
-        truncation = checks.whole_number("truncation", truncation, 2)
-    checks.one_of("method", method, METHODS)
-    return {"tol": tol, "truncation": truncation, "method": method}

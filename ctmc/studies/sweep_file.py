@@ -9,8 +9,9 @@ import io
 import json
 import math
 import os
+import re
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
@@ -37,7 +38,8 @@ DIAGNOSTICS = {
 class SweepFile:
     """The saved points of one sweep, whose parameters are `labels`. Other files are refused.
 
-    A row has `index`, `parameters`, `measures` and the diagnostics.
+    A row has `index`, `parameters`, `measures`, the `checksum` of its problem and the diagnostics.
+    Files from the first release have no checksums, and their rows get an empty one.
     """
 
     def __init__(
@@ -53,10 +55,18 @@ class SweepFile:
         self._file: BinaryIO | None = None
         self._rows = self._end = 0
 
-    def resume(self) -> list[Row]:
-        """Keep and return the rows that were solved, and be ready to append the others."""
+    def resume(self, confirm: Callable[[list[Row]], list[Row]]) -> list[Row]:
+        """Keep and return the rows that were solved, and be ready to append the others.
+
+        `confirm` returns those rows, or raises `OtherSweep` if they are not this sweep's.
+        """
         check_writable(self.path)
-        rows = [row for row in self._read() if _is_solved(row)]
+        try:
+            rows = confirm([row for row in self._read() if _is_solved(row)])
+        except OtherSweep as cause:
+            raise InputError(
+                f"{self.path} {cause}. It was left as it is: choose another output, or remove it."
+            ) from None
         self.rewrite(rows)
         return rows
 
@@ -72,17 +82,12 @@ class SweepFile:
                 {"index": row["index"], "parameters": self._labels[row["index"]]} | row
                 for row in rows
             ]
-        except _Foreign as reason:
-            cause = str(reason)
         except InputError:
             raise
         except (ValueError, LookupError, TypeError, AttributeError, csv.Error):
-            cause = "is not the file of a sweep, or is damaged"
+            raise OtherSweep("is not the file of a sweep, or is damaged") from None
         except OSError as error:
-            cause = f"cannot be read ({error.strerror})"
-        raise InputError(
-            f"{self.path} {cause}. It was left as it is: choose another output, or remove it."
-        )
+            raise OtherSweep(f"cannot be read ({error.strerror})") from None
 
     def rewrite(self, rows: list[Row]) -> None:
         """Replace the file, all at once, by one with just these rows."""
@@ -143,8 +148,8 @@ def csv_table(rows: Iterable[Row], parameters: list[str], measures: list[str]) -
     return _csv_line(names) + "".join(_csv_line(_cells(row, measures)[:-1]) for row in rows)
 
 
-class _Foreign(Exception):
-    """The file is that of another sweep."""
+class OtherSweep(Exception):
+    """The file is not that of this sweep. The text says why, and follows the file's name."""
 
 
 class _Layout:
@@ -155,11 +160,16 @@ class _Layout:
 
     def check(self, version: Any, settings: Row) -> None:
         if int(version) != FORMAT:
-            raise _Foreign(f"has format {version}, and this version of ctmc reads format {FORMAT}")
-        for name in dict.fromkeys(["model", "over", *self.settings, *settings]):
+            raise OtherSweep(
+                f"has format {version}, and this version of ctmc reads format {FORMAT}"
+            )
+        names = list(dict.fromkeys(["model", "over", *self.settings, *settings]))
+        if self.settings["model"] == "chain":  # a function may hide parameters; checksums do not
+            names = [n for n in names if n == "initial" or (n in settings and n in self.settings)]
+        for name in names:
             there, here = (_text(source.get(name)) for source in (settings, self.settings))
-            if there != here:
-                raise _Foreign(
+            if there.split() != here.split():
+                raise OtherSweep(
                     f"holds a sweep with other settings: {name} is {there or 'not set'} there "
                     f"and {here or 'not set'} here"
                 )
@@ -188,6 +198,7 @@ class _Object(_Layout):
             {
                 "index": int(row["index"]),
                 "measures": {name: _number(row["measures"][name]) for name in self.measures},
+                "checksum": row.get("checksum", ""),
                 **{name: row[name] for name in DIAGNOSTICS},
             }
             for row in saved["points"]
@@ -202,15 +213,15 @@ class _Table(_Layout):
             *self.measures,
             *DIAGNOSTICS,
             "index",
+            "checksum",
             *settings,
             "format_version",
         ]
         return _csv_line(names)
 
     def line(self, row: Row, first: bool) -> str:
-        return _csv_line(
-            [*_cells(row, self.measures), row["index"], *self.settings.values(), FORMAT]
-        )
+        origin = row["index"], row["checksum"], *self.settings.values(), FORMAT
+        return _csv_line([*_cells(row, self.measures), *origin])
 
     def read(self, text: str) -> list[Row]:
         names, *lines = csv.reader(io.StringIO(text[: text.rfind("\n") + 1]))
@@ -229,6 +240,7 @@ class _Table(_Layout):
                         name: _number(cell)
                         for name, cell in zip(self.measures, measured, strict=False)
                     },
+                    "checksum": cells.get("checksum", ""),
                     **{k: kind(cells[k]) if cells[k] else None for k, kind in DIAGNOSTICS.items()},
                 }
             )
@@ -259,4 +271,4 @@ def _text(value: Any) -> str:
     """A cell, on one line, since a line break marks a complete row."""
     if isinstance(value, list | tuple):
         return ",".join(map(_text, value))
-    return "" if value is None else " ".join(str(value).split())
+    return "" if value is None else re.sub(r"\s*[\r\n]\s*", " ", str(value))

@@ -1,29 +1,37 @@
-"""What tells one sweep from another, so that their points are never mixed in one file."""
+"""The settings of a sweep as plain values, which its file records."""
 
 import hashlib
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from ctmc.chains.abstract import AbstractChain
 from ctmc.solve import Problem
+from ctmc.solvers.request import Request
+from ctmc.studies.family import Family
 from ctmc.studies.sweep_file import Row
-from ctmc.truncation.lattice import Lattice
 from ctmc.truncation.model import Model
 
 
-def sweep_settings(example: Problem, over: Row, measures: Sequence[str], options: Row) -> Row:
-    """All that decides the numbers in the table, as flat and plain values."""
-    settings = {"model": "chain", "chain": None}
+def sweep_settings(
+    family: Family,
+    example: Problem,
+    over: Row,
+    measures: Sequence[str],
+    tol: float | None,
+    request: Request,
+) -> Row:
+    """What was asked for, and the fixed parameters. The points' checksums cover the rest."""
     if isinstance(example, Model):
-        fixed = {name: value for name, value in example.parameters().items() if name not in over}
-        settings = {"model": example.name, **fixed}
-    else:
-        settings["chain"] = _fingerprint(example)
-    settings |= {"over": _summary(over), "measures": " ".join(measures), **options}
+        name, parameters = example.name, example.parameters()
+    else:  # other values may print differently in each run
+        name = "chain"
+        parameters = {k: v for k, v in family.fixed.items() if isinstance(v, int | float | str)}
+    settings = {"model": name} | {k: v for k, v in parameters.items() if k not in (*over, "model")}
+    settings |= {"over": _summary(over), "measures": " ".join(measures), "tol": tol}
+    settings |= {"truncation": request.truncation, "method": request.method}
+    if request.initial is not None:
+        settings["initial"] = request.initial
     return {name: plain(value) for name, value in settings.items()}
 
 
@@ -36,17 +44,6 @@ def _summary(over: Row) -> str:
     return " ".join(words)
 
 
-def _fingerprint(problem: Lattice | AbstractChain) -> str:
-    """A chain has no parameters to compare, so its rates and rewards are compared instead."""
-    if isinstance(problem, Lattice):
-        problem = problem.chain(round(4096 ** (1 / max(len(problem.unbounded), 1))) + 1)
-    space = problem.space
-    probe = np.random.default_rng(0).random(problem.size)
-    tables: list[Any] = [problem.flow(probe), *space.rewards.values(), *space.labels.values()]
-    sums = (np.dot(np.ravel(table), probe[: np.size(table)]) for table in tables)
-    return _digest(" ".join(f"{total:.10e}" for total in sums))
-
-
 def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:12]
 
@@ -57,6 +54,8 @@ def plain(value: Any) -> Any:
         value = value.tolist()
     if isinstance(value, list | tuple):
         return [plain(entry) for entry in value]
+    if isinstance(value, Mapping):
+        return ",".join(f"{name}={plain(entry)}" for name, entry in value.items())
     if isinstance(value, float):
         return value if math.isfinite(value) else str(value)
     if value is None or isinstance(value, int | str):

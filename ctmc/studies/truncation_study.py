@@ -3,19 +3,21 @@
 import itertools
 import math
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ctmc.chains.lattice import Truncation
 from ctmc.errors import InputError, SolveError
 from ctmc.results import display
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.devices import Device, find_device
-from ctmc.solve import as_model, stationary
+from ctmc.solve import as_model, make_request, solve
+from ctmc.studies.frames import to_frame
 from ctmc.studies.progress_bar import progress_bar
 from ctmc.truncation.growth import is_hopeless, round_up
 from ctmc.truncation.lattice import Lattice
@@ -27,11 +29,12 @@ _ROUNDING = 2e-13  # two solves of one law can differ by this much
 class Size(NamedTuple):
     """One truncation of a study.
 
-    - `truncation_error`: the error that this solve reports of itself.
-    - `distance`: that to the largest solve, in L1 or relatively in a measure, whichever is
-      worse. It is None for the largest.
-    - `seconds`: the time of a solve, once compiled.
-    - `memory`: the peak so far in bytes, of the process or of its GPU.
+    Attributes:
+        truncation_error: The error that this solve reports of itself.
+        distance: That to the largest solve, in L1 or relatively in a measure, whichever is worse.
+            It is None for the largest.
+        seconds: The time of a solve, once compiled.
+        memory: The peak so far in bytes, of the process or of its GPU.
     """
 
     truncation: int
@@ -60,6 +63,11 @@ class TruncationStudy:
 
     `rate` is None if too few errors lie above rounding. `smallest` is None if no size was shown to
     meet `tol`, and `note` then says why.
+
+    >>> queue = ctmc.Lattice({"Q": None}, [ctmc.Step(1.0, Q=+1), ctmc.Step(2.0, Q=-1)])
+    >>> study = ctmc.truncation_study(queue, [4, 8])
+    >>> print([round(point.edge_mass, 4) for point in study.points], study.smallest)
+    [0.0667, 0.0039] None
     """
 
     points: tuple[Size, ...]
@@ -74,6 +82,14 @@ class TruncationStudy:
         records = [point._asdict() for point in self.points]
         return [{"truncation": r["truncation"]} | r.pop("measures") | r for r in records]
 
+    def to_frame(self) -> Any:
+        """The table as a pandas frame, whose index is the truncation.
+
+        Raises:
+            InputError: If pandas is not installed.
+        """
+        return to_frame(self.table(), ["truncation"])
+
     def __repr__(self) -> str:
         return display.as_text(self._title(), self.table())
 
@@ -87,7 +103,7 @@ class TruncationStudy:
 
 def truncation_study(
     model: Model | Lattice,
-    truncations: Iterable[int] | None = None,
+    truncations: Iterable[Truncation] | None = None,
     *,
     measures: Sequence[str] | str = (),
     tol: float | None = None,
@@ -95,12 +111,26 @@ def truncation_study(
     method: str = "auto",
     device: str | Device | None = None,
     progress: bool = True,
+    backend: str = "auto",
+    initial: Any = None,
 ) -> TruncationStudy:
     """Solve at growing truncations, and measure each against the largest.
 
     By default the truncation grows until two solves agree within `tol`. The smallest truncation
-    that meets `tol` is then found by bisection, exactly up to 100 and to 1% beyond. `progress`
-    shows a bar on a terminal; the other options are those of `stationary`.
+    that meets `tol` is then found by bisection, exactly up to 100 and to 1% beyond.
+
+    Arguments:
+        model: A model, or a lattice with an unbounded variable.
+        truncations: The sizes to solve. On a lattice, each may give a bound for each variable,
+            as in `{"H": 25, "L": 1400}`; the largest bound then stands for it in the table.
+        measures: Those that must converge too, each in its relative error.
+        tol: The error to reach, in L1.
+        edge, method, device, backend, initial: As for `stationary`.
+        progress: Whether to show a bar, on a terminal.
+
+    Raises:
+        InputError: If the chain is finite, or fewer than two truncations are given.
+        SolveError: If not even the smallest truncation can be solved.
 
     >>> queue = ctmc.Lattice({"Q": None}, [ctmc.Step(1.0, Q=+1), ctmc.Step(2.0, Q=-1)])
     >>> study = ctmc.truncation_study(queue, tol=1e-6)
@@ -110,23 +140,32 @@ def truncation_study(
     subject = as_model(model)
     tol = subject.default_tol if tol is None else tol
     checks.positive("tol", tol)
-    asked = (measures,) if isinstance(measures, str) else tuple(measures)
-    parsed = [subject.law_type.parse(name) for name in asked or subject.default_measures]
-    # The solver's own error must stay below that of the truncation, which is being measured.
-    options = {"tol": min(tol, subject.default_tol), "measures": asked, "edge": edge}
-    options |= {"method": method, "device": device}
-    given = () if truncations is None else truncations
-    sizes = sorted({checks.whole_number("truncation", size, 2) for size in given})
+    request = make_request(
+        model,
+        # The solver's own error must stay below that of the truncation, which is being measured.
+        tol=min(tol, subject.default_tol),
+        measures=measures,
+        edge=edge,
+        method=method,
+        backend=backend,
+        device=device,
+        initial=initial,
+    )
+    given = _by_size(subject, () if truncations is None else truncations)
+    sizes = list(given)
     if truncations is not None and len(sizes) < 2:
         raise InputError(f"A study compares at least two truncations, but got {sizes}.")
     goal = max(tol, _ROUNDING)
 
+    def solve_at(size: int) -> Result:
+        return solve(model, replace(request, truncation=_between(given, size)))
+
     with progress_bar("Truncations", None, progress) as tick:
-        solves = _Solves(lambda size: stationary(model, truncation=size, **options), device, tick)
+        solves = _Solves(solve_at, device, tick)
         if sizes:
             note = solves.run(sizes)
         else:
-            note = solves.grow(subject.first_truncation(tol, parsed), goal)
+            note = solves.grow(subject.first_truncation(tol, request.measures), goal)
         *smaller, largest = solves.results
         errors = [_distance(result, largest) for result in smaller]
         settled = bool(errors) and max(errors[-1], _estimate(largest)) <= goal
@@ -146,6 +185,32 @@ def truncation_study(
     return TruncationStudy(
         points, rate, smallest, tol, "block" if edge is None else edge, note.strip()
     )
+
+
+def _by_size(model: Model, truncations: Iterable[Truncation]) -> dict[int, Truncation]:
+    """The truncations in rising order, each under its largest bound."""
+    read = [model.read_truncation(given) for given in truncations]
+    if not any(isinstance(given, Mapping) for given in read):
+        return {size: size for size in sorted(read)}
+    names = next(given for given in read if isinstance(given, Mapping))
+    boxes = [box if isinstance(box, Mapping) else dict.fromkeys(names, box) for box in read]
+    boxes.sort(key=lambda box: max(box.values()))
+    for small, large in itertools.pairwise(boxes):
+        if max(small.values()) == max(large.values()) or any(small[n] > large[n] for n in names):
+            raise InputError(
+                "Each truncation must hold the one before it and raise the largest bound, but "
+                f"{large} follows {small}."
+            )
+    return {max(box.values()): box for box in boxes}
+
+
+def _between(given: dict[int, Truncation], size: int) -> Truncation:
+    """The truncation of this size. Bounds by variable are interpolated between those given."""
+    boxes = [box for box in given.values() if isinstance(box, Mapping)]
+    if not boxes:
+        return size
+    lines = {name: [1, *(box[name] for box in boxes)] for name in boxes[0]}
+    return {name: round(np.interp(size, [1, *given], line)) for name, line in lines.items()}
 
 
 class _Solves:

@@ -1,0 +1,95 @@
+"""What every study needs in order to solve one of its problems, whatever kind that is."""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
+
+from ctmc.chains.lattice import Truncation
+from ctmc.errors import InputError
+from ctmc.results.result import Result
+from ctmc.runtime import checks
+from ctmc.solve import Problem
+from ctmc.solvers.request import Request
+from ctmc.solvers.selection import BACKENDS, METHODS
+from ctmc.truncation.lattice import Lattice
+from ctmc.truncation.model import Model
+
+# A study asks the same of every problem, but the default tol and measures are each problem's own.
+Ask: TypeAlias = Callable[[Problem], Request]
+
+_MOST_MEASURES = 20  # of each sort, when none are asked for
+
+
+def usual_measures(problem: Problem) -> tuple[str, ...]:
+    """What is reported unasked: a model's defaults, or the means, labels and rewards.
+
+    >>> rules = [ctmc.Step(1.0, Q=+1)]
+    >>> usual_measures(ctmc.Lattice({"Q": 3}, rules, labels={"full": lambda Q: Q == 2}))
+    ('mean[Q]', 'prob[full]')
+    """
+    if isinstance(problem, Model):
+        return problem.default_measures
+    if isinstance(problem, Lattice):
+        tables = problem.variables, problem.labels, problem.rewards
+        means, labels, rewards = (list(dict(table)) for table in tables)  # type: ignore[arg-type]
+    else:
+        space = problem.space
+        means = [name for name, values in space.variables.items() if values.dtype.kind in "biuf"]
+        labels, rewards = list(space.labels), list(space.rewards)
+    sorts = {"mean": means, "prob": [name for name in labels if name != "init"], "reward": rewards}
+    return tuple(
+        f"{sort}[{name}]"
+        for sort, names in sorts.items()
+        for name in names[:_MOST_MEASURES]
+        if name and name == name.strip()
+    )
+
+
+def closed_form(problem: Problem, request: Request) -> Result:
+    """The problem's `exact()` law as a result, with the measures of the request."""
+    began = time.perf_counter()
+    if not hasattr(problem, "exact"):
+        raise InputError("A finite chain has no closed form. Leave out exact, and solve it.")
+    model = problem if isinstance(problem, Model) else None
+    return Result(
+        problem.exact(),
+        method="exact",
+        states=0,
+        residual=0.0,
+        error=0.0,
+        entrywise=True,
+        seconds=time.perf_counter() - began,
+        model=model.name if model else None,
+        settings=tuple(model.parameters().items()) if model else (),
+        asked=tuple(measure.text for measure in request.measures),
+    )
+
+
+def check_request(request: Request, exact: bool = False) -> None:
+    """Refuse at once the options that would fail, or have no effect, at every point."""
+    checks.one_of("backend", request.backend, BACKENDS)
+    checks.one_of("method", request.method, (*METHODS, "control-instants"))
+    if isinstance(request.truncation, Mapping):
+        for name, bound in request.truncation.items():
+            checks.whole_number(f"The truncation of {name}", bound, 1)
+    elif request.truncation is not None:
+        checks.whole_number("truncation", request.truncation, 2)
+    for name in ("truncation", "method", "backend", "initial") if exact else ():
+        value = getattr(request, name)
+        if not (value is None or (isinstance(value, str) and value == "auto")):
+            raise InputError(f"{name} applies to the chain, so it cannot go with exact.")
+
+
+def fixed_truncation(result: Result) -> Truncation | None:
+    """A truncation that holds all the states of a result, for solves under `jax.grad`."""
+    on_lattice = result.model is None and result.truncation is not None
+    return result.extents if on_lattice else result.truncation
+
+
+def fills_its_box(result: Result) -> bool:
+    """Whether solving at `fixed_truncation` costs about as much as the result did.
+
+    A simplex in four variables fills 1/24 of its box, and a band along the diagonal far less.
+    """
+    return math.prod(result.extents.values()) <= max(8 * result.states, 10**5)

@@ -56,6 +56,16 @@ class ControlLaw(ObserverMeasures):
         every = np.arange(self.levels)
         return _joint(self._periods, self.marginal("S"), every, every)
 
+    @property
+    def extents(self) -> dict[str, int]:
+        return {"Q": self.levels, "S": self.levels}
+
+    def kept(self) -> tuple[dict[str, Any], Any]:
+        """The states, as a column for each variable, and their probabilities. It builds `pi`."""
+        require_memory(24.0 * self.levels**2, f"A list of {self.levels**2:,} states")
+        lengths, speeds = np.indices((self.levels, self.levels)).reshape(2, -1)
+        return {"Q": lengths, "S": speeds}, np.asarray(self.pi).reshape(-1)
+
     def marginal(self, variable: str) -> Any:
         """The law of Q or of S, which are the same: entry k is the probability of the value k."""
         checks.one_of("variable", variable, ("Q", "S"))

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice import Jump, Step
+from ctmc.chains.lattice import Jump, Step, Truncation
 from ctmc.errors import InputError
 from ctmc.models.observer import control
 from ctmc.models.observer.law import ObserverLaw
@@ -57,9 +58,10 @@ class Observer(Model):
     def __check_init__(self) -> None:
         checks.positive("lam", self.lam)
         checks.positive("mu", self.mu)
-        if not callable(self.nu):
-            checks.positive("nu", self.nu)
         checks.non_negative("nu_slope", self.nu_slope)
+        if not callable(self.nu):
+            sloped = is_traced(self.nu_slope) or self.nu_slope > 0
+            (checks.non_negative if sloped else checks.positive)("nu", self.nu)
         if self.max_speed is None:
             return
         top = checks.whole_number("max_speed", self.max_speed, 1)
@@ -69,8 +71,33 @@ class Observer(Model):
                 f"{self.mu} * {top}. Raise max_speed."
             )
 
-    def chain(self, truncation: int) -> AbstractChain:
-        top = min(int(self.max_speed or truncation), truncation - 1)
+    def is_stable(self) -> Any:
+        """Whether the queue is ever observed, and the highest speed exceeds the load."""
+        observed = (self._plain_nu() > 0) | (self.nu_slope > 0)
+        return observed & (self.max_speed is None or self.lam < self.mu * self.max_speed)
+
+    def read_truncation(self, given: Truncation) -> Truncation:
+        """One bound, or one each for Q and S. With `max_speed`, that of S may be left out."""
+        if not isinstance(given, Mapping):
+            return super().read_truncation(given)
+        for name in given:
+            checks.one_of("variable", name, ("Q", "S"))
+        every_speed = math.inf if self.max_speed is None else int(self.max_speed) + 1
+        bounds = {"Q": math.inf, "S": every_speed} | {
+            name: checks.whole_number(f"The truncation of {name}", bound, 2)
+            for name, bound in given.items()
+        }
+        if missing := [name for name, bound in bounds.items() if bound == math.inf]:
+            raise InputError(f"The truncation needs a bound for {', '.join(missing)} too.")
+        lengths, speeds = int(bounds["Q"]), int(min(bounds["S"], every_speed))
+        return lengths if speeds == min(lengths, every_speed) else {"Q": lengths, "S": speeds}
+
+    def chain(self, truncation: Truncation) -> AbstractChain:
+        """The chain of (Q, S). A speed beyond the truncation of S is lowered to the last one."""
+        if isinstance(truncation, Mapping):
+            truncation = self.read_truncation(truncation)
+        kept = truncation["S"] if isinstance(truncation, Mapping) else truncation
+        top = min(int(self.max_speed or kept), kept - 1)
         nu = self.nu
         rules: list[Step | Jump] = [
             Step(self.lam, Q=+1),
@@ -84,11 +111,11 @@ class Observer(Model):
     def law(self, chain: AbstractChain, pi: Numbers) -> ObserverLaw:
         return ObserverLaw(pi, chain.space)
 
-    def solve(self, truncation: int, request: Request) -> Result:
+    def solve(self, truncation: Any, request: Request) -> Result:
         """Solve the (Q, S) chain or, where that is quicker, the chain at control instants."""
         if request.method not in ("auto", control.METHOD):
             return super().solve(truncation, request)
-        obstacle = self._obstacle_to_control_instants(request)
+        obstacle = self._obstacle_to_control_instants(truncation, request)
         rates = self.lam, self.mu, self._plain_nu()
         if request.method == control.METHOD:
             if obstacle:
@@ -99,11 +126,35 @@ class Observer(Model):
             return super().solve(truncation, request)
         return control.solve_at_control_instants(*rates, truncation, request)
 
-    def _obstacle_to_control_instants(self, request: Request) -> str | None:
-        obstacles = {
+    def with_bound(self, result: Result, request: Request) -> Result:
+        """The result with a proven bound on its error. Only the plain model has one."""
+        from ctmc.models.observer.bound import blocking_error, with_intervals
+
+        if variants := [name for name, present in self._variants().items() if present]:
+            raise InputError(
+                f"With {variants[0]} the observer model has no Lyapunov function, so it has no "
+                "bound. Write it as a Lattice, and give that one as `lyapunov`."
+            )
+        size, blocked, apart = max(result.extents.values()), result, 0.0
+        if request.redirects or min(result.extents.values()) < size:
+            # The proof is for a square whose edge blocks, so the distance to that law is added.
+            blocked = super().solve(size, replace(request, edge=None, start=None, initial=None))
+            apart = result.law.distance(blocked.law)
+        rates = float(self.lam), float(self.mu), float(self._plain_nu())
+        bound = blocking_error(*rates, np.asarray(blocked.marginal("S")))
+        return with_intervals(rates, result, apart + bound + float(blocked.error), request.measures)
+
+    def _variants(self) -> dict[str, Any]:
+        """The ways in which the model may differ from the plain one."""
+        return {
             "max_speed": self.max_speed is not None,
             "nu_slope": is_traced(self.nu_slope) or self.nu_slope != 0,
             "a rate nu that depends on the state": callable(self.nu),
+        }
+
+    def _obstacle_to_control_instants(self, truncation: Truncation, request: Request) -> str | None:
+        obstacles = self._variants() | {
+            "different bounds for Q and S": isinstance(truncation, Mapping),
             "a redirected edge": request.redirects,
             "several devices": bool(request.devices),
         }
@@ -134,7 +185,7 @@ class Observer(Model):
         rate = math.log1p(float(self._plain_nu() + self.nu_slope * start) / float(self.lam))
         slope = float(self.nu_slope / self.lam)
         curved = math.sqrt(2 * digits / slope) + digits / 2 if slope else math.inf
-        return min(digits / rate, curved)
+        return min(digits / rate if rate else math.inf, curved)
 
     def regions(self, result: Result) -> list[Region]:
         """Some lines of the solved law, with the terms that Proposition 2 predicts for them."""

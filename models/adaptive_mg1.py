@@ -24,14 +24,18 @@ from ctmc.models.workload.parameters import (
     check_stable,
     floats,
     phases_of,
+    unused_speeds,
 )
 from ctmc.models.workload.periodic_grid import PeriodicGrid
 from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
 from ctmc.runtime import checks
-from ctmc.runtime.tracing import Scalar
+from ctmc.runtime.tracing import Scalar, is_traced
 from ctmc.solvers.request import Request
 from ctmc.truncation.model import Model, parameter
+
+# Each narrowing at least halves the error, and typically divides it by some hundreds.
+_MOST_NARROWINGS = 6
 
 
 class AdaptiveMG1(WorkloadModel):
@@ -67,6 +71,33 @@ class AdaptiveMG1(WorkloadModel):
         checks.positive("lam", self.lam)
         check_bands(self.speeds, self.levels, clearing=True)
         check_stable(self.lam, self.work, self.speeds[-1], "the last speed")
+
+    def is_stable(self) -> Any:
+        """Whether work arrives at a rate below the last speed."""
+        return self.lam * self.work.mean < self.speeds[-1]
+
+    def notes(self) -> tuple[str, ...]:
+        """A sentence on any parameter that has no effect."""
+        if is_traced(self.levels, self.work):
+            return ()
+        # The workload after an arrival is at least that arrival's work.
+        below = (x == 0 or (self._phaseless and self.work.cdf(x) == 0) for x in self.levels)
+        return unused_speeds(self.speeds, self.levels, sum(map(bool, below)))
+
+    def solve(self, truncation: int, request: Request) -> Result:
+        """With deterministic work the truncation only extends the grid, so `tol` refines it."""
+        result, aim = super().solve(truncation, request), request.tol
+        if self._phaseless is not PeriodicGrid or is_traced(result):
+            return result
+        for _ in range(_MOST_NARROWINGS):
+            if not result.grid_error > request.tol:
+                break
+            aim /= 2**8  # the error goes as the eighth power of a panel's width, so this halves it
+            finer = self._solve_on(self._grid(truncation, Request(aim)), request)
+            if finer.states > result.states and not finer.grid_error < result.grid_error / 2:
+                break
+            result = finer
+        return result
 
     @property
     def default_tol(self) -> float:  # type: ignore[override]

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.hessenberg import BLOCK, HessenbergChain, Rows, reach, room
+from ctmc.chains.lattice import Truncation
 from ctmc.chains.space import StateSpace
 from ctmc.errors import InputError
 from ctmc.fitting.regions import Region
@@ -109,13 +110,28 @@ class DepartureMG1(Model):
     def __check_init__(self) -> None:
         for name in ("lam", "r1", "r2"):
             checks.positive(name, getattr(self, name))
-        if not is_traced(self._fast_load) and self._fast_load >= 1:
+        if not is_traced(self._fast_load) and not self.is_stable():
             raise InputError(
                 f"The queue is unstable: lam * mean work = {self.lam} * {self._works[1].mean:g} "
                 f"must be below r2 = {self.r2}."
             )
 
-    def chain(self, truncation: int) -> AbstractChain:
+    def is_stable(self) -> Any:
+        """Whether the load at speed r2 is below 1."""
+        return self._fast_load < 1
+
+    def notes(self) -> tuple[str, ...]:
+        """A sentence on any parameter that has no effect."""
+        if self.work2 is None and not is_traced(self.r1, self.r2) and self.r1 == self.r2:
+            return ("With r1 = r2, K has no effect on the queue length.",)
+        return ()
+
+    def read_truncation(self, given: Truncation) -> int:
+        return queue_law.read_truncation(given)
+
+    def chain(self, truncation: Truncation) -> AbstractChain:
+        """The discrete chain of the number Q that a departure leaves behind."""
+        truncation = self.read_truncation(truncation)
         size = room(truncation)
         require_memory(400.0 * size, f"A chain of {truncation:,} levels")
         slow, fast = (w.counts(r, size + 2) for w, r in zip(self._works, self._rates, strict=True))

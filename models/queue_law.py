@@ -2,11 +2,12 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from ctmc.chains.lattice import Truncation
 from ctmc.errors import InputError
 from ctmc.fitting.regions import Region
 from ctmc.results.law import Law, Measure, measure
@@ -80,6 +81,22 @@ class SolvedQueueLaw(DiscreteLaw, QueueLaw):
                 f"measure pmf[{k}] when solving, and leave the truncation free."
             )
         return on_host(self.values)[k]
+
+
+def read_truncation(given: Truncation, **sizes: int) -> int:
+    """The bound on Q, from one number or from a bound for each variable.
+
+    `sizes` has the number of values of each other variable.
+    """
+    if not isinstance(given, Mapping):
+        return checks.whole_number("truncation", given, 2)
+    for name, bound in given.items():
+        checks.one_of("variable", name, ["Q", *sizes])
+        if checks.whole_number(f"The truncation of {name}", bound, 1) < sizes.get(name, 0):
+            raise InputError(f"{name} has {sizes[name]} values, so it takes no truncation.")
+    if "Q" not in given:
+        raise InputError("The truncation needs a bound for Q too.")
+    return checks.whole_number("The truncation of Q", given["Q"], 2)
 
 
 def covering(threshold: int, decay: float, tol: float, measures: Sequence[Measure]) -> int:

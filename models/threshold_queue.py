@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice import Jump, Step
+from ctmc.chains.lattice import Jump, Step, Truncation
 from ctmc.errors import InputError
 from ctmc.fitting.regions import Region
 from ctmc.models import queue_law
@@ -69,13 +69,30 @@ class ThresholdQueue(Model):
             )
         if self.nu is not None:
             checks.positive("nu", self.nu)
-        if not is_traced(self.lam, self.mu, self.r2) and self.lam >= self.mu * self.r2:
+        if not is_traced(self.lam, self.mu, self.r2) and not self.is_stable():
             raise InputError(
                 f"The queue is unstable: lam = {self.lam} must be below mu * r2 = "
                 f"{self.mu} * {self.r2}."
             )
 
-    def chain(self, truncation: int) -> AbstractChain:
+    def is_stable(self) -> Any:
+        """Whether λ < μ·r2."""
+        return self.lam < self.mu * self.r2
+
+    def notes(self) -> tuple[str, ...]:
+        """A sentence on any parameter that has no effect."""
+        if self.K == 0 and self.nu is None:
+            return ("r1 has no effect: with K = 0, every customer is served at r2.",)
+        if not is_traced(self.r1, self.r2) and self.r1 == self.r2:
+            return ("With r1 = r2, K and the adaptation have no effect on the queue length.",)
+        return ()
+
+    def read_truncation(self, given: Truncation) -> int:
+        return queue_law.read_truncation(given, fast=2)
+
+    def chain(self, truncation: Truncation) -> AbstractChain:
+        """The chain of Q and the setting `fast`, with arrivals blocked at the truncation."""
+        truncation = self.read_truncation(truncation)
         K = self.K
 
         def service(fast: Any) -> Any:

@@ -20,7 +20,7 @@ from ctmc.models.workload.parameters import check_stable, floats, phases_of
 from ctmc.results.law import Law
 from ctmc.results.result import Result
 from ctmc.runtime import checks
-from ctmc.runtime.tracing import Scalar
+from ctmc.runtime.tracing import Scalar, is_traced
 from ctmc.truncation.model import parameter
 
 
@@ -76,6 +76,18 @@ class ThresholdWorkload(WorkloadModel):
                 checks.positive(name, getattr(self, name))
         phases_of(self._work)
         check_stable(self.lam, self._work, self.r2, "r2")
+
+    def is_stable(self) -> Any:
+        """Whether work arrives at a rate below r2."""
+        return self.lam * self._work.mean < self.r2
+
+    def notes(self) -> tuple[str, ...]:
+        """A sentence on any parameter that has no effect."""
+        if self.nu is None and not is_traced(self.K) and self.K == 0:
+            return ("r1 has no effect: with K = 0, all work is served at r2.",)
+        if not is_traced(self.r1, self.r2) and self.r1 == self.r2:
+            return ("With r1 = r2, K and the adaptation have no effect on the workload.",)
+        return ()
 
     def exact(self) -> ThresholdWorkloadLaw:
         """The mixtures of exponentials of the paper's Table 1, with their constants."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import fields
 from functools import partial
 from itertools import pairwise
 from typing import Any, ClassVar
@@ -25,6 +26,7 @@ from ctmc.models.workload.parameters import (
     check_stable,
     floats,
     phases_of,
+    unused_speeds,
 )
 from ctmc.results.law import Law
 from ctmc.results.result import Result
@@ -34,6 +36,7 @@ from ctmc.runtime.tracing import Numbers, Scalar, is_traced
 from ctmc.truncation.model import parameter
 
 _SHARE_OF_STEP = {"left": 0.0, "mid": 0.5, "right": 1.0}
+_STEPS: tuple[str, ...] = ("step", "top", "speed_from")
 _CURVE_MEASURES = ("cost", "mean", "moment", "p_off", "p_empty", "mean_active")
 
 
@@ -95,6 +98,29 @@ class VacationMPH1(WorkloadModel):
         else:
             check_bands(self.speeds, self.levels)
         check_stable(self.lam, self.work, self._bands()[0][-1], "the last speed")
+
+    def is_stable(self) -> Any:
+        """Whether work arrives at a rate below the last speed."""
+        return self.lam * self.work.mean < self._bands()[0][-1]
+
+    def notes(self) -> tuple[str, ...]:
+        """A sentence on any parameter that has no effect."""
+        bands: tuple[str, ...] = ()
+        if self.speeds is not None:
+            idle, reason = ("r0", *_STEPS), "it shapes the curve, and speeds are given instead"
+            if not is_traced(self.levels):
+                zeros = sum(bool(level == 0) for level in self.levels)
+                bands = unused_speeds(self.speeds, self.levels, zeros)
+        elif not is_traced(self.r1) and self.r1 == 0:
+            idle, reason = ("alpha", *_STEPS), "with r1 = 0 the speed is constant"
+        elif not is_traced(self.alpha) and self.alpha == 0:
+            idle, reason = _STEPS, "with alpha = 0 the speed is constant"
+        else:
+            return ()
+        defaults = {field.name: field.default for field in fields(self)}
+        values = {name: getattr(self, name) for name in idle}
+        given = (n for n, value in values.items() if is_traced(value) or value != defaults[n])
+        return (*(f"{name} has no effect: {reason}." for name in given), *bands)
 
     def exact(self) -> VacationLaw:
         """The paper's matrix exponentials, scaled so that no level is too high."""

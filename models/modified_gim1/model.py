@@ -8,6 +8,7 @@ import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.hessenberg import HessenbergChain
+from ctmc.chains.lattice import Truncation
 from ctmc.chains.space import StateSpace
 from ctmc.errors import InputError
 from ctmc.fitting.regions import Region
@@ -63,13 +64,28 @@ class ModifiedGIM1(Model):
             raise InputError(
                 f"N is needed under D2, and only there; the discipline is {self.discipline!r}."
             )
-        if not is_traced(self.mu, self.arrival) and self.mu * self.arrival.mean <= 1:
+        if not is_traced(self.mu, self.arrival) and not self.is_stable():
             raise InputError(
                 f"The queue is unstable: mu * mean interarrival time = {self.mu} * "
                 f"{self.arrival.mean:g} must be above 1."
             )
 
-    def chain(self, truncation: int) -> AbstractChain:
+    def is_stable(self) -> Any:
+        """Whether μ times the mean time between arrivals is above 1."""
+        return self.mu * self.arrival.mean > 1
+
+    def notes(self) -> tuple[str, ...]:
+        """A sentence on any parameter that has no effect."""
+        if self.N is not None and not is_traced(self.mu, self.mu1) and self.mu == self.mu1:
+            return ("With mu1 = mu, N has no effect on the queue length or the wait.",)
+        return ()
+
+    def read_truncation(self, given: Truncation) -> int:
+        return queue_law.read_truncation(given, fast=2)
+
+    def chain(self, truncation: Truncation) -> AbstractChain:
+        """The discrete chain of the number Q and the setting `fast` that an arrival finds."""
+        truncation = self.read_truncation(truncation)
         rows = arrivals(self._queue, truncation)
         variables = dict(zip(("Q", "fast"), np.indices((truncation, 2), sparse=True), strict=True))
         return HessenbergChain(rows, StateSpace((truncation, 2), variables, truncated=(0,)))

@@ -68,7 +68,9 @@ class WorkloadModel(Model):
                 f"The model {self.name} is solved on several grids, so it takes no start, initial "
                 "state or edge rule."
             )
-        grid = self._grid(truncation, request)
+        return self._solve_on(self._grid(truncation, request), request)
+
+    def _solve_on(self, grid: Grid, request: Request) -> Result:
         result, samples = solve_refinements(grid, request)
         best, previous = grid.read(samples.value), grid.read(samples.previous)
         law = self._law(best.parts, grid)

@@ -59,6 +59,23 @@ def check_bands(speeds: Sequence[Any], levels: Sequence[Any], *, clearing: bool 
                 raise InputError(f"levels must increase, but {lower:g} is followed by {upper:g}.")
 
 
+def unused_speeds(speeds: Sequence[Any], levels: Sequence[Any], unused: int) -> tuple[str, ...]:
+    """Notes on the first `unused` bands, which are never entered, and on levels between twins."""
+    if is_traced(speeds, levels):
+        return ()
+    never = (
+        f"Speed {band + 1} of speeds has no effect: it is never chosen at a workload of at most "
+        f"{levels[band]:g}."
+        for band in range(unused)
+    )
+    twins = (
+        f"The level {levels[band]:g} has no effect: the speed is the same on both sides of it."
+        for band in range(unused, len(levels))
+        if speeds[band] == speeds[band + 1]
+    )
+    return (*never, *twins)
+
+
 def check_stable(lam: Scalar, work: Distribution, speed: Scalar, name: str) -> None:
     """Require that the speed at high workloads exceeds the inflow of work."""
     if not is_traced(lam, work, speed) and not (inflow := lam * work.mean) < speed:

@@ -30,8 +30,10 @@ _HOMES = {
     "fit_mixture": "fitting.mixture",
     "hitting_probabilities": "dynamics.hitting",
     "hitting_times": "dynamics.hitting",
+    "limit": "studies.limit",
     "load": "io.load",
     "optimize": "studies.optimize",
+    "plot": "plots.plot",
     "save": "io.save",
     "stationary": "solve",
     "stationary_by_class": "solve",
@@ -53,9 +55,11 @@ __all__ = [
     "fit_mixture",
     "hitting_probabilities",
     "hitting_times",
+    "limit",
     "load",
     "models",
     "optimize",
+    "plot",
     "save",
     "stationary",
     "stationary_by_class",
@@ -76,8 +80,10 @@ if TYPE_CHECKING:
     from ctmc.io.load import load
     from ctmc.io.save import save
     from ctmc.models.observer.conjecture import conjecture
+    from ctmc.plots.plot import plot
     from ctmc.results.result import Result
     from ctmc.solve import stationary, stationary_by_class
+    from ctmc.studies.limit import limit
     from ctmc.studies.optimize import optimize
     from ctmc.studies.sweep import sweep
     from ctmc.studies.truncation_study import truncation_study

@@ -10,7 +10,7 @@ import click
 
 import ctmc
 from ctmc.cli import options
-from ctmc.cli.output import print_json, print_table, print_text
+from ctmc.cli.output import print_json, print_table, print_text, save_plot
 from ctmc.cli.ranges import read_numbers
 
 if TYPE_CHECKING:
@@ -60,10 +60,7 @@ def command(
         print_json(_record(found))
     else:
         _print(found)
-    if plot is not None:
-        from ctmc.plots.conjecture import plot_conjecture
-
-        plot_conjecture(plot, found)
+    save_plot(plot, found)
     return int(found.verdict == "inconsistent")
 
 

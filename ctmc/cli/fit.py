@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ctmc.cli import options
 from ctmc.cli.model_command import ModelFlags, model_command
-from ctmc.cli.output import print_json, print_table, print_text, result_record, title
+from ctmc.cli.output import print_json, print_table, print_text, result_record, save_plot, title
 
 if TYPE_CHECKING:
     from ctmc.fitting.fit import Fit
@@ -30,26 +30,25 @@ Examples:
 def command(flags: ModelFlags, as_json: bool, plot: Path | None, **settings: Any) -> int:
     """Solve a model, and compare each region with the terms that its paper predicts.
 
-    The exit code is 1 if a region disagrees.
+    For your own lattice with repeats_from, the terms are the roots of its exact law. The exit
+    code is 1 if a region disagrees.
     """
     from ctmc.fitting.fit import fit
 
     model = flags.build()
     found = fit(model, **{name: value for name, value in settings.items() if value != "auto"})
-    heading = title(model.name, model.parameters())
+    named = {"model": flags.type.name, "parameters": flags.shown(model)}
+    heading = title(flags.type.name, flags.shown(model))
     if as_json:
         regions = [_record(region) for region in found.regions]
         solve = result_record(found.result, found.result.measures)
-        print_json({"agrees": found.agrees, "regions": regions, **solve})
+        print_json({"agrees": found.agrees, "regions": regions} | solve | named)
     else:
         print_text(heading)
         for region in found.regions:
             _print(region)
         print_text("\n" + _conclusion(found))
-    if plot is not None:
-        from ctmc.plots.fit import plot_fit
-
-        plot_fit(plot, found, heading)
+    save_plot(plot, found, heading)
     return 0 if found.agrees else 1
 
 

@@ -9,7 +9,7 @@ from typing import NoReturn
 import click
 
 from ctmc import __version__
-from ctmc.cli.output import is_one_of_several
+from ctmc.cli.output import is_one_of_several, tolerate_any_encoding
 from ctmc.errors import InputError, SolveError
 from ctmc.runtime.cache import keep_compiled_code
 
@@ -20,6 +20,7 @@ _COMMANDS = {
     "fit": "Fit geometric or exponential terms, and compare with the paper.",
     "optimize": "Find the parameters that minimise a measure.",
     "sweep": "Solve a model over a grid of parameters.",
+    "limit": "Find how measures behave as a parameter goes to a limit.",
     "truncation": "Show how the answer converges as the truncation grows.",
     "conjecture": "Test the observer model's limits as nu goes to 0 or infinity.",
     "export": "Write a chain as .tra, .drn, .mtx or .npz.",
@@ -28,6 +29,7 @@ _EXAMPLES = """\b
 Examples:
   ctmc solve observer --lam 1 --mu 1 --nu 0.01
   ctmc solve observer --lam 1 --mu 1 --nu 1 --measure 'pmf[140]' --json
+  ctmc solve mine.py:breakdowns --lam 0.9 --measure 'mean[Q]'
   ctmc solve chain.tra --measure 'prob[full]'
 
 \b
@@ -60,6 +62,7 @@ def cli() -> None:
 
 def run(arguments: list[str] | None = None) -> int:
     """Run a command, and return its exit code."""
+    tolerate_any_encoding()
     try:
         code = cli.main(arguments, "ctmc", standalone_mode=False)
     except click.ClickException as error:

@@ -3,40 +3,80 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from difflib import get_close_matches
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import click
 
 from ctmc import models
+from ctmc.cli.model_file import ModelFile
+from ctmc.cli.parameters import REQUIRED, Parameter, by_looks, flag, model_parameters
+from ctmc.cli.user_model import UserModel, is_user_model, own_lines
 from ctmc.errors import InputError
 
 if TYPE_CHECKING:
     from ctmc.truncation.model import Model
 
-Kind = Literal["number", "whole", "list", "text"]
+Source: TypeAlias = "type[Model] | UserModel | ModelFile"
+Decorator: TypeAlias = Callable[[Any], Any]
+
+_OWN_MEASURES = "pmf[STATE], prob[LABEL], reward[NAME], mean[VARIABLE], moment[VARIABLE,n]"
 
 
 @dataclasses.dataclass(frozen=True)
 class ModelFlags:
-    """A model's type, and the parameters that were typed for it."""
+    """What builds a model, and the parameters that were typed for it.
 
-    type: type[Model]
+    `taken` holds the command's own flags, which a parameter of the same name must yield to.
+    """
+
+    type: Source
     given: dict[str, Any]
+    taken: frozenset[str] = frozenset()
 
-    def build(self, **more: Any) -> Model:
-        """The model. `more` sets parameters that come from elsewhere, such as a range."""
-        values = self.given | more
-        fields = parameter_fields(self.type).values()
-        missing = [flag(f.name) for f in fields if is_required(f) and f.name not in values]
-        if missing:
-            raise InputError(
-                f"The model {self.type.name} needs {', '.join(missing)}. "
-                f"For example: {self.type.example}"
-            )
-        return self.type(**values)
+    @property
+    def is_built_in(self) -> bool:
+        return isinstance(self.type, type)
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        if isinstance(self.type, UserModel | ModelFile):
+            return self.type.parameters
+        return model_parameters(self.type)
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """The parameters that were typed and, for a user's function, the defaults of the rest."""
+        if not isinstance(self.type, UserModel):
+            return self.given
+        values = {name: self.given.get(name, p.default) for name, p in self.parameters.items()}
+        return {name: value for name, value in values.items() if value is not REQUIRED}
+
+    def flag(self, name: str) -> str:
+        """The flag of a parameter, which is `--model-NAME` if the command has `--NAME` itself."""
+        return flag(f"model_{name}" if flag(name) in self.taken else name)
+
+    def open(self, names: Iterable[str] = ()) -> functools.partial[Any]:
+        """The model with `names` left to a study. It is not built, since it may be unstable."""
+        known = {*self.values, *names}
+        needed = (n for n, parameter in self.parameters.items() if parameter.default is REQUIRED)
+        if missing := [self.flag(name) for name in needed if name not in known]:
+            example = f" For example: {self.type.example}" if self.type.example else ""
+            raise InputError(f"The model {self.type.name} needs {', '.join(missing)}.{example}")
+        return functools.partial(self.type, **self.values)
+
+    def build(self) -> Any:
+        """The built-in model, or the user's lattice or chain."""
+        return self.open()()
+
+    def shown(self, problem: Any = None, without: Iterable[str] = ()) -> dict[str, Any]:
+        """The parameters for a heading or for JSON. A built-in `problem` knows its own."""
+        values = problem.parameters() if self.is_built_in and problem else self.values
+        return {n: _plain(x) for n, x in values.items() if x is not None and n not in without}
 
 
 def model_type(name: str) -> type[Model]:
@@ -44,58 +84,29 @@ def model_type(name: str) -> type[Model]:
     return getattr(models, models.REGISTRY[name])
 
 
-def parameter_fields(model: type[Model]) -> dict[str, dataclasses.Field[Any]]:
-    """The model's parameters by name."""
-    return {field.name: field for field in dataclasses.fields(model) if "help" in field.metadata}
-
-
-def is_required(field: dataclasses.Field[Any]) -> bool:
-    return field.default is dataclasses.MISSING
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def kind(field: dataclasses.Field[Any]) -> Kind:
-    """How a parameter is read from text, judged by its annotation."""
-    annotation = field.type.__name__ if isinstance(field.type, type) else str(field.type)
-    if annotation.startswith(("tuple", "Sequence", "collections.abc.Sequence")):
-        return "list"
-    if annotation.startswith("str") or "Literal" in annotation or "Distribution" in annotation:
-        return "text"
-    return "whole" if annotation.split(" | ")[0] == "int" else "number"
-
-
-def read_value(field: dataclasses.Field[Any], text: str) -> Any:
-    """A parameter's value from its text. The model itself judges whether it is allowed."""
-
-    def number(word: str) -> float:
-        try:
-            return float(word)
-        except ValueError:
-            raise InputError(f"{flag(field.name)} takes numbers, but got {word!r}.") from None
-
-    match kind(field):
-        case "text":
-            return text
-        case "list":
-            inside = text.strip().removeprefix("[").removesuffix("]")
-            return tuple(map(number, inside.split(","))) if inside.strip() else ()
-        case "whole":
-            return int(value) if (value := number(text)).is_integer() else value
-        case "number":
-            return number(text)
+def summary(model: type[Model]) -> str:
+    """The first line of the model's documentation."""
+    return (inspect.getdoc(model) or "").split("\n")[0]
 
 
 def model_command(
-    name: str, *, epilog: str | None = None, files: Callable[[str], click.Command] | None = None
+    name: str,
+    *,
+    epilog: str | None = None,
+    files: Callable[[str], click.Command] | None = None,
+    constants: bool = False,
+    own: Sequence[Decorator] = (),
 ) -> Callable[[Callable[..., Any]], click.Group]:
     """Make a command from a function with click options, whose first argument is `ModelFlags`.
 
-    `files(path)` gives the command to run when a path is typed in place of a model.
+    Arguments:
+        name: The command's name.
+        epilog: The end of its help.
+        files: Gives the command to run when a path is typed in place of a model.
+        constants: Whether a PRISM or JANI file may stand for the model, with `--const`.
+        own: Options that only a user's model or file has.
     """
-    return lambda function: _ModelGroup(name, function, epilog, files)
+    return lambda function: _ModelGroup(name, function, epilog, files, constants, own)
 
 
 class _ModelGroup(click.Group):
@@ -105,8 +116,10 @@ class _ModelGroup(click.Group):
         function: Callable[..., Any],
         epilog: str | None,
         files: Callable[[str], click.Command] | None,
+        constants: bool,
+        own: Sequence[Decorator],
     ) -> None:
-        target = "MODEL|FILE" if files else "MODEL"
+        target = "MODEL|FILE" if files or constants else "MODEL"
         super().__init__(
             name,
             help=inspect.getdoc(function),
@@ -114,13 +127,14 @@ class _ModelGroup(click.Group):
             options_metavar="",
             subcommand_metavar=f"{target} [--PARAMETER VALUE ...] [OPTIONS]",
         )
-        self.function = function
-        self.files = files
+        self.function, self.files, self.constants, self.own = function, files, constants, own
         self.options: list[click.Parameter] = getattr(function, "__click_params__", [])[::-1]
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         if args and args[0].startswith("-") and args[0] not in ctx.help_option_names:
             raise click.UsageError(f"Name the model or file first, and {args[0]} after it.", ctx)
+        if args and is_user_model(args[0]):
+            self._start_devices(ctx, args)
         return super().parse_args(ctx, args)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
@@ -132,54 +146,86 @@ class _ModelGroup(click.Group):
             formatter.write_dl([record for record in records if record])
         with formatter.section("Models"):
             formatter.write_text(", ".join(models.REGISTRY))
+            formatter.write_text(
+                "Or your own, as FILE.py:NAME: a lattice, a chain, or a function that returns one."
+            )
+            if self.constants:
+                formatter.write_text("Or a PRISM or JANI file, with its constants in --const.")
             formatter.write_text(f"For its parameters: ctmc {self.name} MODEL --help")
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
         if cmd_name in models.REGISTRY:
-            return self._command(model_type(cmd_name))
+            model = model_type(cmd_name)
+            measures = ", ".join(usage for usage, _ in model.law_type.usage().values()) + "."
+            if self.name == "solve":
+                measures += f"\n\n\b\nExample:\n  ctmc solve {model.name} {model.example}"
+            return self._command(model, summary(model), measures, ())
+        if is_user_model(cmd_name):
+            own = UserModel(cmd_name)
+            verbatim = "\n\n".join(f"\b\n{part}" for part in own.help.split("\n\n") if part)
+            return self._command(own, verbatim, f"{_OWN_MEASURES}.", self.own)
         if self.files and any(mark in cmd_name for mark in "./\\"):
             return self.files(cmd_name)
+        if self.constants and any(mark in cmd_name for mark in "./\\"):
+            from ctmc.cli.solve_file import const
+
+            file = ModelFile(cmd_name)
+            return self._command(file, file.help, f"{_OWN_MEASURES}.", (const, *self.own))
         nearest = get_close_matches(cmd_name, models.REGISTRY, n=1)
         hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
         raise InputError(
-            f"Unknown model {cmd_name!r}.{hint} The models are: {', '.join(models.REGISTRY)}."
+            f"Unknown model {cmd_name!r}.{hint} The models are: {', '.join(models.REGISTRY)}. "
+            "Your own is named as FILE.py:NAME."
         )
 
-    def _command(self, model: type[Model]) -> click.Command:
-        fields = parameter_fields(model)
+    def _start_devices(self, ctx: click.Context, args: list[str]) -> None:
+        """Read `--devices` before the user's file runs, which may start JAX with one device."""
+        early = [option for option in self.options if option.is_eager]
+        lenient = {"ignore_unknown_options": True, "allow_extra_args": True}
+        reader = click.Command(None, lenient, params=early, add_help_option=False)
+        reader.make_context(ctx.info_name, list(args))
 
-        def run(**options: Any) -> Any:
-            typed = {name: options.pop(f"parameter_{n}") for n, name in enumerate(fields)}
-            given = {
-                name: read_value(fields[name], text)
-                for name, text in typed.items()
-                if text is not None
-            }
-            return self.function(ModelFlags(model, given), **options)
+    def _command(
+        self, source: Source, help: str, measures: str, more: Sequence[Decorator]
+    ) -> click.Command:
+        command = click.Command(source.name, help=help, epilog=f"Measures: {measures}")
+        for add in more:
+            add(command)
+        options = [*command.params, *self.options]
+        taken = frozenset({"--help", *(name for option in options for name in option.opts)})
+        blank = ModelFlags(source, {}, taken)
+        parameters = list(blank.parameters.values())
 
-        flags = [
-            click.Option([flag(name), f"parameter_{n}"], metavar=kind(f).upper(), help=describe(f))
-            for n, (name, f) in enumerate(fields.items())
-        ]
-        measures = ", ".join(usage for usage, _ in model.law_type.usage().values())
-        example = f"\n\n\b\nExample:\n  ctmc solve {model.name} {model.example}"
-        return click.Command(
-            model.name,
-            callback=run,
-            params=[*flags, *self.options],
-            help=summary(model),
-            epilog=f"Measures: {measures}.{example if self.name == 'solve' else ''}",
-        )
+        def run(**settings: Any) -> Any:
+            given = {name: by_looks(text) for name, text in settings.pop("constants", {}).items()}
+            for number, parameter in enumerate(parameters):
+                if (text := settings.pop(f"parameter_{number}")) is not None:
+                    given[parameter.name] = parameter.read(text)
+                if settings.pop(f"not_{number}", False):
+                    given[parameter.name] = False
+            with own_lines() if isinstance(source, UserModel) else nullcontext():
+                return self.function(dataclasses.replace(blank, given=given), **settings)
 
-
-def summary(model: type[Model]) -> str:
-    """The first line of the model's documentation."""
-    return (inspect.getdoc(model) or "").split("\n")[0]
+        flags = (_flags(blank.flag(p.name), number, p) for number, p in enumerate(parameters))
+        command.params, command.callback = [*(f for each in flags for f in each), *options], run
+        return command
 
 
-def describe(field: dataclasses.Field[Any]) -> str:
-    """A parameter's help, with its default."""
-    if is_required(field):
-        return f"{field.metadata['help']}  [required]"
-    default = "" if field.default in (None, ()) else f"  [default: {field.default}]"
-    return field.metadata["help"] + default
+def _flags(name: str, number: int, parameter: Parameter) -> list[click.Option]:
+    """A truth value is set by `--x` or `--x true`, and cleared by `--no-x` or `--x false`."""
+    names, help = [name, f"parameter_{number}"], parameter.description
+    if parameter.kind != "bool":
+        return [click.Option(names, metavar=parameter.kind.upper(), help=help)]
+    return [
+        click.Option(names, is_flag=False, flag_value="true", metavar="[true|false]", help=help),
+        click.Option([f"--no-{name[2:]}", f"not_{number}"], is_flag=True, hidden=True),
+    ]
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return tuple(map(_plain, value))
+    known = isinstance(value, int | float | str)
+    return value if known else getattr(value, "__name__", None) or str(value)

@@ -5,8 +5,9 @@ from typing import Any
 import click
 
 from ctmc.cli import options
-from ctmc.cli.model_command import describe, flag, model_type, parameter_fields, summary
+from ctmc.cli.model_command import model_type, summary
 from ctmc.cli.output import print_json, print_table, print_text
+from ctmc.cli.parameters import flag, model_parameters
 from ctmc.models import REGISTRY
 
 
@@ -41,7 +42,7 @@ def _record(name: str) -> dict[str, Any]:
     model = model_type(name)
     return {
         "summary": summary(model),
-        "parameters": {key: describe(f) for key, f in parameter_fields(model).items()},
+        "parameters": {key: p.description for key, p in model_parameters(model).items()},
         "measures": dict(model.law_type.usage().values()),
         "example": f"ctmc solve {name} {model.example}",
     }

@@ -10,8 +10,8 @@ import click
 import ctmc
 from ctmc.cli import options
 from ctmc.cli.model_command import ModelFlags, model_command
-from ctmc.cli.output import print_json, print_table, print_text, result_record, title
-from ctmc.cli.ranges import open_model, read_bounds
+from ctmc.cli.output import print_json, print_table, print_text, result_record, save_plot, title
+from ctmc.cli.ranges import read_bounds
 from ctmc.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ Examples:
 _LISTED = 3  # skipped points that are printed; the JSON has them all
 
 
-@model_command("optimize", epilog=_EXAMPLES)
+@model_command("optimize", epilog=_EXAMPLES, constants=True, own=[options.initial])
 @click.option("--minimize", metavar="MEASURE", help="The measure to make small.")
 @click.option("--maximize", metavar="MEASURE", help="Or the measure to make large.")
 @click.option(
@@ -53,16 +53,13 @@ def command(
     **settings: Any,
 ) -> None:
     """Find the parameters that minimise a measure. Unstable points are reported and skipped."""
-    goal = minimize or maximize
-    if goal is None or (minimize and maximize):
+    if bool(minimize) == bool(maximize):
         raise InputError("Name one measure, with --minimize or with --maximize.")
     bounds = read_bounds(flags, over)
-    found = ctmc.optimize(
-        open_model(flags, bounds), minimize, bounds, maximize=maximize, **settings
-    )
-    fixed = {name: value for name, value in flags.given.items() if name not in bounds}
-    heading = title(flags.type.name, fixed)
+    found = ctmc.optimize(flags.open(bounds), minimize, bounds, maximize=maximize, **settings)
+    heading = title(flags.type.name, flags.shown(without=bounds))
     if as_json:
+        named = {"model": flags.type.name, "parameters": flags.shown() | found.best}
         lists = {name: getattr(found, name) for name in ("others", "skipped", "points")}
         print_json(
             {
@@ -71,16 +68,14 @@ def command(
                 "boundary": found.boundary,
                 "used_gradients": found.used_gradients,
                 **result_record(found.result, found.result.measures),
+                **({} if flags.is_built_in else named),
                 **{name: [entry._asdict() for entry in entries] for name, entries in lists.items()},
             }
         )
     else:
         print_text(heading + "\n")
         _print(found)
-    if plot is not None:
-        from ctmc.plots.optimum import plot_optimum
-
-        plot_optimum(plot, found, goal, heading)
+    save_plot(plot, found, heading)
 
 
 def _print(found: Optimum) -> None:

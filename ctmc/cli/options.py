@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import click
 
-from ctmc.cli.output import reserve_standard_output
+from ctmc.cli.output import is_one_of_several, reserve_standard_output
 from ctmc.io.atomic import check_writable
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
@@ -37,10 +37,11 @@ def _start_devices(ctx: click.Context, option: click.Parameter, text: str | None
 
     from ctmc.runtime.devices import join_processes
 
-    join_processes()
-    alone = not jax.distributed.is_initialized()
-    if not alone:
-        reserve_standard_output()
+    if not is_one_of_several():  # for a user's model, this runs twice
+        join_processes()
+        if is_one_of_several():
+            reserve_standard_output()
+    alone = not is_one_of_several()
     if text != "all" and alone and "JAX_NUM_CPU_DEVICES" not in os.environ:
         try:
             jax.config.update("jax_num_cpu_devices", min(int(text), 256))
@@ -102,6 +103,12 @@ backend = click.option(
     type=click.Choice(["auto", "jax", "numba"]),
     default="auto",
     help="Whose kernels run the method. Numba's serve one CPU only.  [default: auto]",
+)
+initial = click.option(
+    "--initial",
+    metavar="STATE",
+    help="The state or label to start from, such as S=99,I=1. It matters if there are several "
+    "closed classes, as with a conserved sum.",
 )
 exact = click.option("--exact", is_flag=True, help="Evaluate the closed form instead of the chain.")
 device = click.option("--device", metavar="NAME", help="cpu, gpu or gpu:1.  [default: the best]")

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import io
 import json
 import math
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -33,9 +35,17 @@ def reserve_standard_output() -> None:
     sys.stdout.flush()
     sys.stdout = os.fdopen(os.dup(1), "w", buffering=1, encoding=sys.stdout.encoding)
     os.dup2(2, 1)
+    tolerate_any_encoding()
+
+
+def tolerate_any_encoding() -> None:
+    """Escape what standard output cannot encode, as in a Windows code page, rather than fail."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "backslashreplace":
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def print_text(text: str = "") -> None:
+    """Print a line, once for all the processes of a run."""
     if is_first_process():
         click.echo(text)
 
@@ -61,12 +71,25 @@ def print_table(
         table.add_column(header, overflow="fold")
     for row in cells:
         table.add_row(*row)
-    console = Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 400)
+    width = None if sys.stdout.isatty() else 10**6
+    console = Console(markup=False, emoji=False, highlight=False, width=width)  # names stay text
     with console.capture() as captured:
         if title:
             console.print(title, style="bold")
         console.print(table)
     print_text("\n".join(line.rstrip() for line in captured.get().splitlines()))
+
+
+def save_plot(path: Path | None, item: Any, heading: str | None = None) -> None:
+    """Draw to `path`, if one was asked for. Every process takes part, since a law may be spread."""
+    if path is None:
+        return
+    from ctmc.plots.canvas import save_figure
+    from ctmc.plots.plot import plot
+
+    figure = plot(item, title=heading)
+    if is_first_process():
+        save_figure(path, figure)
 
 
 def result_record(result: Result, measures: Mapping[str, Any]) -> dict[str, Any]:
@@ -109,7 +132,8 @@ def print_diagnostics(result: Result) -> None:
 def title(name: str, parameters: Mapping[str, Any]) -> str:
     """A model and its parameters on one line."""
     shown = [(key, value) for key, value in parameters.items() if _cell(value)]
-    return f"{name}: " + ", ".join(f"{key} = {_cell(value)}" for key, value in shown)
+    listed = ", ".join(f"{key} = {_cell(value)}" for key, value in shown)
+    return f"{name}: {listed}" if listed else name
 
 
 @contextmanager

@@ -1,63 +1,60 @@
-"""Read `--over NAME=...`: the range of a search, or the values of a sweep."""
+"""Read what a study varies: the range of a search, the values of a sweep, or a limit."""
 
-import dataclasses
-import functools
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ctmc.cli.model_command import ModelFlags, flag, is_required, kind, parameter_fields, read_value
+from ctmc.cli.model_command import ModelFlags
+from ctmc.cli.model_file import ModelFile
+from ctmc.cli.parameters import Parameter, by_looks, whole_if_possible
 from ctmc.errors import InputError
 
 _FORMS = "A,B,C or LOW:HIGH:STEP or lin:LOW:HIGH:COUNT or log:LOW:HIGH:COUNT"
-_Field = dataclasses.Field[Any]
-
-
-def open_model(flags: ModelFlags, names: Iterable[str]) -> functools.partial[Any]:
-    """The model with `names` left open. It is not built yet, since some values may be unstable."""
-    known = {*flags.given, *(name for name in names if name.isidentifier())}
-    fields = parameter_fields(flags.type)
-    if missing := [flag(n) for n, field in fields.items() if is_required(field) and n not in known]:
-        raise InputError(
-            f"The model {flags.type.name} needs {', '.join(missing)}. "
-            f"For example: {flags.type.example}"
-        )
-    return functools.partial(flags.type, **flags.given)
 
 
 def read_bounds(flags: ModelFlags, texts: Sequence[str]) -> dict[str, tuple[float, ...]]:
     """Each `NAME=LOW:HIGH[:STEP]`."""
     bounds = {}
-    for name, field, text in _named(flags, texts, "LOW:HIGH"):
-        if field is not None and kind(field) in ("list", "text"):
-            entry = f" Name one entry, such as '{name}[0]'." if kind(field) == "list" else ""
-            raise InputError(f"{name} is not a number, so it has no range.{entry}")
+    for name, parameter, text in _named(flags, texts, "--over NAME=LOW:HIGH"):
+        _require_number(parameter, "range")
         if text.count(":") not in (1, 2):
             raise InputError(f"Write the range of {name} as LOW:HIGH[:STEP], not {text!r}.")
         bounds[name] = tuple(_number(name, word) for word in text.split(":"))
+        if parameter.kind == "value" and text.count(":") == 2:  # a grid of counts stays whole
+            bounds[name] = tuple(map(whole_if_possible, bounds[name]))
     return bounds
+
+
+def read_target(flags: ModelFlags, text: str) -> tuple[str, float]:
+    """`NAME=VALUE`, where the value may be `inf`."""
+    ((name, parameter, value),) = _named(flags, [text], "--toward NAME=VALUE")
+    _require_number(parameter, "limit")
+    return name, _number(name, value)
 
 
 def read_values(flags: ModelFlags, texts: Sequence[str]) -> dict[str, list[Any]]:
     """Each `NAME=VALUES`: single values and ranges, separated by commas."""
     values: dict[str, list[Any]] = {}
-    for name, field, text in _named(flags, texts, "VALUES"):
-        if field is not None and kind(field) == "list" and not text.startswith("["):
+    for name, parameter, text in _named(flags, texts, "--over NAME=VALUES"):
+        if parameter.kind == "list" and not text.startswith("["):
             raise InputError(
                 f"{name} is a list. Vary one entry, as in '{name}[0]=1,2', or give whole lists, "
                 f"as in '{name}=[1,2],[1,3]'."
             )
-        if field is not None and kind(field) in ("list", "text"):
-            values[name] = [read_value(field, item) for item in _items(text)]
-        else:
-            whole = field is not None and kind(field) == "whole"
-            values[name] = [x for item in _items(text) for x in _expand(name, item, whole)]
+        values[name] = [x for item in _items(text) for x in _values(parameter, item)]
     return values
 
 
-def read_sizes(text: str) -> list[int]:
-    """Truncations, written as the values of a sweep are."""
+def read_sizes(text: str) -> list[Any]:
+    """Truncations, written as the values of a sweep are, or by variable: `H=8,16,L=99,200`."""
+    if "=" in text:
+        _, *pieces = re.split(r"(?:^|,)\s*(\w+)\s*=", text)
+        columns = dict(zip(pieces[::2], map(read_sizes, pieces[1::2]), strict=True))
+        count = max(map(len, columns.values()), default=0)
+        if not columns or any(len(sizes) not in (1, count) for sizes in columns.values()):
+            raise InputError(f"Give each variable one bound, or equally many, but not {text!r}.")
+        return [{n: sizes[i % len(sizes)] for n, sizes in columns.items()} for i in range(count)]
     return [int(size) for item in _items(text) for size in _expand("truncation", item, True)]
 
 
@@ -68,23 +65,44 @@ def read_numbers(name: str, text: str) -> list[float]:
 
 def _named(
     flags: ModelFlags, texts: Sequence[str], form: str
-) -> Iterator[tuple[str, _Field | None, str]]:
-    """Each name, its field (None for an entry of a list), and the text after the equals sign."""
+) -> Iterator[tuple[str, Parameter, str]]:
+    """Each name, the parameter or the part of one that it names, and the text after the `=`."""
     from ctmc.runtime import checks
     from ctmc.studies.parts import path_of
 
-    fields, seen = parameter_fields(flags.type), set()
+    parameters, seen = flags.parameters, set()
     for text in texts:
         name, _, rest = (part.strip() for part in text.partition("="))
         if not rest:
-            raise InputError(f"Write --over NAME={form}, not {text!r}.")
+            raise InputError(f"Write {form}, not {text!r}.")
         name = name.replace("-", "_")
-        base, *inner = map(str, path_of(name))
-        checks.one_of("parameter", base, fields)
         if name in seen:
             raise InputError(f"--over names {name} twice.")
         seen.add(name)
-        yield name, None if inner else fields[base], rest
+        if isinstance(flags.type, ModelFile):
+            yield name, Parameter(name, ""), rest
+        else:
+            checks.one_of("parameter", path_of(name)[0], parameters)
+            yield name, parameters.get(name, Parameter(name, "float")), rest
+
+
+def _require_number(parameter: Parameter, what: str) -> None:
+    if parameter.kind in ("list", "text", "bool"):
+        entry = f" Name one entry, such as '{parameter.name}[0]'." * (parameter.kind == "list")
+        raise InputError(f"{parameter.name} is not a number, so it has no {what}.{entry}")
+
+
+def _values(parameter: Parameter, item: str) -> list[Any]:
+    """One value, or those of a range."""
+    if parameter.kind == "value" and ":" in item:
+        ends = [word for word in item.split(":") if word not in ("lin", "log")]
+        whole = all(isinstance(by_looks(word), int) for word in ends)
+        return _expand(parameter.name, item, whole and not item.startswith(("lin", "log")))
+    if parameter.kind in ("number", "whole") and item != "None":
+        return _expand(parameter.name, item, parameter.kind == "whole")
+    if not item and parameter.kind == "value":
+        raise InputError(f"One of the values of {parameter.name} is empty.")
+    return [parameter.read(item)]
 
 
 def _items(text: str) -> list[str]:

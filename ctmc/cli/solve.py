@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import time
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +12,12 @@ import ctmc
 from ctmc.cli import options
 from ctmc.cli.model_command import ModelFlags, model_command
 from ctmc.cli.output import (
-    is_first_process,
     print_diagnostics,
     print_json,
     print_table,
     print_text,
     result_record,
+    save_plot,
     solve_progress,
     title,
 )
@@ -25,14 +25,15 @@ from ctmc.errors import InputError, SolveError
 
 if TYPE_CHECKING:
     from ctmc.results.result import Result
-    from ctmc.truncation.model import Model
 
 _EXAMPLES = """\b
 Examples:
   ctmc solve observer --lam 1 --mu 1 --nu 0.01 --plot law.png
   ctmc solve observer --lam 1 --mu 1 --nu 1 --measure 'pmf[140]' --json
   ctmc solve departure-mg1 --lam 1 --r1 1 --r2 2 --K 5 --work 'erlang(k=2,mean=1.5)'
+  ctmc solve mine.py:breakdowns --lam 0.9 --measure 'mean[Q]'
   ctmc solve chain.tra --measure 'prob[full]'    (its options: ctmc solve FILE --help)"""
+_MOST_LIKELY = 10
 
 
 def _file_command(path: str) -> click.Command:
@@ -41,7 +42,7 @@ def _file_command(path: str) -> click.Command:
     return file_command(path)
 
 
-@model_command("solve", epilog=_EXAMPLES, files=_file_command)
+@model_command("solve", epilog=_EXAMPLES, files=_file_command, own=[options.initial])
 @options.measure
 @options.truncation
 @options.tol
@@ -65,69 +66,75 @@ def command(
     **settings: Any,
 ) -> None:
     """Solve a model or a file for its stationary law, and print its measures."""
-    model = flags.build()
-    if output is not None:
-        from ctmc.io.save import check_output
+    from ctmc.io.save import check_output
+    from ctmc.solve import make_request, solve
+    from ctmc.studies.solving import closed_form, usual_measures
 
+    problem = flags.build()
+    if output is not None:
         check_output(output)
+    if not hasattr(problem, "default_measures"):
+        settings["measures"] = settings["measures"] or usual_measures(problem)
     if exact:
         _refuse_with_exact(sensitivity=sensitivity, output=output, **settings)
-        result = _closed_form(model, settings["measures"])
-    else:
-        with solve_progress() as progress:
-            result = ctmc.stationary(model, progress=progress, **settings)
+    with solve_progress() as progress:
+        request = make_request(problem, progress=progress, **settings)
+        result = (closed_form if exact else solve)(problem, request)
+    if not result.asked:
+        result = replace(result, asked=_most_likely(result))
     measures = {name: float(value) for name, value in result.measures.items()}
     if unknown := [name for name, value in measures.items() if value != value]:
         raise SolveError(f"No value could be computed for {', '.join(unknown)}.")
     slopes = None
     if sensitivity:
-        from ctmc.solve import make_request
         from ctmc.studies.sensitivity import sensitivities
 
-        slopes = sensitivities(model, result, make_request(model, **settings))
+        slopes = sensitivities(problem if flags.is_built_in else flags.open(), result, request)
 
+    heading = title(flags.type.name, flags.shown(problem))
     if as_json:
-        print_json(result_record(result, measures) | ({"sensitivity": slopes} if slopes else {}))
+        named = {"model": flags.type.name, "parameters": flags.shown(problem)}
+        record = named | result_record(result, measures) | named
+        print_json(record | ({"sensitivity": slopes} if slopes else {}))
     else:
-        _print(result, measures, slopes or {})
+        _print(heading, result, measures, slopes or {})
     if output is not None:
         ctmc.save(output, result)
-    if plot is not None:
-        from ctmc.plots.law import plot_law
-
-        plot_law(plot, result.law, title(model.name, result.parameters), is_first_process())
+    save_plot(plot, result, heading)
 
 
 def _refuse_with_exact(measures: tuple[str, ...], **others: Any) -> None:
-    for name in ("truncation", "method", "backend", "bound", "devices", "sensitivity", "output"):
-        if others[name] not in (None, False, "auto"):
+    for name in (
+        "truncation",
+        "method",
+        "backend",
+        "bound",
+        "initial",
+        "devices",
+        "sensitivity",
+        "output",
+    ):
+        if others.get(name) not in (None, False, "auto"):
             raise InputError(f"--{name} applies to the chain, so it cannot go with --exact.")
 
 
-def _closed_form(model: Model, measures: tuple[str, ...]) -> Result:
-    began = time.perf_counter()
-    asked = measures or model.default_measures
-    for name in asked:
-        model.law_type.parse(name)
-    return ctmc.Result(
-        model.exact(),
-        method="exact",
-        states=0,
-        residual=0.0,
-        error=0.0,
-        entrywise=True,
-        seconds=time.perf_counter() - began,
-        model=model.name,
-        settings=tuple(model.parameters().items()),
-        asked=asked,
-    )
+def _most_likely(result: Result) -> tuple[str, ...]:
+    """The measures to show for a chain that has no variables, labels or rewards."""
+    likeliest = (-result.kept()[1]).argsort(kind="stable")[:_MOST_LIKELY]
+    return tuple(f"pmf[{result.space.name(state)}]" for state in sorted(likeliest))
 
 
-def _print(result: Result, measures: dict[str, float], slopes: dict[str, dict[str, Any]]) -> None:
+def _print(
+    heading: str, result: Result, measures: dict[str, float], slopes: dict[str, dict[str, Any]]
+) -> None:
     usage = result.law.usage()
     meanings = {name: usage[result.law.parse(name).name][1] for name in measures}
-    print_text(title(str(result.model), result.parameters) + "\n")
-    print_table(["measure", "value", "meaning"], [(n, v, meanings[n]) for n, v in measures.items()])
+    print_text(heading + "\n")
+    if result.model is None:  # the names of a user's own variables and labels need no gloss
+        print_table(["measure", "value"], measures.items())
+    else:
+        rows = [[name, value, meanings[name]] for name, value in measures.items()]
+        print_table(["measure", "value", "meaning"], rows)
     print_text()
     if result.intervals:
         ends = (

@@ -10,8 +10,8 @@ import click
 
 from ctmc.cli import options
 from ctmc.cli.model_command import ModelFlags, model_command
-from ctmc.cli.output import is_first_process, print_json, print_table, print_text, title
-from ctmc.cli.ranges import open_model, read_values
+from ctmc.cli.output import is_first_process, print_json, print_table, print_text, save_plot, title
+from ctmc.cli.ranges import read_values
 from ctmc.errors import InputError
 
 if TYPE_CHECKING:
@@ -27,10 +27,12 @@ VALUES is any of these, or several with commas between:
 \b
 Examples:
   ctmc sweep observer --lam 1 --mu 1 --over nu=log:0.1:10:9 --plot sweep.png
-  ctmc sweep observer --mu 1 --over lam=1,2 --over nu=1:5:1 --output sweep.csv"""
+  ctmc sweep observer --mu 1 --over lam=1,2 --over nu=1:5:1 --output sweep.csv
+  ctmc sweep mine.py:breakdowns --over lam=0.1:0.9:0.1 --measure 'mean[Q]' --exact
+  ctmc sweep cluster.prism --over N=2:8 --measure 'prob[premium]' --csv"""
 
 
-@model_command("sweep", epilog=_EXAMPLES)
+@model_command("sweep", epilog=_EXAMPLES, constants=True, own=[options.initial])
 @click.option(
     "--over",
     multiple=True,
@@ -70,9 +72,8 @@ def command(
         raise InputError("Choose one of --json and --csv.")
     values = read_values(flags, over)
     with warnings.catch_warnings(action="ignore", category=SweepWarning):
-        found = sweep(open_model(flags, values), values, **settings)
-    fixed = {name: value for name, value in flags.given.items() if name not in values}
-    heading = title(flags.type.name, fixed)
+        found = sweep(flags.open(values), values, **settings)
+    heading = title(flags.type.name, flags.shown(without=values))
     if as_json:
         counts = {"failed": len(found.failures), "resumed": found.resumed}
         print_json(
@@ -83,17 +84,15 @@ def command(
     else:
         print_text(heading + "\n")
         _print(found, settings["output"])
-    if plot is not None and is_first_process():
-        from ctmc.plots.sweep import plot_sweep
-
-        plot_sweep(plot, found, heading)
+    save_plot(plot, found, heading)
     if found.failure_summary and is_first_process():
         click.echo(f"Error: {found.failure_summary}", err=True)
     return 3 if found.failures else 0
 
 
 def _print(found: Sweep, output: Path | None) -> None:
-    columns = [*found.over, *found.measures, "states", *["failure"] * bool(found.failures)]
+    columns = [*found.over, *found.measures, *["states"] * (found.settings["method"] != "exact")]
+    columns += ["failure"] * bool(found.failures)
     print_table(columns, ([record[name] for name in columns] for record in found.table()))
     if output is not None:
         earlier = f"; {found.resumed:,} of them were there already" if found.resumed else ""

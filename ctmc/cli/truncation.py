@@ -10,7 +10,7 @@ import click
 import ctmc
 from ctmc.cli import options
 from ctmc.cli.model_command import ModelFlags, model_command
-from ctmc.cli.output import print_json, print_table, print_text, title
+from ctmc.cli.output import print_json, print_table, print_text, save_plot, title
 from ctmc.cli.ranges import read_sizes
 from ctmc.errors import SolveError
 
@@ -23,18 +23,18 @@ Examples:
   ctmc truncation observer --lam 1 --mu 1 --nu 0.5 --edge block --edge Q=0,S=0"""
 
 
-@model_command("truncation", epilog=_EXAMPLES)
+@model_command("truncation", epilog=_EXAMPLES, own=[options.initial])
 @options.measure
 @click.option(
     "--truncations",
     metavar="VALUES",
-    help="The sizes to solve, such as 16,32,64 or 10:50:10.  [default: grow to meet tol]",
+    help="The sizes to solve, such as 16,32,64 or 10:50:10 or, on a lattice, H=8,16,L=100,200.  "
+    "[default: grow to meet tol]",
 )
 @click.option(
     "--edge",
     "edges",
     multiple=True,
-    default=["block"],
     metavar="RULE",
     help="On a lattice, 'block' moves across the edge, or send them to a state such as Q=0,S=0. "
     "Repeat it to compare.  [default: block]",
@@ -54,23 +54,27 @@ def command(
     **settings: Any,
 ) -> None:
     """Show how the answer converges as the truncation grows, and the smallest that meets tol."""
+    from ctmc.studies.solving import usual_measures
+
     model = flags.build()
+    if not flags.is_built_in:
+        settings["measures"] = settings["measures"] or usual_measures(model)
     sizes = None if truncations is None else read_sizes(truncations)
-    studies = [ctmc.truncation_study(model, sizes, edge=edge, **settings) for edge in edges]
-    heading = title(model.name, model.parameters())
+    studies = [
+        ctmc.truncation_study(model, sizes, edge=edge, **settings) for edge in edges or [None]
+    ]
+    heading = title(flags.type.name, flags.shown(model))
     if as_json:
-        named = {"model": model.name, "parameters": model.parameters(), "tol": studies[0].tol}
+        named = {"model": flags.type.name, "parameters": flags.shown(model), "tol": studies[0].tol}
         print_json(named | {"studies": [_record(study) for study in studies]})
     else:
         print_text(heading)
         for study in studies:
-            _print(study, named=edges != ("block",))
-    if plot is not None:
-        from ctmc.plots.truncation import plot_truncation
-
-        plot_truncation(plot, studies, heading)
+            _print(study, named=edges not in ((), ("block",)))
+    save_plot(plot, studies, heading)
+    largest = max((max(s.values()) if isinstance(s, dict) else s for s in sizes or ()), default=0)
     for study in studies:
-        if study.smallest is None and (sizes is None or study.points[-1].truncation < max(sizes)):
+        if study.smallest is None and (sizes is None or study.points[-1].truncation < largest):
             raise SolveError(study.note)
 
 

@@ -1,4 +1,4 @@
-"""A figure to draw on, saved atomically."""
+"""A figure or a user's axes to draw on, and how a figure is saved."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from ctmc.errors import InputError
 from ctmc.io.atomic import atomic_write, check_writable
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _STYLE: Any = {
@@ -26,24 +27,85 @@ _STYLE: Any = {
 }
 
 
+class Canvas:
+    """Where a picture goes: a new `figure`, or the axes `ax` that the user gave."""
+
+    def __init__(self, figure: Figure, ax: Axes | None, title: str | None) -> None:
+        self.figure, self.ax, self.title = figure, ax, title
+
+    def whole(self, width: float, height: float) -> Figure:
+        """The new figure at this size in inches, for a picture that lays out its own panels."""
+        if self.ax is not None:
+            raise InputError("This picture has several panels, so it takes no ax.")
+        self.figure.set_size_inches(width, height)
+        return self.figure
+
+    def panels(self, count: int, each: str) -> list[Axes]:
+        """One panel for each measure or parameter, in rows of up to three."""
+        if self.ax is not None and count > 1:
+            raise InputError(
+                f"This picture has {count} panels, one for each {each}, so it takes no ax. Leave "
+                f"that out, or study one {each}."
+            )
+        if self.ax is not None:
+            return [self.ax]
+        columns = min(count, 2 if count == 4 else 3)
+        rows = -(-count // columns)
+        figure = self.whole(3.5 + 3.4 * columns, 1 + 3.5 * rows)
+        return [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
+
+
+@contextmanager
+def drawing(ax: Axes | None, title: str | None) -> Iterator[Canvas]:
+    """A canvas that gets its title when the block ends. A user's axes keep their own style."""
+    _require_matplotlib()
+    from matplotlib import rc_context
+    from matplotlib.axes import Axes
+
+    from ctmc.plots.figure import NotebookFigure
+
+    if ax is not None and not isinstance(ax, Axes):
+        raise InputError(f"ax must be one Matplotlib Axes, but is a {type(ax).__name__}.")
+    with rc_context(_STYLE if ax is None else {}):
+        # The second step leads from a subfigure to the figure that holds it.
+        own: Any = NotebookFigure(dpi=110, layout="constrained") if ax is None else ax.figure.figure
+        canvas = Canvas(own, ax, title)
+        yield canvas
+        if canvas.title and ax is None:
+            own.suptitle(literal(canvas.title), fontsize=11, wrap=True)
+        elif canvas.title and ax is not None:
+            ax.set_title(literal(canvas.title))
+
+
+def literal(name: Any) -> str:
+    """A name as Matplotlib shows it unchanged. It would read `$a$` as mathematics."""
+    text = str(name)
+    return (text if text.isprintable() else repr(text)).replace("$", r"\$")
+
+
 def check_drawable(path: str | os.PathLike[str]) -> None:
     """Refuse a plot that could not be saved, before any long work is done for it."""
-    if find_spec("matplotlib") is None:
-        raise InputError("Plots need matplotlib. Install it: pip install 'ctmc-jax[plots]'.")
+    _require_matplotlib()
     if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"Cannot draw {path}: its name must end in .png, .svg or .pdf.")
     check_writable(path)
 
 
+def save_figure(path: str | os.PathLike[str], drawn: Figure) -> None:
+    """Write a figure atomically, in the format that the name's ending gives."""
+    with atomic_write(path) as file:
+        drawn.savefig(file, format=Path(path).suffix[1:].lower())
+
+
 @contextmanager
 def figure(path: str | os.PathLike[str], size: tuple[float, float] = (8, 5)) -> Iterator[Figure]:
-    """A figure of `size` inches that is saved to `path` when the block ends. It needs no screen."""
+    """A figure of `size` inches that is saved to `path` when the block ends."""
     check_drawable(path)
-    from matplotlib import rc_context
-    from matplotlib.figure import Figure
+    with drawing(None, None) as canvas:
+        yield canvas.whole(*size)
+        save_figure(path, canvas.figure)
 
-    with rc_context(_STYLE):
-        canvas = Figure(figsize=size, dpi=110, layout="constrained")
-        yield canvas
-        with atomic_write(path) as file:
-            canvas.savefig(file, format=Path(path).suffix[1:].lower())
+
+def _require_matplotlib() -> None:
+    if find_spec("matplotlib") is None:
+        raise InputError("Plots need matplotlib. Install it: pip install 'ctmc-jax[plots]'.")

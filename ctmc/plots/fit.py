@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from ctmc.fitting.exponentials import Samples, spread
 from ctmc.fitting.fit import Fit
 from ctmc.fitting.region_fit import RegionFit
-from ctmc.plots.canvas import figure
+from ctmc.plots.canvas import Canvas, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,20 +17,20 @@ if TYPE_CHECKING:
 _MOST_REGIONS = 12
 
 
-def plot_fit(path: str | os.PathLike[str], found: Fit, title: str) -> None:
+def draw_fit(canvas: Canvas, found: Fit) -> None:
     """A pair of panels for each region. Of many, those that disagree come first."""
     filled = [region for region in found.regions if region.region.values.any()]
     regions = sorted(filled, key=lambda region: region.verdict != "disagrees")[:_MOST_REGIONS]
     columns = min(max(len(regions), 1), 2 if len(regions) == 4 else 3)
     rows = max(-(-len(regions) // columns), 1)
-    with figure(path, (max(4.4 * columns, 7), 4.2 * rows + 0.4)) as canvas:
-        part = f" ({len(regions)} of {len(filled)} regions)" if len(regions) < len(filled) else ""
-        canvas.suptitle(title + part, wrap=True)
-        grid = canvas.add_gridspec(2 * rows, columns, height_ratios=[5, 2] * rows)
-        for number, region in enumerate(regions):
-            row, column = divmod(number, columns)
-            above = canvas.add_subplot(grid[2 * row, column])
-            _draw(above, canvas.add_subplot(grid[2 * row + 1, column], sharex=above), region)
+    figure = canvas.whole(max(4.4 * columns, 7), 4.2 * rows + 0.4)
+    part = f" ({len(regions)} of {len(filled)} regions)" if len(regions) < len(filled) else ""
+    canvas.title = ((canvas.title or "") + part).strip()
+    grid = figure.add_gridspec(2 * rows, columns, height_ratios=[5, 2] * rows)
+    for number, region in enumerate(regions):
+        row, column = divmod(number, columns)
+        above = figure.add_subplot(grid[2 * row, column])
+        _draw(above, figure.add_subplot(grid[2 * row + 1, column], sharex=above), region)
 
 
 def _draw(above: Axes, below: Axes, found: RegionFit) -> None:
@@ -39,7 +38,7 @@ def _draw(above: Axes, below: Axes, found: RegionFit) -> None:
     samples = Samples(region.values, region.rtol, region.atol)
     k, shown = samples.k, spread(len(samples.k), 40)
     points = region.points[k]
-    above.set_title(f"{region.name}: {found.verdict}")
+    above.set_title(literal(f"{region.name}: {found.verdict}"))
     above.plot(points[shown], np.abs(samples.values[shown]), "ko", ms=3.5, label="solved")
     above.set_yscale("log", nonpositive="mask")
     above.set_ylabel("probability" if region.geometric else "density")

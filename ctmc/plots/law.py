@@ -8,68 +8,39 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctmc.errors import InputError
-from ctmc.plots.canvas import figure
+from ctmc.plots.canvas import Canvas, drawing, literal, save_figure
+from ctmc.plots.joint import draw_joint, lattice_joint, observer_joint, visible
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.axes import Axes
 
 _POINTS = 300
-_DECADES = 12
-_MOST_PANELS, _MOST_BARS = 4, 30
+_MOST_PANELS, _MOST_BARS = 6, 30
 
 
 def plot_law(path: str | os.PathLike[str], law: Any, title: str, save: bool = True) -> None:
-    """Draw the law to a file. Every process of a run takes part, and the one to `save` draws."""
-    if hasattr(law, "joint_sample"):
-        picture: Any = _joint, *_joint_data(law)
-    elif hasattr(law, "density"):
-        picture = _density, law
-    elif hasattr(law, "reward"):
-        picture = _states, law
-    else:
-        picture = _masses, law
+    """Draw the law to a file. Every process of a run takes part, and the one to `save` writes."""
+    with drawing(None, title) as canvas:
+        draw_law(canvas, law)
     if save:
-        with figure(path, (8, 7) if picture[0] is _joint else (9, 4)) as canvas:
-            canvas.suptitle(title, fontsize=10, wrap=True)
-            picture[0](canvas, *picture[1:])
+        save_figure(path, canvas.figure)
 
 
-def _joint_data(law: Any) -> tuple[Any, ...]:
-    marginals = [np.asarray(law.marginal(name)) for name in "QS"]
-    # Show the states that hold all but a millionth of the mass.
-    ends = [min(len(m), max(8, int((m.cumsum() < 1 - 1e-6).sum()) + 2)) for m in marginals]
-    points = [np.arange(0, end, -(-end // _POINTS)) for end in ends]
-    joint = np.asarray(law.joint_sample(*points))
-    return points, joint, [m[shown] for m, shown in zip(marginals, points, strict=True)]
+def draw_law(canvas: Canvas, law: Any) -> None:
+    """The picture that suits the law. It reads marginals and kept states, never the whole box."""
+    if hasattr(law, "joint_sample"):
+        draw_joint(canvas, observer_joint(law))
+    elif hasattr(law, "density"):
+        _density(canvas, law)
+    elif not hasattr(law, "reward"):
+        _masses(canvas, law)
+    elif joint := lattice_joint(law):
+        draw_joint(canvas, joint)
+    else:
+        _marginals(canvas, _marginal_laws(law))
 
 
-def _joint(canvas: Figure, points: list[Any], joint: Any, marginals: list[Any]) -> None:
-    from matplotlib.colors import LogNorm
-
-    grid = canvas.add_gridspec(2, 2, width_ratios=(4, 1), height_ratios=(1, 4))
-    main = canvas.add_subplot(grid[1, 0])
-    top = canvas.add_subplot(grid[0, 0], sharex=main)
-    side = canvas.add_subplot(grid[1, 1], sharey=main)
-    floor = joint.max() * 10.0**-_DECADES
-    cells = np.maximum(joint.T, floor / 10)
-    mesh = main.pcolormesh(*points, cells, norm=LogNorm(floor, joint.max()), rasterized=True)
-    main.set(xlabel="queue length Q", ylabel="speed S")
-    main.grid(False)
-    _whole_ticks(main.xaxis, main.yaxis)
-    # The lines Q = 0 and S = 0 can hold most of the mass, so keep them clear of the frame.
-    main.use_sticky_edges = False
-    main.margins(0.015)
-    canvas.colorbar(mesh, ax=side, label="P(Q, S)", extend="min", aspect=40)
-    lowest = max(min(m.min() for m in marginals) / 2, floor)
-    top.semilogy(points[0], marginals[0])
-    top.set(ylabel="P(Q)", ylim=(lowest, 1))
-    top.tick_params(labelbottom=False)
-    side.semilogx(marginals[1], points[1])
-    side.set(xlabel="P(S)", xlim=(lowest, 1))
-    side.tick_params(labelleft=False)
-
-
-def _masses(canvas: Figure, law: Any) -> None:
+def _masses(canvas: Canvas, law: Any) -> None:
     counts: list[int] = []
     masses: list[float] = []
     k = 0
@@ -80,51 +51,66 @@ def _masses(canvas: Figure, law: Any) -> None:
             break
         counts.append(k)
         k += 1 + k // _POINTS
-    for axes, scale in zip(canvas.subplots(1, 2), ("linear", "log"), strict=True):
+    panels = [canvas.ax] if canvas.ax else canvas.whole(9, 4).subplots(1, 2)[::-1]
+    for axes, scale in zip(panels, ("log", "linear"), strict=False):
         shown = len(counts)
         if scale == "linear":
             shown = np.flatnonzero(np.array(masses) >= 1e-3 * max(masses))[-1] + 2
         axes.plot(counts[:shown], masses[:shown], marker="." if shown < 120 else "")
         axes.set(xlabel="customers k", ylabel="P(k)", yscale=scale)
-        _whole_ticks(axes.xaxis)
+        axes.locator_params("x", integer=True)
 
 
-def _states(canvas: Figure, law: Any) -> None:
-    """A user's chain: the law of each of its first few variables, or else of its states."""
-    space, pi = law.space, law.space.flatten(np.asarray(law.pi))
-    panels = {}
-    for name in list(space.variables)[:_MOST_PANELS]:
-        values, which = np.unique(space.flatten(space.variables[name]), return_inverse=True)
-        panels[name] = values, np.bincount(which, pi)
-    named = space.names is not None and space.size <= _MOST_BARS
-    panels = panels or {"state": (space.names if named else np.arange(space.size), pi)}
-    grid = canvas.subplots(1, len(panels), squeeze=False)[0]
-    for axes, (name, (values, masses)) in zip(grid, panels.items(), strict=True):
-        numbers = values.dtype.kind in "iuf"
-        if len(values) <= _MOST_BARS:
-            axes.bar(values if values.dtype.kind in "iu" else values.astype(str), masses)
-        else:
-            axes.plot(values if numbers else np.arange(len(values)), masses)
-        if values.dtype.kind in "iu":
-            _whole_ticks(axes.xaxis)
-        elif len(values) > 4:
-            axes.tick_params("x", labelrotation=60)
-        axes.set_xlabel(name)
-        if masses[masses > 0].min() < 1e-3 * masses.max():
-            axes.set_yscale("log", nonpositive="clip" if len(values) <= _MOST_BARS else "mask")
-    grid[0].set_ylabel("probability")
+def _marginal_laws(law: Any) -> dict[str, tuple[Any, Any]]:
+    """The values and probabilities of the first few variables, or else of the states."""
+    if not hasattr(law, "space"):  # an exact law
+        names = list(dict(law.levels.lattice.variables))
+    elif not (names := list(law.extents)):
+        columns, pi = law.kept()
+        if not law.space.variables and law.space.names is not None and len(pi) <= _MOST_BARS:
+            return {"state": (law.space.names, pi)}
+        found = {n: np.unique(columns[n], return_inverse=True) for n in [*columns][:_MOST_PANELS]}
+        return {name: (values, np.bincount(which, pi)) for name, (values, which) in found.items()}
+    laws = {}
+    for name in names[:_MOST_PANELS]:
+        masses = np.asarray(law.marginal(name))
+        shown = visible(masses, 1e-12) if len(masses) > _MOST_BARS else range(len(masses))
+        laws[name] = np.arange(shown.start, shown.stop), masses[shown.start : shown.stop]
+    return laws
 
 
-def _whole_ticks(*axes: Any) -> None:
-    for axis in axes:
-        axis.get_major_locator().set_params(integer=True)
+def _marginals(canvas: Canvas, laws: dict[str, tuple[Any, Any]]) -> None:
+    panels = canvas.panels(len(laws), "variable")
+    for axes, (name, (values, masses)) in zip(panels, laws.items(), strict=True):
+        _marginal(axes, values, masses)
+        axes.set(xlabel=literal(name), ylabel="probability")
 
 
-def _density(canvas: Figure, law: Any) -> None:
+def _marginal(axes: Axes, values: Any, masses: Any) -> None:
+    few, whole = len(values) <= _MOST_BARS, values.dtype.kind in "iu"
+    if few:
+        axes.bar(values if whole else [literal(value) for value in values], masses)
+    else:
+        x = values if values.dtype.kind in "iuf" else np.arange(len(values))
+        # Of a very long law, the likeliest state of each stretch stands for it.
+        starts = np.arange(0, len(x), -(-len(x) // (30 * _POINTS)))
+        peaks = np.maximum.reduceat(masses, starts)
+        axes.plot(x[starts][peaks > 0], peaks[peaks > 0])
+    if whole:
+        axes.locator_params("x", integer=True)
+    elif len(values) > 4:
+        axes.tick_params("x", labelrotation=60)
+    if masses[masses > 0].min() < 1e-3 * masses.max():
+        axes.set_yscale("log", nonpositive="clip" if few else "mask")
+
+
+def _density(canvas: Canvas, law: Any) -> None:
     x = np.linspace(0, float(law.quantile(0.9999)) or 1.0, _POINTS)
-    left, right = canvas.subplots(1, 2)
+    left, right = (canvas.ax, None) if canvas.ax else canvas.whole(9, 4).subplots(1, 2)
     left.plot(x[1:], np.asarray(law.density(x[1:])))
     left.set(xlabel="workload x", ylabel="density", ylim=(0, None))
+    if right is None:
+        return
     cdf = np.asarray(law.cdf(x))
     right.plot(x, cdf)
     right.plot(0, cdf[0], "o", color="C0", label=f"atom at 0: {cdf[0]:.4g}")

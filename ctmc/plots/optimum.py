@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import os
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ctmc.plots.canvas import figure
+from ctmc.plots.canvas import Canvas, literal
 from ctmc.plots.scales import scale_of
 from ctmc.studies.optimize import Optimum
 
@@ -15,16 +14,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def plot_optimum(path: str | os.PathLike[str], found: Optimum, goal: str, title: str) -> None:
+def draw_optimum(canvas: Canvas, found: Optimum) -> None:
     """The curve over one parameter. With more, for each the best that was seen at each value."""
-    columns = min(len(found.best), 3)
-    rows = -(-len(found.best) // columns)
-    with figure(path, (3.5 + 3.5 * columns, 0.6 + 4 * rows)) as canvas:
-        canvas.suptitle(title, wrap=True)
-        for number, name in enumerate(found.best, 1):
-            axes = canvas.add_subplot(rows, columns, number)
-            _draw(axes, found, name)
-            axes.set_ylabel(goal)
+    for axes, name in zip(canvas.panels(len(found.best), "parameter"), found.best, strict=True):
+        _draw(axes, found, name)
+        axes.set(xlabel=literal(name), ylabel=literal(found.goal))
 
 
 def _draw(axes: Axes, found: Optimum, name: str) -> None:
@@ -47,13 +41,13 @@ def _draw(axes: Axes, found: Optimum, name: str) -> None:
     for number, other in enumerate(found.others):
         label = None if number else "local optimum"
         axes.plot(other.parameters[name], other.value, "C1o", mfc="none", ms=8, label=label)
-    label = f"{found.value:.6g} at {name} = {found.best[name]:.6g}"
+    label = f"{found.value:.6g} at {literal(name)} = {found.best[name]:.6g}"
     axes.plot(found.best[name], found.value, "C3*", ms=13, label=label)
     if skipped.size:
         floor = axes.get_xaxis_transform()
         axes.plot(skipped, 0 * skipped + 0.02, "kx", ms=5, transform=floor, label="skipped")
 
-    axes.set(xscale=scale_of(np.r_[places, skipped]), yscale=scale_of(y), xlabel=name)
+    axes.set(xscale=scale_of(np.r_[places, skipped]), yscale=scale_of(y))
     typical = 4 * np.quantile(distance[best], 0.8)
     if axes.get_yscale() == "linear" and 0 < typical < distance.max():
         # Near instability the goal soars, and would flatten all the rest.

@@ -40,7 +40,7 @@ def part(parameters: Mapping[str, Any], path: Path) -> Any:
                 raise InputError(f"To vary {name}, give the distribution {whole}.")
             fields = [field.name for field in dataclasses.fields(value)]
             checks.one_of(f"parameter of {whole}", step, fields)
-        elif not (isinstance(value, list | tuple) or getattr(value, "ndim", 0)):
+        elif not (isinstance(value, list | tuple) or getattr(value, "shape", ()) != ()):
             raise InputError(f"To vary {name}, give the list {whole} that it is an entry of.")
         elif step >= len(value):
             raise InputError(f"There is no {name}: {whole} is {value}, counted from 0.")

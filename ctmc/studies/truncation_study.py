@@ -182,9 +182,8 @@ def truncation_study(
         errors = [_distance(a, b) for a, b in itertools.pairwise(solves.results)]
         note = f"No truncation up to {largest.truncation:,} was shown to meet tol = {tol:g}. {note}"
     rate = _rate([point.truncation for point in points], errors)
-    return TruncationStudy(
-        points, rate, smallest, tol, "block" if edge is None else edge, note.strip()
-    )
+    rule = getattr(model, "edge", "block") if edge is None else edge
+    return TruncationStudy(points, rate, smallest, tol, rule, note.strip())
 
 
 def _by_size(model: Model, truncations: Iterable[Truncation]) -> dict[int, Truncation]:

@@ -1,6 +1,5 @@
 """Find the line of a user's own code from which an error came."""
 
-import site
 import sysconfig
 import traceback
 from pathlib import Path
@@ -38,8 +37,9 @@ def shown_path(filename: str) -> str:
 
 def _is_library(filename: str) -> bool:
     package = Path(ctmc.errors.__file__).parent
-    homes = [*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), site.getusersitepackages()]
+    homes = [package, Path(sysconfig.get_path("stdlib"))]
     if (package.parent / "models" / "observer").is_dir():  # a checkout keeps the models beside it
-        homes.append(str(package.parent / "models"))
+        homes.append(package.parent / "models")
     path = Path(filename)
-    return not path.is_file() or any(path.is_relative_to(home) for home in (str(package), *homes))
+    installed = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
+    return installed or not path.is_file() or any(map(path.is_relative_to, homes))

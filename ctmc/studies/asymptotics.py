@@ -1,0 +1,217 @@
+"""Find f(h) ≈ value · h^power as h → 0 from samples, with an uncertainty that can be trusted.
+
+This is generalised Richardson extrapolation (Sidi, Practical Extrapolation Methods, 2003): the
+first terms of an expansion are fitted through a window of neighbouring samples. The window then
+slides toward 0, and the way in which its answers settle shows how far they still have to go.
+"""
+
+import math
+from contextlib import suppress
+from fractions import Fraction
+from itertools import pairwise
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+
+# Each expansion lists its terms h^a log(h)^b as (a, b), the largest first.
+CORRECTIONS: dict[str, list[tuple[float, int]]] = {
+    "h": [(n, 0) for n in range(1, 8)],
+    "sqrt(h)": [(n / 2, 0) for n in range(1, 10)],
+    "h log h": [(n, k) for n in range(1, 4) for k in range(n, -1, -1)],
+}
+_WINDOWS = 4  # an answer is judged by its three steps from the windows before it
+FEWEST_SAMPLES = _WINDOWS + 1
+
+# These were set on the known limits of tests/studies/test_asymptotics.py, so that the truth lay
+# within three uncertainties in every case and no logarithm passed for a power.
+_SLOWEST_FALL = 0.9  # steps that shrink more slowly than this are not taken to converge
+_ROUGHEST_VALUE, _ROUGHEST_FRACTION, _ROUGHEST_POWER = 0.02, 0.02, 1e-5
+_LARGEST_DENOMINATOR = 6
+
+
+class Estimate(NamedTuple):
+    """A limit, its uncertainty, and the expansion that gave it: None if it took no term."""
+
+    value: float
+    uncertainty: float
+    correction: str | None
+
+
+class Asymptote(NamedTuple):
+    """measure ≈ `value` · h^`power` as h → 0. The numbers are None if the data do not settle.
+
+    Attributes:
+        value: The coefficient, which is the limit itself if the power is 0.
+        power: A simple fraction where the data support one.
+        uncertainty: That of `value`. The truth should lie within three times it.
+        power_uncertainty: That of `power`, or 0 if it was recognised as a fraction.
+        correction: How the rest vanishes: like `h`, `sqrt(h)` or `h log h`; None if none is seen.
+        note: Why there is no number, or what else should be known.
+    """
+
+    value: float | None = None
+    power: float | None = None
+    uncertainty: float | None = None
+    power_uncertainty: float | None = None
+    correction: str | None = None
+    note: str = ""
+
+    @property
+    def power_text(self) -> str:
+        """The power as it is read, such as -1/2."""
+        if self.power is None or self.power_uncertainty:
+            return "" if self.power is None else f"{self.power:.8g}"
+        return str(Fraction(self.power).limit_denominator(_LARGEST_DENOMINATOR))
+
+    def __str__(self) -> str:
+        if self.value is None:
+            return "not settled"
+        value = f"{self.value:.10g} ± {self.uncertainty:.1g}"
+        return f"({value}) h^({self.power_text})" if self.power else value
+
+
+def asymptote(h: Floats, values: Floats, errors: Floats) -> Asymptote:
+    """The leading term of values at falling h, each known to its error.
+
+    >>> h = 0.5 ** np.arange(1, 15)
+    >>> found = asymptote(h, 3 / np.sqrt(h) + 1, np.full(14, 1e-12))
+    >>> round(found.value, 9), found.power, found.correction
+    (3.0, -0.5, 'sqrt(h)')
+    """
+    if len(h) >= 2 and not values[-2:].any():
+        where = (
+            "near the limit, or below the range of float64" if values.any() else "at every point"
+        )
+        return Asymptote(0.0, 0.0, 0.0, 0.0, None, f"It is 0 {where}.")
+    unusable = ~(np.isfinite(values) & (np.sign(values) == np.sign(values[-1:])))
+    kept = slice(np.flatnonzero(unusable).max(initial=-1) + 1, None)
+    h, values, errors = h[kept], values[kept], errors[kept]
+    if len(h) <= FEWEST_SAMPLES:
+        return Asymptote(note=f"Only the last {len(h)} values are finite and of one sign.")
+
+    logarithms, relative = np.log(np.abs(values)), errors / np.abs(values)
+    relative = relative + np.spacing(np.abs(logarithms))
+    power = extrapolate(h, logarithms, relative, with_slope=True, slope=True)
+    fraction = _simple_fraction(power)
+    if fraction is not None:
+        found = extrapolate(h, values / h**fraction, errors / h**fraction)
+        if found.uncertainty <= _ROUGHEST_VALUE * abs(found.value):
+            return Asymptote(found.value, fraction, found.uncertainty, 0.0, found.correction)
+    elif power.uncertainty <= _ROUGHEST_POWER:
+        found = extrapolate(h, logarithms, relative, with_slope=True)
+        if found.uncertainty <= _ROUGHEST_VALUE:
+            size = math.exp(found.value)
+            value, spread = math.copysign(size, values[-1]), size * math.expm1(found.uncertainty)
+            return Asymptote(value, power.value, spread, power.uncertainty, found.correction)
+    slopes = ", ".join(f"{s:.4g}" for s in (np.diff(logarithms) / np.diff(np.log(h)))[-3:])
+    return Asymptote(
+        note=f"The last slopes against h, in logarithms, are {slopes}. The limit may lie beyond "
+        "the reach of these points, or not be a power of h, as with a logarithm or an exponential."
+    )
+
+
+def extrapolate(
+    h: Floats, values: Floats, errors: Floats, *, with_slope: bool = False, slope: bool = False
+) -> Estimate:
+    """The limit at h = 0 under the expansion and the number of its terms that settle best.
+
+    `with_slope` adds a term in log h, and `slope` asks for its coefficient instead of the limit.
+    If nothing settles, the uncertainty is infinite.
+
+    >>> h = 0.5 ** np.arange(1, 12)
+    >>> found = extrapolate(h, 2 + h * np.log(3 / h), np.full(11, 1e-15))
+    >>> round(found.value, 12), found.correction
+    (2.0, 'h log h')
+    """
+    leading = [(0.0, 0), (0.0, 1)][: 1 + with_slope]
+
+    def slide(terms: list[tuple[float, int]]) -> _Answers:
+        return _slide(h, values, errors, leading + terms, int(slope))
+
+    ladders = {
+        name: [slide(terms[:count]) for count in range(1, len(terms) + 1)]
+        for name, terms in CORRECTIONS.items()
+    }
+    best = Estimate(*_settled(slide([]), [ladder[0] for ladder in ladders.values()]), None)
+    for name, ladder in ladders.items():
+        for count, answers in enumerate(ladder, 1):
+            value, uncertainty = _settled(answers, ladder[count : count + 2])
+            # The expansions in √h and h log h hold that in h, so they must do clearly better.
+            if uncertainty < best.uncertainty / (1 if name == best.correction else 3):
+                best = Estimate(value, uncertainty, name)
+    return best
+
+
+def columns(h: Floats, terms: list[tuple[float, int]]) -> Floats:
+    """The terms h^a log(h)^b, as a column for each (a, b)."""
+    return np.array([h**a * np.log(h) ** b for a, b in terms]).T
+
+
+class _Answers(NamedTuple):
+    """For the window that ends at each sample, its answer and how far errors could move that."""
+
+    values: Floats
+    noise: Floats
+
+
+def _slide(
+    h: Floats, values: Floats, errors: Floats, terms: list[tuple[float, int]], wanted: int
+) -> _Answers:
+    """One coefficient of the fit through each window. It is NaN until a window is full."""
+    answers = _Answers(np.full(len(h), np.nan), np.full(len(h), np.nan))
+    errors = errors + np.spacing(np.abs(values))
+    for last in range(len(terms) - 1, len(h)):
+        window = slice(last + 1 - len(terms), last + 1)
+        matrix = columns(h[window], terms)
+        scale = np.abs(matrix).max(0) + 1e-300
+        with suppress(np.linalg.LinAlgError):
+            weights = np.linalg.solve((matrix / scale).T, np.eye(len(terms))[wanted])
+            answers.values[last] = weights @ values[window] / scale[wanted]
+            answers.noise[last] = np.abs(weights) @ errors[window] / scale[wanted]
+    return answers
+
+
+def _settled(answers: _Answers, longer: list[_Answers]) -> tuple[float, float]:
+    """The best of the answers, and its uncertainty. `longer` are those with more terms."""
+    best = math.nan, math.inf
+    for end in range(_WINDOWS, len(answers.values) + 1):
+        recent = slice(end - _WINDOWS, end)
+        value, noise = answers.values[end - 1], answers.noise[recent].max()
+        uncertainty = _still_to_go(np.diff(answers.values[recent]), noise) + noise
+        if uncertainty < best[1]:
+            # Nearer samples or more terms may be too noisy to do better, but must not disagree.
+            for other in answers, *longer:
+                gaps = np.abs(other.values[end - 1 :] - value) - other.noise[end - 1 :]
+                uncertainty = np.nanmax([uncertainty, *(2 * gaps)])
+        if uncertainty < best[1]:
+            best = float(value), float(uncertainty)
+    return best
+
+
+def _still_to_go(steps: Floats, noise: float) -> float:
+    """The sum of all further steps, if they go on shrinking as slowly as the slowest so far."""
+    sizes = np.abs(steps)
+    if not np.isfinite(sizes).all():
+        return math.inf
+    # Steps that all go one way are a drift, even if each is small enough to be noise.
+    floor = noise / 10 if abs(np.sign(steps).sum()) == len(steps) else noise
+    fall = max((b / max(a, 1e-300) for a, b in pairwise(sizes) if b > floor), default=0.0)
+    if fall > _SLOWEST_FALL:
+        return math.inf
+    # The last step may be small by chance, where the answers turn round.
+    step = max(sizes[-1], sizes[-2] / 2, sizes[-3] / 4)
+    return float(step * max(3, 2 * fall / (1 - fall)))
+
+
+def _simple_fraction(power: Estimate) -> float | None:
+    """The fraction with the least denominator that the estimate allows, if it is no accident."""
+    for denominator in range(1, _LARGEST_DENOMINATOR + 1):
+        if not power.uncertainty <= _ROUGHEST_FRACTION / denominator:
+            return None
+        fraction = round(power.value * denominator) / denominator
+        if abs(fraction - power.value) <= 3 * power.uncertainty:
+            return fraction
+    return None

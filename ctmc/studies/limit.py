@@ -1,0 +1,288 @@
+"""Take one parameter of any model to a limit, and find how its measures behave there."""
+
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctmc.errors import InputError, SolveError
+from ctmc.results import display
+from ctmc.runtime import checks
+from ctmc.runtime.devices import Device
+from ctmc.solve import Problem, make_request, solve
+from ctmc.solvers.request import Request
+from ctmc.studies.approach import INVALID, Approach, approaches
+from ctmc.studies.asymptotics import Asymptote, asymptote
+from ctmc.studies.family import Family, Subject
+from ctmc.studies.frames import to_frame
+from ctmc.studies.progress_bar import progress_bar
+from ctmc.studies.solving import Ask, check_request, closed_form, usual_measures
+from ctmc.studies.user_code import reason
+
+# h halves from point to point, so these span over three decades, and twelve.
+_FEWEST_POINTS, _MOST_POINTS = 12, 40
+_PATIENCE = 5  # points that may pass without halving an uncertainty
+# "Unstable" is believed after a solve below this size. After a larger one it may mean "too large".
+_SMALL = 10**5
+
+
+class Point(NamedTuple):
+    """One solve on the way to a limit, at distance `h`, with the error of each measure."""
+
+    parameters: dict[str, float]
+    h: float
+    measures: dict[str, float]
+    errors: dict[str, float]
+    states: int
+    seconds: float
+
+
+@dataclass(frozen=True, repr=False)
+class LimitStudy:
+    """How each measure behaves near a limit. `study["mean"]` is `study.limits["mean"]`.
+
+    Attributes:
+        toward: The parameter and its limit.
+        h: The distance to the limit in terms of the parameter, such as `1 - lam`.
+        limits: For each measure, the `value`, `power` and `uncertainty` in
+            measure ≈ value · h^power. They are None if the data do not settle.
+        points: The solves, by falling h.
+        notes: Why the points end where they do, if not because the accuracy was reached.
+
+    >>> machine = lambda repair: ctmc.Chain.from_generator([[-1, 1], [repair, -repair]])
+    >>> study = ctmc.limit(machine, {"repair": math.inf}, measures="pmf[1]")
+    >>> print(study.h, study.settled, round(study["pmf[1]"].value, 6), study["pmf[1]"].power)
+    1/repair True 1.0 1.0
+    """
+
+    toward: dict[str, float]
+    h: str
+    limits: dict[str, Asymptote]
+    points: tuple[Point, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def settled(self) -> bool:
+        """Whether every measure has a number."""
+        return all(found.value is not None for found in self.limits.values())
+
+    def table(self) -> list[dict[str, Any]]:
+        """One flat record for each point, as `pandas.DataFrame` takes them."""
+        return [{"h": p.h, **p.parameters, **p.measures, "states": p.states} for p in self.points]
+
+    def to_frame(self) -> Any:
+        """The table as a pandas frame, whose index is the parameter.
+
+        Raises:
+            InputError: If pandas is not installed.
+        """
+        return to_frame(self.table(), list(self.toward))
+
+    def __getitem__(self, measure: str) -> Asymptote:
+        checks.one_of("measure", measure, self.limits)
+        return self.limits[measure]
+
+    def __repr__(self) -> str:
+        return display.as_text(*self._shown())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(*self._shown())
+
+    def _shown(self) -> tuple[str, list[dict[str, Any]]]:
+        records = [
+            {"measure": name, "limit": str(found), "correction": found.correction}
+            | ({"note": found.note} if any(x.note for x in self.limits.values()) else {})
+            for name, found in self.limits.items()
+        ]
+        return f"Limits as h = {self.h} → 0, from {len(self.points)} points", records
+
+
+def limit(
+    model: Subject,
+    toward: Mapping[str, float] | str,
+    *,
+    measures: Sequence[str] | str = (),
+    accuracy: float = 1e-6,
+    seconds: float = 60.0,
+    tol: float | None = None,
+    method: str = "auto",
+    backend: str = "auto",
+    initial: Any = None,
+    exact: bool = False,
+    device: str | Device | None = None,
+    progress: bool = True,
+) -> LimitStudy:
+    """Find measure ≈ value · h^power, where h is the distance of a parameter to its limit.
+
+    Toward infinity h = 1/x. The model is solved as h halves, on the side where it is valid and
+    stable, and the measures are extrapolated with corrections in h, √h or h log h. The result is
+    numerical evidence, not a proof. A measure whose data do not settle gets no number, but a note.
+
+    Arguments:
+        model: A model, or a function from the parameter to a model, a lattice or a chain. Its own
+            value of the parameter picks the side and, toward 0 or infinity, the first point.
+        toward: The parameter and its limit, as in `{"nu": 0}`, `{"nu": math.inf}` or `"nu=0"`.
+        measures: By default a model's usual ones, or else the means, labels and rewards.
+        accuracy: The relative uncertainty at which to stop.
+        seconds: No solve is begun that would likely end after this time.
+        tol, method, backend, initial, device: As for `stationary`.
+        exact: Whether to evaluate the closed form, `exact()`, instead of solving the chain.
+        progress: Whether to show a bar, on a terminal.
+
+    Raises:
+        InputError: If the model is not valid and stable on either side, right up to the limit.
+        SolveError: If no point could be solved.
+
+    >>> queue = lambda lam: ctmc.Lattice({"Q": None}, [ctmc.Step(lam, Q=+1), ctmc.Step(1, Q=-1)])
+    >>> found = ctmc.limit(queue, {"lam": 1}, measures="mean[Q]")["mean[Q]"]
+    >>> print(round(found.value, 6), found.power)
+    1.0 -1.0
+    """
+    name, target = _read(toward)
+    checks.positive("accuracy", accuracy)
+    checks.positive("seconds", seconds)
+    family = Family(model, [name])
+
+    def ask(problem: Problem) -> Request:
+        names = measures or usual_measures(problem)
+        request = make_request(
+            problem,
+            measures=names,
+            tol=tol,
+            method=method,
+            backend=backend,
+            initial=initial,
+            device=device,
+        )
+        # Near a limit a measure is often tiny, and it is its relative error that counts.
+        return replace(request, entrywise=True)
+
+    check_request(Request(method=method, backend=backend, initial=initial), exact)
+    with progress_bar(f"Toward {name} = {target:g}", None, progress) as tick:
+        walk = _Walk(ask, exact, time.perf_counter() + seconds, tick)
+        way = walk.begin(approaches(family, target, ask))
+        note = walk.inward(way, accuracy)
+        walk.outward(way)
+    notes = (note,) if note else ()
+    return LimitStudy({name: target}, way.formula, walk.limits(), tuple(walk.points), notes)
+
+
+class _Walk:
+    """The solves of one study, by falling h."""
+
+    def __init__(self, ask: Ask, exact: bool, deadline: float, tick: Callable[[], None]) -> None:
+        self.ask, self.exact, self.deadline, self.tick = ask, exact, deadline, tick
+        self.points: list[Point] = []
+
+    def begin(self, ways: list[Approach]) -> Approach:
+        """Solve a first point, moving nearer while the model is invalid or unstable."""
+        failures: list[tuple[Approach, float, Exception]] = []
+        for nearer in range(0, 24, 2):
+            for way in ways:
+                h = way.first * 2.0**-nearer
+                try:
+                    self.points.append(self._solve(way, h))
+                    return way
+                except (*INVALID, SolveError) as error:
+                    failures.append((way, h, error))
+            # An error that no value changes, such as an unknown measure, is the input's.
+            if len({str(error) for *_, error in failures[:: len(ways)]}) == 1 and nearer >= 4:
+                raise failures[0][2]
+            if time.perf_counter() > self.deadline:
+                break
+        way, h, failure = failures[0]
+        kind = SolveError if isinstance(failure, SolveError) else InputError
+        raise kind(
+            f"No point near {way.name} = {way.target:.15g} could be solved. At {way.name} = "
+            f"{way.at(h):g}: {reason(failure)}"
+        )
+
+    def inward(self, way: Approach, accuracy: float) -> str:
+        """Halve h until the measures are known, and return why it ended if they are not."""
+        history: list[dict[str, Asymptote]] = []
+        while len(self.points) < _MOST_POINTS and (h := self.points[-1].h / 2) > way.nearest:
+            place = f"{way.name} = {way.at(h):.10g}"
+            if time.perf_counter() + self._next_seconds() > self.deadline:
+                return f"There was no time for {place}. More seconds would reach nearer."
+            try:
+                self.points.append(self._solve(way, h))
+            except (*INVALID, SolveError) as error:
+                unstable = "unstable" in str(error) and self.points[-1].states < _SMALL
+                if isinstance(error, SolveError) and not unstable:
+                    return f"The points end before {place}: {error}"
+                raise InputError(
+                    f"The model does not hold all the way to {way.name} = {way.target:.15g}. "
+                    f"At {place}: {reason(error)}"
+                ) from None
+            if len(self.points) >= _FEWEST_POINTS:
+                history.append(self.limits())
+                if all(_is_done([x[name] for x in history], accuracy) for name in history[0]):
+                    break
+        return ""
+
+    def outward(self, way: Approach) -> None:
+        """Make up too few points with ones further from the limit, which cost less."""
+        while len(self.points) < _FEWEST_POINTS and not (
+            way.family.is_whole(way.name) and self.points[0].h > 0.5
+        ):
+            if len(self.points) > 1 and self.points[0].states > 2 * self.points[-1].states:
+                return  # here it is the far points that are large
+            try:
+                self.points.insert(0, self._solve(way, 2 * self.points[0].h))
+            except (*INVALID, SolveError):
+                return
+
+    def limits(self) -> dict[str, Asymptote]:
+        h = np.array([point.h for point in self.points])
+        columns = {
+            name: np.array([(point.measures[name], point.errors[name]) for point in self.points]).T
+            for name in self.points[0].measures
+        }
+        return {name: asymptote(h, *column) for name, column in columns.items()}
+
+    def _solve(self, way: Approach, h: float) -> Point:
+        began = time.perf_counter()
+        x, problem = way.at(h), way.problem(h)
+        request, h = self.ask(problem), way.distance(x)
+        if not request.measures:
+            raise InputError("Name the measures whose limits are wanted, such as pmf[0].")
+        try:
+            result = (closed_form if self.exact else solve)(problem, request)
+        finally:
+            self.tick()
+        values = {name: float(value) for name, value in result.measures.items()}
+        # A model rounds its distance to a finite limit, as in 1 − λ.
+        rounding = 4 * np.spacing(abs(x)) / h if math.isfinite(way.target) else 0.0
+        relative = float(max(request.tol, result.truncation_error + result.grid_error) + rounding)
+        absolute = 0.0 if result.entrywise or result.truncation else float(result.error)
+        errors = {name: relative * abs(value) + absolute for name, value in values.items()}
+        seconds = time.perf_counter() - began
+        return Point({way.name: x}, h, values, errors, result.states, seconds)
+
+    def _next_seconds(self) -> float:
+        """A guess from the growth in states. Elimination costs somewhat more than linearly."""
+        before, last = self.points[-2:][0], self.points[-1]
+        return last.seconds * max(1.0, last.states / max(before.states, 1)) ** 1.25
+
+
+def _is_done(history: list[Asymptote], accuracy: float) -> bool:
+    """Whether a measure is known well enough, or no longer gains from nearer points."""
+    now, then = history[-1], history[-1 - _PATIENCE] if len(history) > _PATIENCE else Asymptote()
+    if now.value is None or now.uncertainty is None:
+        return False
+    stalled = then.uncertainty is not None and now.uncertainty > then.uncertainty / 2
+    return stalled or now.uncertainty <= accuracy * abs(now.value)
+
+
+def _read(toward: Mapping[str, float] | str) -> tuple[str, float]:
+    try:
+        pairs: Any = [toward.split("=")] if isinstance(toward, str) else toward.items()
+        ((name, value),) = pairs
+        if not math.isnan(target := float(value)):
+            return name.strip(), target
+    except (AttributeError, TypeError, ValueError):
+        pass
+    raise InputError(f"Give one parameter and its limit, such as nu=0 or nu=inf, not {toward!r}.")

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from ctmc.chains.matrix import CANCELLATION
 from ctmc.chains.space import StateSpace, annotated_space
 from ctmc.errors import InputError
 from ctmc.runtime import checks
@@ -64,7 +65,7 @@ def _search(
     traced: dict[int, Any] = {}
     for source, state in enumerate(states):  # the list grows as it is walked
         total, stays = 0.0, False
-        for target, rate in _moves(state, transitions(state)):
+        for target, rate in _moves(state, transitions(state), discrete):
             if not isinstance(rate, float):
                 traced[len(rates)], rate = rate, math.nan
             number = found.setdefault(target, len(states))
@@ -84,12 +85,13 @@ def _search(
     return states, np.asarray(sources), np.asarray(targets), values
 
 
-def _moves(state: Any, moves: Any) -> Iterator[tuple[Any, Any]]:
+def _moves(state: Any, moves: Any, discrete: bool) -> Iterator[tuple[Any, Any]]:
     """The moves that can happen, each with its rate as a float or a tracer."""
     if not isinstance(moves, Iterable):
         raise InputError(
             f"The transitions of {state!r} must be (state, rate) pairs, not {moves!r}."
         )
+    total, doubtful = float(discrete), []
     for move in moves.items() if isinstance(moves, Mapping) else moves:
         try:
             target, rate = move
@@ -99,13 +101,17 @@ def _moves(state: Any, moves: Any) -> Iterator[tuple[Any, Any]]:
             raise InputError(
                 f"A transition of {state!r} must be a pair (state, rate), but one is {move!r}."
             ) from None
-        if known and not 0 <= rate < math.inf:
+        if not known or 0 < rate < math.inf:
+            total += rate if known else 0.0
+            yield _hashable(target), rate
+        elif rate != 0:
+            doubtful.append((target, rate))
+    for target, rate in doubtful:
+        if not -CANCELLATION * total <= rate < 0:
             raise InputError(
                 f"The rate from state {state!r} to state {target!r} is {rate:g}, but must be "
                 "finite and at least 0."
             )
-        if not known or rate > 0:
-            yield _hashable(target), rate
 
 
 def _hashable(state: Any) -> Any:

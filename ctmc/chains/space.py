@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.chains.functions import call_by_name
+from ctmc.chains.matrix import CANCELLATION
+from ctmc.chains.naming import (
+    as_column,
+    counts_from,
+    is_labelled,
+    is_mask,
+    labelled,
+    listed,
+    lookup,
+    name_of,
+    plain,
+    spelling_free,
+)
 from ctmc.errors import InputError
 from ctmc.runtime import checks
 
@@ -24,6 +37,7 @@ class StateSpace:
     A solver's vectors hold `size` states. Users see them laid out in `shape`, to which the
     variables, labels and rewards broadcast. Where only some cells of that box are states, `cells`
     lists their flat positions. `truncated` lists the axes that cut off an infinite range.
+    Where a user's labels for the states are not all text, `keys` holds them as they were given.
     """
 
     shape: tuple[int, ...]
@@ -33,6 +47,7 @@ class StateSpace:
     names: NDArray[np.str_] | None = None
     cells: NDArray[np.intp] | None = None
     truncated: tuple[int, ...] = ()
+    keys: tuple[Any, ...] | None = None
 
     def __repr__(self) -> str:
         return f"StateSpace(shape={self.shape}, variables={list(self.variables)})"
@@ -63,17 +78,19 @@ class StateSpace:
         """
         if isinstance(state, Mapping):
             return self._find(state, state)
+        if (named := self._named(state)) >= 0:
+            return named
         if isinstance(state, tuple):
             if not self.variables:
-                return self.index(str(state))
+                return self.index(name_of(state))
             if len(state) != len(self.variables):
-                listed = ", ".join(self.variables)
+                wanted = ", ".join(self.variables)
                 shown = state[0] if len(state) == 1 else state
-                raise InputError(f"The state {shown} must give one value for each of {listed}.")
+                raise InputError(f"The state {shown} must give one value for each of {wanted}.")
             return self._find(dict(zip(self.variables, state, strict=True)), state)
         if isinstance(state, str):
             return self._index_of_text(state)
-        if self._has_numbers_as_names:
+        if self._has_numbers_as_names or (self.keys and not isinstance(state, int | np.integer)):
             return self._index_of_text(str(state))
         number = checks.whole_number("A state's number", state)
         if len(self.shape) > 1 and number > 0:
@@ -92,15 +109,18 @@ class StateSpace:
             return self.flatten(self.labels[states])
         if callable(states):
             return self.flatten(call_by_name(states, self.variables)).astype(bool)
+        if self._is_by_state(states) and is_mask(states):
+            return self.align(states, "The mask") != 0
         mask = np.zeros(self.size, bool)
-        if isinstance(states, str | tuple | Mapping) or not np.iterable(states):
-            states = [states]
-        else:
-            states = states if hasattr(states, "dtype") else list(states)
+        alone = isinstance(states, str | tuple | Mapping) or not np.iterable(states)
+        if alone or (isinstance(states, frozenset) and self._named(states) >= 0):
+            mask[self.index(states)] = True
+            return mask
+        states = states if hasattr(states, "dtype") else list(states)
         if hasattr(states, "dtype") or all(isinstance(state, int | np.bool_) for state in states):
-            array = np.asarray(states)
-            if array.dtype == bool:
-                return self._per_state(array, "A mask of states")
+            array = as_column(states)
+            if array.dtype == bool and (array.size == self.size or self._named(True) < 0):
+                return self.per_state(array, "A mask of states")
             if array.size == self.size > 1 and np.isin(array, (0, 1)).all():
                 raise InputError(
                     "Zeros and ones, one for each state, may be a mask or a list of states. Write "
@@ -115,10 +135,13 @@ class StateSpace:
         return mask
 
     def distribution(self, initial: Any, what: str = "initial") -> NDArray[np.float64]:
-        """A flat law from a vector of probabilities, one state, or a label (uniform on it)."""
-        given = isinstance(initial, list) or np.ndim(initial) > 0
+        """A flat law from probabilities in order or by state, one state, or a label (uniform)."""
+        if self._is_by_state(initial):
+            initial = self.align(initial, what, partial=True)
         if isinstance(initial, tuple):
             given = not self.variables and self.names is None
+        else:
+            given = isinstance(initial, list) or np.ndim(initial) > 0
         if not given:
             mask = self.select(initial)
             if not mask.any():
@@ -128,13 +151,124 @@ class StateSpace:
             numbers = np.asarray(initial, np.float64)
         except (TypeError, ValueError):
             raise InputError(f"{what} must be a state, a label or a vector of numbers.") from None
-        law = self._per_state(numbers, what)
-        if not (np.all(law >= 0) and abs(law.sum() - 1) < 1e-3):
+        law = self.per_state(numbers, what)
+        if not (np.all(law >= -CANCELLATION) and abs(law.sum() - 1) < 1e-3):
             raise InputError(
                 f"{what} must be probabilities that sum to 1, but its least entry is "
                 f"{law.min():g} and its sum {law.sum():g}."
             )
-        return law / law.sum()
+        return np.maximum(law, 0) / law.sum()
+
+    def align(self, values: Any, what: str, partial: bool | None = None) -> NDArray[Any]:
+        """One value per state, from a dict or a Series that is labelled by state.
+
+        If `partial`, states that are left out get 0. By default that holds for a dict, where it is
+        usual to list only what matters, and not for a Series.
+        """
+        labels, given, levels = labelled(values)
+        column, is_dict = as_column(given), isinstance(values, Mapping)
+        if column.shape != (len(labels),):
+            raise InputError(f"{what} must give one value for each of its labels.")
+        states = self.positions(labels, what, levels, in_order=not is_dict)
+        if not (is_dict if partial is None else partial):
+            self.require_all(states, what)
+        aligned = np.zeros(self.size, column.dtype)
+        aligned[states] = column
+        return aligned
+
+    def arrange(self, values: Any, what: str) -> Any:
+        """Numbers that are labelled by state, laid out in `shape`. Others are returned as given."""
+        if not is_labelled(values):
+            return values
+        flat = checks.reals(what, self.align(values, what))
+        if self.cells is None:
+            return flat.reshape(self.shape)
+        box = np.zeros(self.shape, flat.dtype)
+        box.flat[self.cells] = flat
+        return box
+
+    def positions(
+        self, labels: Sequence[Any], what: str, levels: Sequence[Any] = (), in_order: bool = False
+    ) -> NDArray[np.intp]:
+        """The state of each label, no two alike. `levels` may name the variables in a tuple.
+
+        With `in_order`, the numbers 0, 1, … that pandas gives by default stand for the positions,
+        unless they could be names or values of a variable.
+        """
+        by_levels = bool(levels) and set(levels) == set(self.variables)
+        numbered = self._has_numbers_as_names or (self.cells is not None and len(self.shape) == 1)
+        whole = in_order and len(labels) == self.size and not (numbered or by_levels)
+        if whole and isinstance(labels[0], int) and counts_from(labels, 0):
+            return np.arange(self.size)
+        if by_levels or (self.names is None and any(isinstance(x, tuple) for x in labels)):
+            order = levels if by_levels else self.variables
+            columns = (self.flatten(self.variables[name]).tolist() for name in order)
+            known = lookup(zip(*columns, strict=True))
+            found = [known.get(x if isinstance(x, tuple) else (x,), -1) for x in labels]
+        else:
+            found = [self._position(label) for label in labels]
+        if unknown := [label for label, state in zip(labels, found, strict=True) if state < 0]:
+            some = listed([self.name(state) for state in range(min(self.size, 3))])
+            advice = " To use such labels, give the chain `names`." * (self.names is None)
+            raise InputError(
+                f"{what} has labels that are no states: {listed(unknown)}. The states begin "
+                f"{some}.{self._if_cut or advice}"
+            )
+        if twice := [state for state, place in lookup(found).items() if place < 0]:
+            raise InputError(f"{what} has two values for state {self.name(twice[0])}.")
+        return np.array(found, np.intp)
+
+    def require_all(self, states: NDArray[np.intp], what: str) -> None:
+        """Refuse these positions if they leave a state out, and name it."""
+        if len(states) < self.size:
+            lacking = np.setdiff1d(np.arange(self.size), states)
+            more = f" and {len(lacking) - 5:,} more" if len(lacking) > 5 else ""
+            names = listed([self.name(state) for state in lacking[:5]])
+            raise InputError(f"{what} leaves out states: {names}{more}.")
+
+    def state_labels(self) -> Sequence[Any]:
+        """What a user calls each state: its label, its variables as a tuple, or its number."""
+        if self.names is not None:
+            return self.keys or self.names.tolist()
+        if len(self.variables) > 1 or (self.variables and self.cells is not None):
+            columns = [self.flatten(values).tolist() for values in self.variables.values()]
+            rows = list(zip(*columns, strict=True)) if len(columns) > 1 else columns[0]
+            if len(set(rows)) == self.size:
+                return rows
+        return range(self.size)
+
+    def _is_by_state(self, values: Any) -> bool:
+        """Whether values are labelled by state. A dict may instead be one state's variables."""
+        if not isinstance(values, Mapping) or not (values and self.variables):
+            return is_labelled(values)
+        words = self.names is None and all(str(key).isidentifier() for key in values)
+        return not (words or set(values) <= set(self.variables))
+
+    def _position(self, label: Any) -> int:
+        """As `index`, with −1 for no state. Where states have names, a number is no position."""
+        if self.names is not None:
+            return self._named(label)
+        try:
+            return -1 if isinstance(label, bool) else self.index(label)
+        except InputError:
+            return -1
+
+    def _named(self, label: Any) -> int:
+        """The state of this name, or −1. A name spelt otherwise counts if only one can be meant."""
+        if self.names is None:
+            return -1
+        name = name_of(label)
+        if name in self._by_name:
+            return self._by_name[name]
+        return self._by_meaning.get(spelling_free(name), -1)
+
+    @cached_property
+    def _by_name(self) -> dict[str, int]:
+        return lookup(() if self.names is None else self.names.tolist())
+
+    @cached_property
+    def _by_meaning(self) -> dict[Any, int]:
+        return lookup(map(spelling_free, self._by_name))
 
     @cached_property
     def _has_numbers_as_names(self) -> bool:
@@ -145,14 +279,13 @@ class StateSpace:
         advice = " If it lies beyond the truncation, name it in `measures`, or raise that."
         return advice if self.truncated else ""
 
-    def _per_state(self, values: NDArray[Any], what: str) -> NDArray[Any]:
+    def per_state(self, values: NDArray[Any], what: str) -> NDArray[Any]:
+        """Values that are flat already, or are laid out in `shape`, as a flat array."""
         if values.shape not in (self.shape, (self.size,)):
             raise InputError(f"{what} has shape {values.shape}, but the states {self.shape}.")
         return self.flatten(values) if values.shape == self.shape else values
 
     def _index_of_text(self, text: str) -> int:
-        if self.names is not None and (found := np.flatnonzero(self.names == text)).size:
-            return int(found[0])
         words = [word.strip() for word in text.strip().strip("()").split(",")]
         if self.variables and all("=" in word for word in words):
             pairs = (word.split("=", 1) for word in words)
@@ -196,23 +329,38 @@ def annotated_space(
     for keyword in unknown:
         checks.one_of("keyword", keyword, ("names", "variables", "labels", "rewards"))
 
-    def column(what: str, values: Any, dtype: Any = None) -> Any:
-        array = np.asarray(values, dtype)
+    def column(what: str, values: Any, numbers: bool = False) -> Any:
+        if is_labelled(values):  # 0 is a default for a reward, but not for a variable
+            values = space.align(values, what, None if numbers else False)
+        array = np.asarray(checks.reals(what, values), float) if numbers else as_column(values)
         if array.shape != (size,):
             raise InputError(f"{what} has shape {array.shape}, but there are {size} states.")
         if array.dtype.kind == "f" and not np.isfinite(array).all():
-            raise InputError(f"{what} is not finite at state {np.isfinite(array).argmin()}.")
+            state = space.name(int(np.isfinite(array).argmin()))
+            raise InputError(f"{what} is not finite at state {state}.")
         return array
 
-    if names is not None and not isinstance(names, np.ndarray):
-        names = [str(name) for name in names]
-    space = StateSpace(
-        (size,),
-        variables={name: column(f"Variable {name}", v) for name, v in (variables or {}).items()},
-        rewards={name: column(f"Reward {name}", v, float) for name, v in (rewards or {}).items()},
-        names=None if names is None else column("names", names, str),
+    def items(group: Any) -> Any:
+        return () if group is None else group.items()
+
+    space = _named_space(size, names)
+    space = replace(space, variables={n: column(f"Variable {n}", v) for n, v in items(variables)})
+    return replace(
+        space,
+        rewards={name: column(f"Reward {name}", values, True) for name, values in items(rewards)},
+        labels={name: space.select(states) for name, states in items(labels)},
     )
-    if space.names is not None and len(set(space.names.tolist())) < size:
-        distinct, counts = np.unique(space.names, return_counts=True)
-        raise InputError(f"Several states have the name {str(distinct[counts.argmax()])!r}.")
-    return replace(space, labels={name: space.select(v) for name, v in (labels or {}).items()})
+
+
+def _named_space(size: int, names: Sequence[Any] | None) -> StateSpace:
+    if names is None:
+        return StateSpace((size,))
+    keys = tuple(map(plain, names))
+    texts = list(map(name_of, keys))
+    if len(texts) != size:
+        raise InputError(f"names has shape ({len(texts)},), but there are {size} states.")
+    if len(set(texts)) < size:
+        repeated = next(name for name, place in lookup(texts).items() if place < 0)
+        raise InputError(f"Several states have the name {repeated!r}.")
+    as_text = all(type(key) is str or not isinstance(key, Hashable) for key in keys)
+    return StateSpace((size,), names=np.array(texts, str), keys=None if as_text else keys)

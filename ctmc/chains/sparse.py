@@ -10,10 +10,18 @@ import numpy as np
 
 from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.explore import Moves, explore
-from ctmc.chains.matrix import off_diagonal, square_size
+from ctmc.chains.matrix import (
+    absorbing_note,
+    frequencies,
+    off_diagonal,
+    square_size,
+    without_cancellation,
+)
+from ctmc.chains.naming import as_column
 from ctmc.chains.pattern import Pattern
 from ctmc.chains.product import from_product
 from ctmc.chains.space import StateSpace, annotated_space
+from ctmc.chains.tables import annotate, is_table, number_ends, read_table
 from ctmc.errors import InputError
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace
@@ -22,9 +30,18 @@ from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace
 class Chain(AbstractChain):
     """A finite Markov chain in continuous or discrete time. Rows are source states.
 
-    Build one with `from_generator`, `from_transition_matrix`, `from_rates`, `from_product` or
-    `explore`. The first three take, by keyword, `names` (one per state), `variables` and `rewards`
-    (name → one number per state) and `labels` (name → a mask, or a list of states).
+    Build one with `from_generator`, `from_transition_matrix`, `from_counts`, `from_rates`,
+    `from_product` or `explore`. The first four take these annotations by keyword. Wherever they
+    hold one value for each state, a dict or a Series is matched to the states by its labels.
+
+    Arguments:
+        names: A label for each state. Beside a matrix that has labels, it gives their order.
+        variables: For each name, one value for each state.
+        rewards: For each name, what each state earns in a unit of time.
+        labels: For each name, a mask or a list of states.
+
+    Raises:
+        InputError: An annotation does not fit the states.
 
     >>> chain = ctmc.Chain.from_generator([[-1, 1], [3, -3]], labels={"up": [0]})
     >>> print(round(ctmc.stationary(chain).prob("up"), 12))
@@ -45,17 +62,63 @@ class Chain(AbstractChain):
     def from_generator(matrix: Any, **annotations: Any) -> "Chain":
         """The chain with generator Q: Q[i, j] is the rate from i to j, and rows sum to 0.
 
-        The matrix may be a NumPy or JAX array, nested lists, or any SciPy sparse format.
+        Arguments:
+            matrix: A NumPy, JAX or SciPy array or nested lists; or, matched by label, a data frame,
+                a nested dict or a NetworkX graph. A dict, a graph or a frame with the columns
+                `from`, `to` and `rate` may leave out the diagonal.
+            **annotations: `names`, `variables`, `rewards` and `labels`, as in `Chain`.
+
+        Raises:
+            InputError: The matrix is no generator, or labels do not match.
+
+        >>> machine = ctmc.Chain.from_generator({"up": {"down": 1}, "down": {"up": 3}})
+        >>> print(round(ctmc.stationary(machine).pmf("up"), 12))
+        0.75
         """
-        return _from_matrix(matrix, False, annotations)
+        return _from_matrix(matrix, "ctmc", annotations)
 
     @staticmethod
     def from_transition_matrix(matrix: Any, **annotations: Any) -> "Chain":
         """The chain with P[i, j] the probability of a step from i to j. Rows sum to 1.
 
-        Rows that are off by at most 0.001 count as rounded: they are rescaled, with a note.
+        Rows that are off by at most 0.001 count as rounded, and rows that sum to 100 as per cent.
+        Both are rescaled, with a note. A state that has only a column absorbs.
+
+        Arguments:
+            matrix: In any of the forms that `from_generator` takes.
+            **annotations: `names`, `variables`, `rewards` and `labels`, as in `Chain`.
+
+        Raises:
+            InputError: The matrix is no transition matrix, or labels do not match.
+
+        >>> weather = ctmc.Chain.from_transition_matrix([[0.9, 0.1], [0.3, 0.7]])
+        >>> print(ctmc.stationary(weather).pi.round(12))
+        [0.75 0.25]
         """
-        return _from_matrix(matrix, True, annotations)
+        return _from_matrix(matrix, "dtmc", annotations)
+
+    @staticmethod
+    def from_counts(counts: Any, **annotations: Any) -> "Chain":
+        """The discrete chain with P[i, j] = N[i, j] / Σₖ N[i, k], for observed transitions N.
+
+        This is the maximum-likelihood estimate of P. A state that was never seen to be left
+        absorbs, with a note.
+
+        Arguments:
+            counts: In any of the forms that `from_generator` takes, such as a pandas crosstab or a
+                Counter of pairs of states. They need not be whole numbers.
+            **annotations: `names`, `variables`, `rewards` and `labels`, as in `Chain`.
+
+        Raises:
+            InputError: A count is negative or not finite, or labels do not match.
+
+        >>> from collections import Counter
+        >>> from itertools import pairwise
+        >>> days = ctmc.Chain.from_counts(Counter(pairwise("sssrs")))
+        >>> print(round(ctmc.stationary(days).pmf("s"), 12))
+        0.75
+        """
+        return _from_matrix(counts, "counts", annotations)
 
     @staticmethod
     def from_rates(
@@ -72,16 +135,36 @@ class Chain(AbstractChain):
         Repeated pairs add up, and moves from a state to itself are dropped. In discrete time the
         rates are probabilities, and the rest of each row stays put. The rates may be traced, which
         is the way to differentiate or batch a chain on a fixed pattern.
+
+        Arguments:
+            sources: The state that each move leaves: its number from 0, or a name as text.
+            targets: The state that each move enters.
+            rates: The rate or probability of each move.
+            size: The number of states. By default, as many as are mentioned.
+            discrete: Whether time is counted in steps.
+            **annotations: `names`, `variables`, `rewards` and `labels`, as in `Chain`.
+
+        Raises:
+            InputError: A rate is negative or not finite, or probabilities sum to more than 1.
+
+        >>> machine = ctmc.Chain.from_rates([0, 1], [1, 0], [1.0, 3.0])
+        >>> print(ctmc.stationary(machine).pi.round(12))
+        [0.75 0.25]
         """
-        ends = np.asarray(sources), np.asarray(targets)
-        rates = namespace(rates).asarray(rates, dtype=float)
+        ends = as_column(sources), as_column(targets)
+        rates = checks.reals("rates", rates).astype(float, copy=False)
         if rates.ndim != 1 or any(end.shape != rates.shape for end in ends):
             raise InputError("sources, targets and rates must be vectors of one length.")
+        if rates.size and all(end.dtype.kind in "UO" for end in ends):
+            ends, annotations["names"] = number_ends(*ends, annotations.get("names"))
+            size = len(annotations["names"]) if size is None else size
         if rates.size and any(end.dtype.kind not in "iu" or end.min() < 0 for end in ends):
-            raise InputError("sources and targets must be state numbers, from 0.")
+            raise InputError("sources and targets must be state numbers, from 0, or names.")
         needed = 1 + max(int(end.max(initial=0)) for end in ends)
         size = needed if size is None else checks.whole_number("size", size, needed)
         space = annotated_space(size, **annotations)
+        if not is_traced(rates):
+            rates = without_cancellation(ends[0], rates, float(discrete))
         check_rates(space, *ends, rates)
         chain = assemble(space, *ends, rates, discrete)
         if discrete and not is_traced(rates):
@@ -95,6 +178,14 @@ class Chain(AbstractChain):
         """The chain known only by a JAX function x → xP, or x → xQ if not `discrete`.
 
         No matrix is stored, so only the methods `gmres` and `power` apply.
+
+        Arguments:
+            product: A linear function of a vector, written with JAX operations.
+            size: The number of states.
+            discrete: Whether the product is with a transition matrix, rather than a generator.
+
+        Raises:
+            InputError: The function is not linear, loses mass, or gives negative entries.
 
         >>> import jax.numpy as jnp
         >>> ring = ctmc.Chain.from_product(lambda x: (x + jnp.roll(x, 1)) / 2, 4)
@@ -116,12 +207,19 @@ class Chain(AbstractChain):
     ) -> "Chain":
         """The chain of all states that can be reached from `start`, which gets the label `init`.
 
-        A state is any hashable value. `transitions(state)` gives pairs of next state and rate, or
-        a dictionary of them. With `discrete` the rates are probabilities, and the rest stays put.
-        `labels` and `rewards` map names to functions of the state.
+        The states are in sorted order if they can be sorted, and otherwise as found.
 
-        The states are in sorted order if they can be sorted, and otherwise as found. The parts of
-        a tuple are variables, named by `variables`, by the tuple's own fields, or x0, x1 and so on.
+        Arguments:
+            start: The first state. A state is any hashable value.
+            transitions: Gives a state's pairs of next state and rate, or a dictionary of them.
+            discrete: Whether the rates are probabilities. The rest of each row stays put.
+            variables: Names for the parts of a tuple. By default its own fields, or x0, x1, ….
+            labels: For each name, a function that says whether a state has the label.
+            rewards: For each name, a function that gives what a state earns.
+            max_states: How many states may be found before the search is given up.
+
+        Raises:
+            InputError: A rate is not valid, or the states do not end within `max_states`.
 
         >>> def moves(n):
         ...     return {n + 1: 1.0 if n < 2 else 0.0, n - 1: 2.0 if n > 0 else 0.0}
@@ -154,7 +252,12 @@ class Chain(AbstractChain):
         return np.abs(inflows - flows).sum() / (flows.sum() or 1)
 
     def jump_chain(self) -> "Chain":
-        """The discrete chain of the states visited: P[i, j] = Q[i, j] / −Q[i, i] for j ≠ i."""
+        """The discrete chain of the states visited: P[i, j] = Q[i, j] / −Q[i, i] for j ≠ i.
+
+        >>> visits = ctmc.Chain.from_generator([[-1, 1], [3, -3]]).jump_chain()
+        >>> print(ctmc.stationary(visits).pi)
+        [0.5 0.5]
+        """
         totals = self._totals()[self.pattern.sources]
         rates = self.rates / namespace(totals).where(totals > 0, totals, 1)
         return replace(self, rates=rates, discrete=True)
@@ -162,15 +265,41 @@ class Chain(AbstractChain):
     def uniformised(self, rate: Scalar | None = None) -> "Chain":
         """The discrete chain P = I + Q / rate, with the same stationary law.
 
-        `rate` is at least the largest total rate out of a state, which is the default.
+        Arguments:
+            rate: At least the largest total rate out of a state, which is the default.
+
+        Raises:
+            InputError: The rate is too small.
+
+        >>> print(ctmc.Chain.from_generator([[-1, 1], [3, -3]]).uniformised(4).rates)
+        [0.25 0.75]
         """
         fastest = self._totals().max()
         if rate is None:
             rate = namespace(fastest).where(fastest > 0, fastest, 1.0)
-        checks.positive("rate", rate)
+        rate = checks.positive("rate", rate)
         if not is_traced(rate, fastest) and rate < fastest * (1 - 1e-14):
             raise InputError(f"rate is {rate}, but must be at least the fastest, {fastest:g}.")
         return replace(self, rates=self.rates / rate, discrete=True)
+
+    def by_state(self, values: Any) -> dict[Any, Any]:
+        """One value for each state, such as hitting times, as a dict by the states' labels.
+
+        A state is called by its name, or else by the tuple of its variables, or else by its number.
+
+        Arguments:
+            values: An array in the order of the states.
+
+        Raises:
+            InputError: There is not one value for each state.
+
+        >>> repair = ctmc.Chain.from_generator({"new": {"worn": 1}, "worn": {"new": 3, "out": 1}})
+        >>> times = repair.by_state(ctmc.hitting_times(repair, "out"))
+        >>> print(round(times["new"], 9), round(times["worn"], 9))
+        5.0 4.0
+        """
+        flat = self.space.per_state(np.asarray(values), "values")
+        return dict(zip(self.space.state_labels(), flat.tolist(), strict=True))
 
     def _totals(self) -> Any:
         if is_traced(self.rates):
@@ -239,24 +368,32 @@ def check_probabilities(space: StateSpace, totals: Any) -> None:
         )
 
 
-def _is_labelled_square(matrix: Any) -> bool:
-    """Whether it is a data frame with the same labels on its rows and its columns."""
-    labelled = hasattr(matrix, "columns") and hasattr(matrix, "index")
-    return labelled and set(matrix.columns) == set(matrix.index)
-
-
-def _from_matrix(matrix: Any, discrete: bool, annotations: Mapping[str, Any]) -> Chain:
+def _from_matrix(matrix: Any, kind: str, annotations: Mapping[str, Any]) -> Chain:
+    if is_table(matrix):
+        table, space = annotate(read_table(matrix, kind), dict(annotations))
+        try:
+            chain = _checked(table.matrix, kind, space, table.rowless)
+        except InputError as error:
+            raise InputError(" ".join((str(error), *table.notes))) from None
+        absorbing = () if kind == "counts" else absorbing_note(table.rowless, space.name)
+        return replace(chain, notes=(*table.notes, *absorbing, *chain.notes))
     if is_traced(matrix):
         matrix = jnp.asarray(matrix, float)
-    elif _is_labelled_square(matrix):
-        names = list(matrix.index)
-        matrix = matrix[names]  # its columns may come in another order
-        annotations = {"names": None if names == [*range(len(names))] else names, **annotations}
     size = square_size(matrix)
     space = annotated_space(size, **annotations)
-    if is_traced(matrix):  # its zeros cannot be seen, so the pattern is full
-        sources, targets = np.nonzero(~np.eye(size, dtype=bool))
-        pattern = Pattern(np.arange(size + 1) * (size - 1), targets.copy())
-        return Chain(pattern, matrix[sources, targets], space, discrete)
-    rows, notes = off_diagonal(matrix, discrete, space.name)
-    return Chain(Pattern(rows.indptr, rows.indices), rows.data, space, discrete, notes)
+    if not is_traced(matrix):
+        return _checked(matrix, kind, space)
+    if kind == "counts":
+        totals = matrix.sum(axis=1, keepdims=True)
+        matrix = matrix / jnp.where(totals > 0, totals, 1)
+    sources, targets = np.nonzero(~np.eye(size, dtype=bool))  # its zeros cannot be seen
+    pattern = Pattern(np.arange(size + 1) * (size - 1), targets.copy())
+    return Chain(pattern, matrix[sources, targets], space, kind != "ctmc")
+
+
+def _checked(matrix: Any, kind: str, space: StateSpace, rowless: Any = False) -> Chain:
+    if kind == "counts":
+        rows, notes = frequencies(matrix, space.name)
+    else:
+        rows, notes = off_diagonal(matrix, kind == "dtmc", space.name, rowless)
+    return Chain(Pattern(rows.indptr, rows.indices), rows.data, space, kind != "ctmc", notes)

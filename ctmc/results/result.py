@@ -8,19 +8,30 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ctmc.chains.naming import is_labelled
+from ctmc.errors import InputError
+from ctmc.results.frame import law_frame
 from ctmc.results.law import Law
+from ctmc.runtime import checks
 from ctmc.runtime.tracing import Scalar, is_traced
 
 
 class Result(eqx.Module):
     """What `stationary` returns. The attributes of its `law`, such as `pi`, are its own too.
 
-    - `method`, `device`, `states`, `iterations`, `seconds` and `notes` say what was done.
-    - `residual` is ‖πQ‖₁ as a share of the total flow, recomputed from the chain.
-    - `error` estimates the solver's L1 error, and `truncation_error` and `grid_error` that of
-      cutting an infinite or continuous model down to the chain.
-    - `entrywise` says that small entries have small relative error too.
-    - `converged` is false only under `jit` or `vmap`, where the law is then NaN.
+    Arguments:
+        law: The probabilities, with their measures.
+        method: The solver that gave the answer. `backend`, `device`, `states`, `iterations`,
+            `seconds` and `notes` say more of what was done.
+        residual: ‖πQ‖₁ as a share of the total flow, recomputed from the chain.
+        error: An estimate of the solver's L1 error.
+        truncation_error: An estimate of the L1 error of cutting an infinite model down to the
+            chain. `grid_error` is the same for a continuous model.
+        entrywise: Whether small entries have small relative error too.
+        converged: False only under `jit` or `vmap`, where the law is then NaN.
+
+    Raises:
+        InputError: A measure, state, label or reward that is asked for does not exist.
 
     >>> result = ctmc.stationary(ctmc.models.Observer(lam=1.0, mu=1.0, nu=1.0))
     >>> print(round(result.mean, 6), round(result.measure("pmf[0,0]"), 6))
@@ -82,6 +93,43 @@ class Result(eqx.Module):
         """The measures that were asked for, by their names as given."""
         return {name: self.measure(name) for name in self.asked}
 
+    def expectation(self, function: Any) -> Scalar:
+        """E[f] = Σ π(x) f(x).
+
+        Arguments:
+            function: A function of the variables, an array over the states, or a dict or Series
+                that is labelled by state. States that a dict leaves out count as 0.
+
+        Raises:
+            InputError: The values do not fit the states, or their labels do not match.
+
+        >>> machine = ctmc.Chain.from_generator({"up": {"down": 1}, "down": {"up": 3}})
+        >>> print(round(ctmc.stationary(machine).expectation({"down": -2, "up": 10}), 12))
+        7.0
+        """
+        if is_labelled(function):
+            function = self.space.arrange(function, "The function")
+        elif not (callable(function) or isinstance(function, jax.Array)):
+            function = checks.reals("The function", function)
+        return self.__getattr__("expectation")(function)
+
+    def to_frame(self) -> Any:
+        """The law as a pandas frame, with a row for each state and the column `probability`.
+
+        The index holds the states' names, or else their variables, or else their numbers. The law
+        of a workload has a row for each of some points `x`, with its `cdf` and `density`.
+
+        Raises:
+            InputError: pandas is not installed, or the result is traced or a batch.
+
+        >>> machine = ctmc.Chain.from_generator({"up": {"down": 1}, "down": {"up": 3}})
+        >>> print(ctmc.stationary(machine).to_frame()["probability"].round(12).to_dict())
+        {'up': 0.75, 'down': 0.25}
+        """
+        if is_traced(self) or np.ndim(self.residual):
+            raise InputError("Only one result makes a frame, and this is traced or a batch.")
+        return law_frame(self.law)
+
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.residual):
             return f"Result(method={self.method!r}, states={self.states}, traced or batched)"
@@ -100,7 +148,12 @@ class Result(eqx.Module):
 
     def _rows(self) -> dict[str, str]:
         values = {name: f"{float(value):.10g}" for name, value in self.measures.items()}
-        if not values and hasattr(self.law, "values") and np.ndim(self.pi) == 1:
+        if (
+            not values
+            and hasattr(self.law, "values")
+            and len(self.extents) < 2
+            and np.ndim(self.pi) == 1
+        ):
             values = {"pi": np.array2string(np.asarray(self.pi), 200, 6, threshold=8)}
         notes = {"notes": " ".join(self.notes)} if self.notes else {}
         return values | describe(self) | notes

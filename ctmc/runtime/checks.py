@@ -6,28 +6,65 @@ from difflib import get_close_matches
 from typing import Any
 
 import jax
+import numpy as np
 
 from ctmc.errors import InputError
 from ctmc.runtime.tracing import is_traced
 
 
-def positive(name: str, value: Any) -> None:
-    """Require a finite number above 0."""
-    if not is_traced(value) and not 0 < _number(name, value) < math.inf:
+def real(name: str, value: Any) -> Any:
+    """Any real number as a float, be it a Fraction, a Decimal or SymPy's. A tracer stays."""
+    if isinstance(value, jax.core.Tracer):
+        return value
+    try:
+        if isinstance(value, str | bytes | np.complexfloating):
+            raise TypeError
+        number = float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, but is {value!r}.") from None
+    except OverflowError:
+        raise InputError(f"{name} is too large for float64.") from None
+    if number == 0 and value:
+        raise InputError(f"{name} is too small for float64, which would make it 0.")
+    return number
+
+
+def reals(name: str, values: Any) -> Any:
+    """An array of real numbers. Objects become floats, and other types stay as they are."""
+    try:
+        array = np.asarray(values)
+    except jax.errors.TracerArrayConversionError:
+        return jax.numpy.asarray(values)
+    except ValueError:
+        raise InputError(f"{name} must be an array, but its rows differ in length.") from None
+    if array.dtype == object:
+        floats = (real(f"{name}, at entry {at},", entry) for at, entry in enumerate(array.flat))
+        return np.fromiter(floats, np.float64, array.size).reshape(array.shape)
+    if array.dtype.kind not in "biuf":
+        held = "text" if array.dtype.kind in "US" else array.dtype
+        raise InputError(f"{name} must hold real numbers, but holds {held}.")
+    return array
+
+
+def positive(name: str, value: Any) -> Any:
+    """Require a finite number above 0, and return it as a float."""
+    if not is_traced(value) and not 0 < real(name, value) < math.inf:
         raise InputError(f"{name} must be positive and finite, but is {value}.")
+    return value if is_traced(value) else float(value)
 
 
-def non_negative(name: str, value: Any) -> None:
-    """Require a finite number of at least 0."""
-    if not is_traced(value) and not 0 <= _number(name, value) < math.inf:
+def non_negative(name: str, value: Any) -> Any:
+    """Require a finite number of at least 0, and return it as a float."""
+    if not is_traced(value) and not 0 <= real(name, value) < math.inf:
         raise InputError(f"{name} must be finite and at least 0, but is {value}.")
+    return value if is_traced(value) else float(value)
 
 
 def whole_number(name: str, value: Any, minimum: int = 0) -> int:
     """Require an integer of at least `minimum`, and return it as an `int`."""
     if is_traced(value):
         raise InputError(f"{name} sets the shape of the chain, so it cannot be a traced value.")
-    number = _number(name, value)
+    number = real(name, value)
     if not (number.is_integer() and number >= minimum):
         raise InputError(f"{name} must be a whole number of at least {minimum}, but is {value}.")
     return int(number)
@@ -50,16 +87,7 @@ def float64() -> None:
 
 def tolerance(tol: float) -> float:
     """Require a tolerance that double precision can meet."""
-    positive("tol", tol)
+    tol = positive("tol", tol)
     if not 1e-15 <= tol < 1:
         raise InputError(f"tol must be below 1 and, in float64, at least 1e-15, but is {tol}.")
     return tol
-
-
-def _number(name: str, value: Any) -> float:
-    try:
-        if isinstance(value, str | bytes):
-            raise TypeError
-        return float(value)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a number, but is {value!r}.") from None

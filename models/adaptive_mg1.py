@@ -34,7 +34,7 @@ from ctmc.runtime.tracing import Scalar, is_traced
 from ctmc.solvers.request import Request
 from ctmc.truncation.model import Model, parameter
 
-# Each narrowing at least halves the error, and typically divides it by some hundreds.
+# Halving the panels divides the error by about 2⁸, so this many span every tolerance.
 _MOST_NARROWINGS = 6
 
 
@@ -47,6 +47,18 @@ class AdaptiveMG1(WorkloadModel):
 
     The default `tol` is 1e-10 for phase-type work, 1e-8 for deterministic work, 1e-4 for a
     power-law tail or an infinite density, and otherwise 1e-6.
+
+    The source is Bekker and Boxma, *An M/G/1 queue with adaptable service speed* (2005).
+
+    Arguments:
+        lam: The arrival rate λ.
+        work: The law of an arrival's work B, as text, a distribution or a frozen SciPy law.
+        speeds: The speed for each band. Stability needs λ·E[B] below the last, which may be
+            infinite.
+        levels: The increasing workloads between the bands, one fewer than the speeds.
+
+    Raises:
+        InputError: A parameter is not valid, or the queue is unstable.
 
     >>> model = AdaptiveMG1(lam=1, work="det(value=1)", speeds=[0.8, 2], levels=[2.5])
     >>> print(f"{ctmc.stationary(model).mean:.7f}")
@@ -85,7 +97,7 @@ class AdaptiveMG1(WorkloadModel):
         return unused_speeds(self.speeds, self.levels, sum(map(bool, below)))
 
     def solve(self, truncation: int, request: Request) -> Result:
-        """With deterministic work the truncation only extends the grid, so `tol` refines it."""
+        """With deterministic work a truncation only extends the grid, so refine it to `tol`."""
         result, aim = super().solve(truncation, request), request.tol
         if self._phaseless is not PeriodicGrid or is_traced(result):
             return result
@@ -109,7 +121,16 @@ class AdaptiveMG1(WorkloadModel):
         return self._phaseless.first_truncation(self.work, floats(self.levels))
 
     def exact(self) -> AdaptiveLaw:
-        """Matrix exponentials for phase-type work; otherwise the paper's renewal equations."""
+        """The law with no grid, from matrix exponentials or the paper's renewal equations.
+
+        Raises:
+            SolveError: The constants are too ill-conditioned, or the work is too rough to
+                integrate.
+
+        >>> model = AdaptiveMG1(lam=1, work="exp(rate=1)", speeds=[0.8, 4], levels=[2])
+        >>> print(round(model.exact().p_empty, 8))
+        0.41825135
+        """
         from ctmc.models.exact.delayed_speed import arrival_adaptation
         from ctmc.models.exact.renewal_equations import general_work
 

@@ -84,6 +84,20 @@ class DepartureMG1(Model):
     if that is given. The chain is embedded at departures. Stability needs only a load below 1 at
     speed `r2`.
 
+    The source is section 4 of Bekker, Boxma and Resing, *Queues with service speed adaptations*
+    (2006).
+
+    Arguments:
+        lam: The arrival rate λ.
+        r1: The speed after a departure that leaves up to K customers.
+        r2: The speed after one that leaves more.
+        K: The threshold, a whole number.
+        work: The law of a customer's work, as text, a distribution or a frozen SciPy law.
+        work2: The law of the work that is served at speed r2, if it differs.
+
+    Raises:
+        InputError: A parameter is not valid, or the queue is unstable.
+
     >>> model = DepartureMG1(lam=1, r1=1.5, r2=2.5, K=5, work="erlang(k=2,mean=1.5)")
     >>> print(f"{ctmc.stationary(model).mean:.8f} {model.exact().mean:.8f}")
     3.79954113 3.79954113
@@ -155,7 +169,12 @@ class DepartureMG1(Model):
         return queue_law.covering(self.K, self._decay, tol, measures)
 
     def exact(self) -> TwoSpeedLaw:
-        """The paper's formulas (6) to (8)."""
+        """The law with no truncation: the paper's formulas (6) to (8).
+
+        >>> model = DepartureMG1(lam=1, r1=1.25, r2=2, K=3, work="exp(rate=1)")
+        >>> print(round(model.exact().pmf(4), 7))
+        0.0905105
+        """
         from ctmc.models.exact.departure_mg1 import ExactDepartureMG1
 
         return ExactDepartureMG1(

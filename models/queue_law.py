@@ -15,8 +15,8 @@ from ctmc.results.state_law import DiscreteLaw, powers
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Scalar, on_host
 
-FIT_POINTS = 60
-_MOST_FIT_POINTS = 400
+FIT_POINTS = 60  # the counts above a threshold on which a mixture is fitted
+_MOST_FIT_POINTS = 400  # and the most below it
 
 
 class QueueLaw(Law):

@@ -35,6 +35,21 @@ class ThresholdQueue(Model):
     process of rate `nu` (`"poisson"`). The setting persists while the system is empty. Stability
     needs only lam < mu r2.
 
+    The source is section 2 of Bekker, Boxma and Resing, *Queues with service speed adaptations*
+    (2006).
+
+    Arguments:
+        lam: The arrival rate λ.
+        mu: The service rate μ at speed 1.
+        r1: The speed for up to K customers.
+        r2: The speed for more than K customers.
+        K: The threshold, a whole number.
+        adapt: `"continuous"`, `"arrival"` or `"poisson"`.
+        nu: The rate of the adaptations, if `adapt` is `"poisson"`.
+
+    Raises:
+        InputError: A parameter is not valid, or the queue is unstable.
+
     >>> model = ThresholdQueue(lam=1, mu=1, r1=0.8, r2=2, K=5, adapt="poisson", nu=0.7)
     >>> print(f"{ctmc.stationary(model).mean:.8f} {model.exact().mean:.8f}")
     3.81978437 3.81978437
@@ -115,7 +130,11 @@ class ThresholdQueue(Model):
         return queue_law.covering(self.K, self._decay, tol, measures)
 
     def exact(self) -> TwoSpeedLaw:
-        """The mixtures of the paper's Table 1, with their constants."""
+        """The law with no truncation: the mixtures Σ c·xᵏ of the paper's Table 1.
+
+        >>> print(round(ThresholdQueue(lam=1, mu=1, r1=1, r2=2, K=1).exact().p_empty, 9))
+        0.333333333
+        """
         if self.nu is not None:
             return paper.at_poisson_instants(*self._rates, self.K, float(self.nu))
         form = paper.at_arrivals if self.adapt == "arrival" else paper.continuous

@@ -32,6 +32,22 @@ class ThresholdWorkload(WorkloadModel):
     setting persists while the system is empty. Work is exponential of rate `mu`, or has the
     phase-type law `work`. Stability needs only lam × mean work < r2.
 
+    The source is section 3 of Bekker, Boxma and Resing, *Queues with service speed adaptations*
+    (2006).
+
+    Arguments:
+        lam: The arrival rate λ.
+        r1: The speed for workloads up to K.
+        r2: The speed for workloads above K.
+        K: The threshold on the workload.
+        mu: The rate of exponential work. Give this or `work`.
+        work: The phase-type law of an arrival's work.
+        adapt: `"continuous"`, `"arrival"` or `"poisson"`.
+        nu: The rate of the adaptations, if `adapt` is `"poisson"`.
+
+    Raises:
+        InputError: A parameter is not valid, or the queue is unstable.
+
     >>> model = ThresholdWorkload(lam=1, mu=1, r1=0.8, r2=2, K=3, adapt="poisson", nu=0.7)
     >>> result = ctmc.stationary(model)
     >>> print(f"{result.mean:.4f} {result.p_fast:.4f} {result.cdf(3):.4f}")
@@ -90,7 +106,14 @@ class ThresholdWorkload(WorkloadModel):
         return ()
 
     def exact(self) -> ThresholdWorkloadLaw:
-        """The mixtures of exponentials of the paper's Table 1, with their constants."""
+        """The law with no grid: the mixtures Σ c·exp(s·x) of the paper's Table 1.
+
+        Raises:
+            SolveError: The constants are too ill-conditioned for float64.
+
+        >>> print(round(ThresholdWorkload(lam=1, mu=1, r1=1, r2=2, K=2).exact().p_empty, 9))
+        0.25
+        """
         from ctmc.models.exact.delayed_speed import arrival_adaptation, poisson_adaptation
         from ctmc.models.exact.vacation import vacation_densities
 

@@ -50,6 +50,30 @@ class VacationMPH1(WorkloadModel):
     The measure `cost` is c_h·E[workload] + c_p·E[speed²] + c_p0·P(off) + c_s·(activations per unit
     of time), with the prices of the paper's section 6 by default.
 
+    The source is Sakuma, Boxma and Phung-Duc, *An M/PH/1 queue with workload-dependent processing
+    speed and vacations* (2020).
+
+    Arguments:
+        lam: The arrival rate λ.
+        work: The phase-type law of an arrival's work B.
+        speeds: The speed in each band. Stability needs λ·E[B] below the last.
+        levels: The increasing workloads between the bands, one fewer than the speeds.
+        activation: The server switches on above this workload.
+        r1: The factor of the speed curve, in place of `speeds` and `levels`.
+        alpha: The exponent of the curve.
+        r0: The constant of the curve.
+        step: The width of a step of the curve.
+        top: The workload above which the curve is constant.
+        speed_from: Where a step takes its speed: `"left"`, `"mid"` or `"right"`.
+        c_h: The cost of a unit of workload, per unit of time.
+        c_p: The cost of the squared speed, per unit of time.
+        c_p0: The cost per unit of time while the server is off.
+        c_s: The cost of switching on.
+
+    Raises:
+        InputError: A parameter is not valid, the work is not of phase type, or the queue is
+            unstable.
+
     >>> model = VacationMPH1(lam=1, work="exp(rate=2)", speeds=[0.8, 1.5], levels=[2], activation=2)
     >>> print(f"{ctmc.stationary(model).mean_active:.8f}")
     5.65608642
@@ -123,7 +147,12 @@ class VacationMPH1(WorkloadModel):
         return (*(f"{name} has no effect: {reason}." for name in given), *bands)
 
     def exact(self) -> VacationLaw:
-        """The paper's matrix exponentials, scaled so that no level is too high."""
+        """The law with no grid: the paper's matrix exponentials, scaled against overflow.
+
+        >>> model = VacationMPH1(1, "exp(rate=2)", speeds=[0.8, 1.5], levels=[2], activation=2)
+        >>> print(round(model.exact().mean_active, 8))
+        5.65608642
+        """
         from ctmc.models.exact import vacation
 
         speeds, levels = (np.asarray(values) for values in self._bands())

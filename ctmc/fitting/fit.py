@@ -10,12 +10,23 @@ from ctmc.solve import stationary
 from ctmc.truncation.lattice import Lattice
 from ctmc.truncation.model import Model
 
+# With a larger truncation error, a disagreement could be due to the edge rather than the theory.
 _MOST_CUT = 1e-6
 
 
 @dataclass(frozen=True, repr=False)
 class Fit:
-    """The comparison in each region, and the `result` of the solve that was compared."""
+    """What `fit` returns: a solved law beside the mixtures that theory predicts.
+
+    Attributes:
+        regions: The comparison in each region, with its `verdict`, `terms` and `misfit`.
+        result: The solve that was compared.
+
+    >>> rules = [ctmc.Step(1.0, Q=+1), ctmc.Step(2.0, Q=-1)]
+    >>> (tail,) = ctmc.fit(ctmc.Lattice({"Q": None}, rules, repeats_from=0)).regions
+    >>> print(tail.verdict, round(tail.terms[0].fitted.real, 9))
+    agrees 0.5
+    """
 
     regions: tuple[RegionFit, ...]
     result: Result

@@ -34,9 +34,16 @@ class Mixture(eqx.Module):
     A root of multiplicity m is listed m times, with the powers 0 to m - 1.
 
     Attributes:
+        roots: The x of each term.
+        weights: The c of each term.
+        powers: The power of k in each term.
         misfit: The worst relative distance between the mixture and the values it was fitted to.
         uncertainty: For each root, how far errors as large as the misfit could move it; 0 for
             roots that were given.
+
+    >>> mixture = fit_mixture([8, 4, 2, 1])
+    >>> print(mixture.roots.round(9), mixture(5).round(9))
+    [0.5] 0.25
     """
 
     _exponents: Complexes
@@ -51,10 +58,12 @@ class Mixture(eqx.Module):
 
     @property
     def weights(self) -> Floats | Complexes:
+        """The factor of each term, in the order of `roots`."""
         return self._plain(np.exp(self._log_weights))
 
     @property
     def powers(self) -> Integers:
+        """The power of k in each term, which is above 0 only for a multiple root."""
         return powers(self._exponents)
 
     def terms(self, k: ArrayLike) -> Complexes:
@@ -85,7 +94,9 @@ def fit_mixture(
     """Write values[k] as Σ c · k^p · x^k, finding the number of terms, the roots x and weights c.
 
     The fit is in relative error, so a value of 1e-200 counts as much as a value of 1. Roots may be
-    above 1, negative, complex or multiple; they are returned by decreasing modulus.
+    above 1, negative, complex or multiple; they are returned by decreasing modulus. They come from
+    the matrix pencil method (Hua and Sarkar), and are refined by variable projection (Golub and
+    Pereyra).
 
     Arguments:
         values: The sequence at k = 0, 1, 2, ... To show m terms it needs 2m + 1 values.
@@ -95,6 +106,7 @@ def fit_mixture(
         atol: Their absolute error, for values that are accurate only in norm.
 
     Raises:
+        InputError: The values or roots are not finite vectors, or a complex root has no conjugate.
         SolveError: The values are no mixture of a few terms, or too few to decide.
 
     >>> k = np.arange(40)
@@ -122,7 +134,7 @@ def fit_mixture(
 
 def given_mixture(samples: Samples, exponents: Complexes) -> Mixture:
     """The best mixture with these exponents."""
-    # Roots this close are one multiple root to rounding; apart, their weights would be noise.
+    # Roots this close are merged into a multiple root: their separate weights would be noise.
     merged = merge(exponents, 1e-6 / max(len(samples.k), 1))
     log_weights = fit_terms(samples, merged).log_weights if samples.count else merged - np.inf
     return Mixture(merged, log_weights, np.zeros(len(merged)), misfit(samples, exponents))
@@ -151,7 +163,7 @@ def _shortest(samples: Samples, rtol: float | None) -> Complexes:
         exponents = find_exponents(samples, order)
         worst = misfit(samples, exponents)
         closest = min(closest, (worst, order))
-        # One more term always takes up some noise; a true one takes up most of the misfit.
+        # Any extra term lowers the misfit a little, so only a tenfold drop shows a true one.
         if worst <= min(allowed, reached / 10) and is_determined(samples, exponents, worst):
             found, reached = exponents, worst
         if worst <= enough:
@@ -184,7 +196,8 @@ def is_determined(samples: Samples, exponents: Complexes, worst: float) -> bool:
     spread = uncertainty(samples, exponents, max(worst, 1e-15))
     if not np.all(spread <= max(2e-3, np.cbrt(worst)) * nearest):
         return False
-    # A few odd values at an end are met by extreme roots, and as well by ones more extreme still.
+    # Outliers at an end can be fitted by a very large or small root. Such a root is spurious if the
+    # fit stays as good when it is moved further out.
     moves = [-1.0 * (exponents.real <= rate) for rate in np.unique(exponents.real)]
     moves += [1.0 * (exponents.real >= rate) for rate in np.unique(exponents.real)]
     return all(misfit(samples, exponents + move, samples.rows) > 3 * worst for move in moves)

@@ -102,7 +102,7 @@ def _terms(
 
     shares = np.abs(mixture.terms(samples.k)) / samples.scale[:, None]
     visible = shares.max(axis=0) > tolerance
-    # Below a visible power of k the root counts again, whatever the weight.
+    # A visible term kᵖ·xᵏ makes x a root of multiplicity p + 1, even if lower powers have weight 0.
     same_root = mixture.roots[:, None] == mixture.roots
     counted = np.flatnonzero((same_root & (mixture.powers[:, None] <= mixture.powers)) @ visible)
     most = len(counted) if mixture.misfit <= tolerance else MOST_TERMS
@@ -125,7 +125,7 @@ def _terms(
         fitted, spread, note = None, None, "" if visible[j] else "weight 0 or below the noise"
         if j in matches:
             row, column = matches[j]
-            # Equal steps cannot tell frequencies a full turn apart: take the predicted turn.
+            # Sampling aliases frequencies that differ by 2π, so take the one nearest theory.
             turns = np.round((predicted[j] + offsets[row, column] - found[column]).imag / 2 / np.pi)
             fitted, spread = shown(found[column] + 2j * np.pi * turns, spreads[column])
         elif visible[j]:

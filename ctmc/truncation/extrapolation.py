@@ -18,6 +18,15 @@ class Extrapolation(NamedTuple):
 def richardson(values: Sequence[Numbers], order: int = 2) -> Extrapolation:
     """The limit of v(h) = v + c₁·h^order + c₂·h^(2·order) + …, from v(h), v(h/2), v(h/4), ….
 
+    This is Richardson's extrapolation, arranged in Romberg's table.
+
+    Arguments:
+        values: The results on grids whose step halves each time, as numbers or arrays of one shape.
+        order: The lowest power of the step in the error.
+
+    Raises:
+        InputError: There are fewer than two values.
+
     >>> richardson([3 + h**2 - 5 * h**4 for h in (1, 0.5, 0.25)]).value
     3.0
     """

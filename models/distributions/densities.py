@@ -29,6 +29,13 @@ def _fixed(name: str, check: Any = checks.positive) -> Any:
 class Uniform(AbstractDensity):
     """`uniform(low=,high=)`: uniform on [low, high].
 
+    Arguments:
+        low: The least value, at least 0.
+        high: The largest value.
+
+    Raises:
+        InputError: The ends are not 0 ≤ low < high < ∞, or are traced.
+
     >>> Uniform(low=0, high=2).mean
     1.0
     """
@@ -71,6 +78,13 @@ class Uniform(AbstractDensity):
 class Gamma(AbstractDensity):
     """`gamma(shape=,mean=)`: density proportional to x^(shape − 1) exp(−shape·x / mean).
 
+    Arguments:
+        shape: The shape, which is 1 over the squared coefficient of variation.
+        mean: The mean.
+
+    Raises:
+        InputError: A parameter is not positive and finite, or is traced.
+
     >>> Gamma(shape=0.5, mean=1).moment(2)
     3.0
     """
@@ -111,6 +125,13 @@ class Gamma(AbstractDensity):
 class Lognormal(AbstractDensity):
     """`lognormal(mean=,scv=)`: log X is normal, and Var X = scv·mean².
 
+    Arguments:
+        mean: The mean of X itself, not of its logarithm.
+        scv: The squared coefficient of variation.
+
+    Raises:
+        InputError: A parameter is not positive and finite, or is traced.
+
     >>> Lognormal(mean=1, scv=2).moment(2)
     3.0
     """
@@ -148,6 +169,13 @@ class Lognormal(AbstractDensity):
 
 class Pareto(AbstractDensity):
     """`pareto(shape=,scale=)`: P(X > x) = (scale / x)^shape for x ≥ scale, with shape > 1.
+
+    Arguments:
+        shape: The power of the tail. Moments of this order and above are infinite.
+        scale: The least value.
+
+    Raises:
+        InputError: The shape is at most 1, the scale is not positive, or either is traced.
 
     >>> Pareto(shape=3, scale=2).mean
     3.0

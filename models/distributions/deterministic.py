@@ -13,6 +13,12 @@ from ctmc.runtime.tracing import Numbers, Scalar, namespace
 class Deterministic(Distribution):
     """`det(value=)`: X = value. It can be traced.
 
+    Arguments:
+        value: The one value that X takes.
+
+    Raises:
+        InputError: The value is not positive and finite.
+
     >>> Deterministic(value=2.0).moment(3)
     8.0
     """

@@ -94,6 +94,12 @@ def _as_tuples(values: Any) -> Any:
 class Exponential(AbstractPhaseType):
     """`exp(rate=)`: P(X > x) = exp(−rate·x).
 
+    Arguments:
+        rate: The rate, which is 1 over the mean.
+
+    Raises:
+        InputError: The rate is not positive and finite.
+
     >>> Exponential(rate=2.0).mean
     0.5
     """
@@ -114,6 +120,13 @@ class Exponential(AbstractPhaseType):
 
 class Erlang(AbstractPhaseType):
     """`erlang(k=,mean=)`: the sum of k exponential stages, each of rate k / mean.
+
+    Arguments:
+        k: The number of stages.
+        mean: The mean of their sum.
+
+    Raises:
+        InputError: k is not a whole number of at least 1, or the mean is not positive.
 
     >>> float(Erlang(k=2, mean=1.0).laplace(2.0))
     0.25
@@ -137,6 +150,14 @@ class Erlang(AbstractPhaseType):
 
 class Hyperexponential(AbstractPhaseType):
     """`hyperexp(probs=[...],rates=[...])`: exponential of rate rates[i] with probability probs[i].
+
+    Arguments:
+        probs: The probability of each branch.
+        rates: The rate of each branch.
+
+    Raises:
+        InputError: The lists differ in length, the probabilities do not sum to 1, or a rate is not
+            positive.
 
     >>> float(Hyperexponential(probs=[0.5, 0.5], rates=[1.0, 2.0]).mean)
     0.75
@@ -167,6 +188,14 @@ class PhaseType(AbstractPhaseType):
 
     X is the time to absorption of a chain that starts by the law α, and has the rates T among
     its transient states.
+
+    Arguments:
+        alpha: The initial probabilities α of the phases.
+        T: The subgenerator, with a negative diagonal and rows that sum to at most 0.
+
+    Raises:
+        InputError: α is not a law, T is not a subgenerator of its size, or absorption is not
+            certain.
 
     >>> float(PhaseType(alpha=[1, 0], T=[[-2, 1], [0, -1]]).mean)
     1.0

@@ -13,6 +13,7 @@ from ctmc.models.distributions.counts import REACH, Counts
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
 
+# Limits on the memory and the arithmetic of uniformisation, beyond which a race is refused.
 _MOST_EVENTS = 2**23
 _MOST_UPDATES = 1e11
 
@@ -45,10 +46,10 @@ def uniformised_race(
         return Race(
             *(table.T for table in uniformised_race(counts, mean, rates[::-1], shape[::-1]))
         )
-    fast, chance = float(rates[0]), float(rates[1] / rates[0])
+    fast, slow_share = float(rates[0]), float(rates[1] / rates[0])
     enough = shape[0] + min(
-        _events_for(shape[1], 6.5) / chance + 2 * fast * float(mean),
-        _events_for(shape[1], REACH) / chance,
+        _events_for(shape[1], 6.5) / slow_share + 2 * fast * float(mean),
+        _events_for(shape[1], REACH) / slow_share,
     )
     events = 256
     while (law := counts(fast, events)).tail[-1] > 0 and events < enough:
@@ -60,7 +61,7 @@ def uniformised_race(
             )
     rows, columns = (min(_rounded(length), events) for length in shape)
     require_memory(16 * (rows * columns + math.prod(shape)), "the table of service stages")
-    found = np.asarray(_thin(law.tail, fast * law.pmf, chance, rows, columns))
+    found = np.asarray(_thin(law.tail, fast * law.pmf, slow_share, rows, columns))
     tables = np.zeros((2, *shape))
     tables[:, :rows, :columns] = found[:, : shape[0], : shape[1]]
     return Race(*tables)
@@ -72,7 +73,7 @@ def _traced_race(
     """With a number of events fixed beforehand; NaN if that turns out too few."""
     first_is_fast = rates[0] >= rates[1]
     fast = jnp.where(first_is_fast, rates[0], rates[1])
-    chance = jnp.where(first_is_fast, rates[1], rates[0]) / fast
+    slow_share = jnp.where(first_is_fast, rates[1], rates[0]) / fast
     events = _rounded(4 * sum(shape) + 1024)
     law = counts(fast, events)
     tables = jax.lax.cond(
@@ -81,19 +82,21 @@ def _traced_race(
         lambda *given: _thin(*given, *shape[::-1]).transpose(0, 2, 1),
         law.tail,
         fast * law.pmf,
-        chance,
+        slow_share,
     )
     needed = jnp.where(first_is_fast, _events_for(shape[1], 6.5), _events_for(shape[0], 6.5))
-    covered = (law.tail[-1] < 1e-18) | (needed / chance + max(shape) <= events)
+    covered = (law.tail[-1] < 1e-18) | (needed / slow_share + max(shape) <= events)
     return Race(*(tables * jnp.where(covered, 1.0, jnp.nan)))
 
 
 @jax.jit(static_argnames=("rows", "columns"))
-def _thin(tail: Numbers, density: Numbers, chance: Scalar, rows: int, columns: int) -> jax.Array:
+def _thin(
+    tail: Numbers, density: Numbers, slow_share: Scalar, rows: int, columns: int
+) -> jax.Array:
     """Both tables, by fast and slow stages, from the values for fast stages alone."""
 
     def one_fewer(row: jax.Array, fast_only: jax.Array) -> jax.Array:
-        slow = chance * row[:, :-1] + (1 - chance) * row[:, 1:]
+        slow = slow_share * row[:, :-1] + (1 - slow_share) * row[:, 1:]
         return jnp.concatenate([fast_only[:, None], slow], axis=1)
 
     edge = jnp.stack([jnp.append(1.0, tail), jnp.append(0.0, density)], axis=1)

@@ -143,12 +143,12 @@ def _solutions(
         cut = cuts[np.abs(cuts[:, None] - parts).min(axis=1).argmax()]
     family = []
     for growing in (False, True) if upper < math.inf else (False,):
-        triangle, vectors, count = schur(
+        schur_form, vectors, count = schur(
             band.matrix.T,
             sort=lambda real, _, growing=growing: (real > cut) == growing,  # type: ignore[misc]
         )
         if count:
-            basis, matrix = vectors[:, :count].T, triangle[:count, :count].T
+            basis, matrix = vectors[:, :count].T, schur_form[:count, :count].T
             matrix = -matrix if growing else matrix
             piece = Piece(lower, upper, np.zeros(count), matrix, basis @ band.readout, growing)
             family.append((piece, basis))

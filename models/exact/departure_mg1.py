@@ -15,7 +15,7 @@ from ctmc.models.distributions import Distribution
 from ctmc.models.exact.geometric import renewal_sequence
 from ctmc.models.queue_law import TwoSpeedLaw
 
-_BEYOND = 8192
+_BEYOND = 8192  # the counts above K that are summed one by one
 
 
 class ExactDepartureMG1(TwoSpeedLaw):

@@ -5,7 +5,7 @@ r, with c(x) = P(W ≤ x < W + B) and a = λ/r, the workload's density solves
 
     f(x) = a·c(x) + Σⱼ (aⱼ − a)·dⱼ(x),    dⱼ(x) = Dⱼ·exp(−aⱼ·(Kⱼ₋₁ − x)),
 
-over the higher bands j, where dⱼ(x) is the chance that a fall from band j passes x. The constants
+over the higher bands j, where dⱼ(x) is P(a fall from band j passes x). The constants
 follow from c = Σⱼ dⱼ at each level and from (39). The series alternates or diverges where the
 equation is harmless, so the equation is solved instead, by collocation to about 12 digits.
 """
@@ -30,7 +30,7 @@ _VALUES = legendre.legvander(_NODES, _TERMS - 1)
 # Row k: the Legendre series of the integral of the k-th polynomial from t to 1, halved.
 _INTEGRALS = -legendre.legint(np.eye(_TERMS), lbnd=1, axis=1) / 2
 _ACCURACY = 1e-12
-_MOST_PANELS = 500
+_MOST_PANELS = 500  # the equations are dense, so their cost grows as the cube of this
 
 
 def general_work(

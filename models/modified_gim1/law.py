@@ -105,5 +105,5 @@ class SolvedArrivalLaw(SolvedQueueLaw, ArrivalLaw):
 
 @jax.jit
 def _drained(rows: Arrivals, levels: Array, left: int) -> Array:
-    chances = jax.vmap(rows.drained, (0, None))(levels, left)
-    return jnp.where(levels[:, None] >= left, chances, 0)
+    probabilities = jax.vmap(rows.drained, (0, None))(levels, left)
+    return jnp.where(levels[:, None] >= left, probabilities, 0)

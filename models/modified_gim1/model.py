@@ -31,6 +31,19 @@ class ModifiedGIM1(Model):
     `mu`, but a busy period opens with a delay of rate `mu1`. The law is that just before an
     arrival. Stability needs only mu × the mean interarrival time > 1.
 
+    The source is Pakes, *A GI/M/1 queue with a modified service mechanism*.
+
+    Arguments:
+        arrival: The law of the time between arrivals, as text, a distribution or a frozen SciPy
+            law.
+        mu: The ordinary service rate μ.
+        mu1: The modified service rate, or the rate of Finch's delay.
+        discipline: `"D1"`, `"D2"` or `"finch"`.
+        N: Under D2, the most customers at which a service gets the rate `mu1`.
+
+    Raises:
+        InputError: A parameter is not valid, or the queue is unstable.
+
     >>> model = ModifiedGIM1(arrival="exp(rate=1)", mu=2, mu1=1, discipline="D2", N=2)
     >>> result = ctmc.stationary(model)
     >>> print(f"{result.mean:.8f} {result.mean_wait:.8f}")
@@ -99,7 +112,11 @@ class ModifiedGIM1(Model):
         return queue_law.covering(max([self.N or 0, *starts]), self._decay, tol, measures)
 
     def exact(self) -> ArrivalLaw:
-        """The paper's mixtures of a^j and δ^j, with their constants."""
+        """The law with no truncation: the paper's mixtures of aʲ and δʲ.
+
+        >>> print(round(ModifiedGIM1(arrival="exp(rate=1)", mu=2, mu1=1.5).exact().p_empty, 6))
+        0.428571
+        """
         from ctmc.models.exact.modified_gim1 import ExactGIM1
 
         return ExactGIM1(self.arrival, float(self.mu), float(self.mu1), *self._queue[3:])

@@ -30,7 +30,7 @@ LARGEST_FAST_NU = 8.0
 TABLES = 5  # vectors that a product keeps
 
 _STRIP = 512  # columns in a strip of the slow rows
-_TILE = 4096  # fast rows handled at once: a few vectors of this length stay in the cache
+_BLOCK = 4096  # fast rows handled at once: a few vectors of this length stay in the cache
 _BAND = 128  # a fast row at least halves with each level above j, so it reaches no further
 _TERMS = 64
 _LOG_NEGLIGIBLE = math.log(1e-17)
@@ -78,11 +78,11 @@ class ControlKernel(Kernel):
 
 
 def capacity(levels: int) -> int:
-    """The padded length: a power of 4 while padding costs less than compiling, then whole tiles."""
+    """The padded length: a power of 4 while that costs less than compiling, then whole blocks."""
     for size in (4**k for k in range(6, 11)):
         if levels <= size:
             return size
-    return -(-levels // _TILE) * _TILE
+    return -(-levels // _BLOCK) * _BLOCK
 
 
 def _add_slow_rows(kernel: ControlKernel, x: Array, batch: Array, y: Array) -> Array:
@@ -109,7 +109,7 @@ def _add_slow_rows(kernel: ControlKernel, x: Array, batch: Array, y: Array) -> A
     return lax.fori_loop(0, own + 1 + (own < edge), add_strip, y)
 
 
-class _Tile(NamedTuple):
+class _RowBlock(NamedTuple):
     """Fast rows: p_j(i) = down (exp(θi) + floor γ^i) up to j, and up γ^(i − j) above it."""
 
     down: Array
@@ -120,24 +120,24 @@ class _Tile(NamedTuple):
 
 
 class _FastRows(NamedTuple):
-    tiles: _Tile
-    used: Array  # tiles that hold any state
+    blocks: _RowBlock
+    used: Array  # blocks that hold any state
     terms: Array  # of the Taylor series
-    widths: Array  # of each tile's band
-    depths: Array  # of each tile's layer
+    widths: Array  # of each block's band
+    depths: Array  # of each block's layer
     # The top rows feel the edge, so their band is a small dense matrix.
     top: Array
     corner: Array
 
     @classmethod
     def of(cls, kernel: ControlKernel, first: Array) -> Self:
-        queue = jnp.arange(kernel.capacity).reshape(-1, _TILE)
+        queue = jnp.arange(kernel.capacity).reshape(-1, _BLOCK)
         row = kernel.period(jnp.maximum(queue, first))
         height = jnp.where(queue >= first, row.height, 0)
         top = jnp.maximum(kernel.levels - _BAND, 0)
         down = height * row.off_ceiling(row.speed) * jnp.exp(row.speed * row.log_fall)
         up = jnp.where(queue < top, height * row.off_floor(row.speed), 0)
-        tiles = _Tile(down, up, -row.log_fall, jnp.exp(row.log_rise), row.floor)
+        blocks = _RowBlock(down, up, -row.log_fall, jnp.exp(row.log_rise), row.floor)
 
         queue = top + jnp.arange(_BAND)
         speed = queue[:, None]
@@ -154,26 +154,26 @@ class _FastRows(NamedTuple):
         depths = (_LOG_NEGLIGIBLE - jnp.log1p(floor[:, -1])) / log_rise[:, 0]
         widths, depths = (
             jnp.clip(jnp.ceil(count), 1, most).astype(int)
-            for count, most in ((widths, _BAND), (depths, _TILE))
+            for count, most in ((widths, _BAND), (depths, _BLOCK))
         )
-        used = jnp.where(first < kernel.levels, (kernel.levels - 1) // _TILE + 1, 0)
-        return cls(tiles, used, terms, widths, depths, top, corner)
+        used = jnp.where(first < kernel.levels, (kernel.levels - 1) // _BLOCK + 1, 0)
+        return cls(blocks, used, terms, widths, depths, top, corner)
 
     def flow(self, x: Array) -> Array:
-        """The flow out of these rows, swept from the top tile down."""
-        weights = x.reshape(-1, _TILE)
+        """The flow out of these rows, swept from the top block down."""
+        weights = x.reshape(-1, _BLOCK)
 
         def sweep(done: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             y, moments, layer = state
             k = self.used - 1 - done
-            tile, weight = _Tile(*(_at(table, k) for table in self.tiles)), _at(weights, k)
-            queue, down = k * _TILE + jnp.arange(_TILE, dtype=float), weight * tile.down
-            flat, moments = _flat_part(down, tile.slope, queue, moments, self.terms)
-            layer = _add_layer(layer, down * tile.floor, tile.rise, queue, _at(self.depths, k))
-            band = _band(flat, weight * tile.up, tile.rise, _at(self.widths, k))
-            return _add_from(y, k * _TILE, band), moments, layer
+            block, weight = _RowBlock(*(_at(table, k) for table in self.blocks)), _at(weights, k)
+            queue, down = k * _BLOCK + jnp.arange(_BLOCK, dtype=float), weight * block.down
+            flat, moments = _flat_part(down, block.slope, queue, moments, self.terms)
+            layer = _add_layer(layer, down * block.floor, block.rise, queue, _at(self.depths, k))
+            band = _band(flat, weight * block.up, block.rise, _at(self.widths, k))
+            return _add_from(y, k * _BLOCK, band), moments, layer
 
-        state = (jnp.zeros(len(x) + _BAND), jnp.zeros(_TERMS), jnp.zeros(_TILE))
+        state = (jnp.zeros(len(x) + _BAND), jnp.zeros(_TERMS), jnp.zeros(_BLOCK))
         y, _, layer = lax.fori_loop(0, self.used, sweep, state)
         y = _add_from(y, self.top, lax.dynamic_slice_in_dim(x, self.top, _BAND) @ self.corner)
         return _add_from(y, 0, layer)[: len(x)]
@@ -182,10 +182,10 @@ class _FastRows(NamedTuple):
 def _flat_part(
     down: Array, slope: Array, queue: Array, moments: Array, terms: Array
 ) -> tuple[Array, Array]:
-    """The sum of down_j exp(θ_j i) over j ≥ i, for each i of one tile.
+    """The sum of down_j exp(θ_j i) over j ≥ i, for each i of one block.
 
-    `moments[m]` is the sum of down_j (θ_j t)^m / m! over the tiles above, with t the end of this
-    tile. It is returned with this tile added, and rescaled for the one below.
+    `moments[m]` is the sum of down_j (θ_j t)^m / m! over the blocks above, with t the end of this
+    block. It is returned with this block added, and rescaled for the one below.
     """
     end = queue[-1] + 1
     slope, position = slope * end, queue / end
@@ -196,7 +196,7 @@ def _flat_part(
         moments = lax.dynamic_update_index_in_dim(moments, suffix[0] * power[0], m, 0)
         return total + suffix * power, moments, term * slope * (1 / (m + 1)), power * position
 
-    state = (jnp.zeros(_TILE), moments, down, jnp.ones(_TILE))
+    state = (jnp.zeros(_BLOCK), moments, down, jnp.ones(_BLOCK))
     total, moments, _, _ = lax.fori_loop(0, terms, add_term, state)
     return total, moments
 
@@ -209,7 +209,7 @@ def _suffix_sums(values: Array) -> Array:
 
 
 def _add_layer(layer: Array, term: Array, rise: Array, queue: Array, depth: Array) -> Array:
-    """Add to each level i the sum of term_j γ_j^i over the tile's rows j ≥ i."""
+    """Add to each level i the sum of term_j γ_j^i over the block's rows j ≥ i."""
 
     def add_level(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         layer, term = state
@@ -219,7 +219,7 @@ def _add_layer(layer: Array, term: Array, rise: Array, queue: Array, depth: Arra
 
 
 def _band(flow: Array, up: Array, rise: Array, width: Array) -> Array:
-    """Add up_j γ_j^(i − j) to each level i above j, which lengthens the tile's `flow`."""
+    """Add up_j γ_j^(i − j) to each level i above j, which lengthens the block's `flow`."""
 
     def add_diagonal(d: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         flow, term = state

@@ -33,6 +33,19 @@ class Observer(Model):
     and to (Q, min(Q, `max_speed`)) at rate `nu` + `nu_slope` Q. From Python, `nu` may be a function
     of Q and S. A truncation N keeps Q and S in 0..N−1, and blocks arrivals at the top.
 
+    The source is Núñez-Queija, Prabhu and Resing, *Queueing models with service speed adaptations
+    at arrival instants of an external observer*, Queueing Systems 100 (2022).
+
+    Arguments:
+        lam: The arrival rate λ.
+        mu: The service rate μ at speed 1.
+        nu: The rate ν of observation, or a function of Q and S. It may be 0 if there is a slope.
+        nu_slope: The rate of observation that each customer adds.
+        max_speed: The highest speed. With one, stability needs λ < μ·`max_speed`.
+
+    Raises:
+        InputError: A parameter is not valid, or the queue is unstable.
+
     >>> result = ctmc.stationary(ctmc.models.Observer(lam=1.0, mu=1.0, nu=0.1))
     >>> print(round(result.mean, 8))
     4.77837116

@@ -69,7 +69,7 @@ def cycles_by_activation(
 
     shape, phases = chains[0].space.shape, len(work.initial)
     emptying, first_jump = np.zeros(shape), np.zeros(shape)
-    # Leaking at the rate of restarting would end half of the cycles; at this rate, all of them.
+    # A leak equal to the rate of restarting would end only half of the cycles. This one ends all.
     emptying[0, 0] = 2.0**80
     first_jump[0, 1 + phases :] = work.initial
 

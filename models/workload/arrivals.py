@@ -34,7 +34,7 @@ def falls(x: Numbers, starts: Any, band: Any, rates: Numbers) -> tuple[Numbers, 
     """Where a fall ends that starts at node `starts[s]` and meets arrivals at `rates[band[s]]`.
 
     Returns, for each fall, the mass on each node, the mass between each node and the one before,
-    and the chance of passing below the first node. The rates are per unit of length.
+    and the probability of passing below the first node. The rates are per unit of length.
     """
     xp = namespace(x, rates, band)
     z = rates[:, None] * xp.maximum(xp.diff(x, prepend=x[:1]), 0.0)

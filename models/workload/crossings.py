@@ -15,27 +15,30 @@ import numpy as np
 from ctmc.models.workload.staging import repeat
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
 
+# Under a trace the count is not known, so this many are staged and the surplus is skipped.
 _MOST_TRACED_DOUBLINGS = 64
 
 
-def crossing_chances(switching: Numbers, widths: Numbers, falling: int, doublings: Any) -> Numbers:
-    """The chance of leaving each cell in each mode: at its top if rising, else at its bottom."""
+def exit_probabilities(
+    switching: Numbers, widths: Numbers, falling: int, doublings: Any
+) -> Numbers:
+    """The probability of leaving each cell in each mode: at the top if rising, else the bottom."""
     xp = namespace(switching, widths, doublings)
     # Joining is symmetric in the two directions, and cheaper if the one with fewer modes is first.
     rising = switching.shape[1] - falling
     first, shift = (falling, 0) if falling <= rising else (rising, rising)
     changes = xp.roll(switching, shift, (1, 2)) * (widths * 0.5**doublings)[:, None, None]
-    chances = _trapezoid_step(changes)
-    if is_traced(chances):
+    exits = _trapezoid_step(changes)
+    if is_traced(exits):
 
-        def double(done: Any, chances: Numbers) -> Any:
-            return jax.lax.cond(done < doublings, lambda c: _join(c, first), lambda c: c, chances)
+        def double(done: Any, exits: Numbers) -> Any:
+            return jax.lax.cond(done < doublings, lambda c: _join(c, first), lambda c: c, exits)
 
-        chances = repeat(_MOST_TRACED_DOUBLINGS, jax.checkpoint(double), chances)
-        chances = xp.where(doublings <= _MOST_TRACED_DOUBLINGS, chances, np.nan)
+        exits = repeat(_MOST_TRACED_DOUBLINGS, jax.checkpoint(double), exits)
+        exits = xp.where(doublings <= _MOST_TRACED_DOUBLINGS, exits, np.nan)
     else:
-        chances = repeat(int(doublings), lambda _, chances: _join(chances, first), chances)
-    return xp.roll(chances, -shift, (1, 2))
+        exits = repeat(int(doublings), lambda _, exits: _join(exits, first), exits)
+    return xp.roll(exits, -shift, (1, 2))
 
 
 def _trapezoid_step(changes: Numbers) -> Numbers:
@@ -56,26 +59,28 @@ def _trapezoid_step(changes: Numbers) -> Numbers:
     return _stochastic(step)
 
 
-def _join(chances: Numbers, first: int) -> Numbers:
+def _join(exits: Numbers, first: int) -> Numbers:
     """Two equal cells as one. The point may turn to and fro across their common node.
 
     The `first` modes move one way, called forth, and the others back.
     """
-    xp = namespace(chances)
-    forth = np.arange(chances.shape[1]) < first
-    forward, backward = chances[:, :first], chances[:, first:]
+    xp = namespace(exits)
+    forth = np.arange(exits.shape[1]) < first
+    forward, backward = exits[:, :first], exits[:, first:]
     passes_forth, turns_back = forward[..., :first], forward[..., first:]
     turns_forth, passes_back = backward[..., :first], backward[..., first:]
 
-    # How it leaves, from the common node.
-    if_forth = _exits(turns_back @ turns_forth, forward * forth + turns_back @ (backward * ~forth))
+    # The exit probabilities of a point at the common node, moving forth or back.
+    if_forth = _after_returns(
+        turns_back @ turns_forth, forward * forth + turns_back @ (backward * ~forth)
+    )
     if_back = turns_forth @ if_forth + backward * ~forth
 
     joined = passes_forth @ if_forth + forward * ~forth, passes_back @ if_back + backward * forth
-    return _stochastic(xp.concatenate(joined, 1))  # or rounding errors would double too
+    return _stochastic(xp.concatenate(joined, 1))  # renormalised, or rounding would double too
 
 
-def _exits(returns: Numbers, leaves: Numbers) -> Numbers:
+def _after_returns(returns: Numbers, leaves: Numbers) -> Numbers:
     """How the point leaves in the end: censor its returns to the node, one mode after another."""
     xp, modes = namespace(returns), returns.shape[1]
     rows = xp.concatenate([returns, leaves], 2)

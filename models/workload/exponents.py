@@ -13,7 +13,7 @@ from ctmc.runtime.tracing import Scalar
 
 _POINTS = 120
 # A region spans at most this many decay lengths of its slowest term, and of its fastest.
-_SLOWEST_FOLDS, _FASTEST_FOLDS = 10.0, 60.0
+_SLOWEST_LENGTHS, _FASTEST_LENGTHS = 10.0, 60.0
 
 
 def band_exponents(lam: Scalar, work: Phases, speed: Scalar, nu: Scalar = 0.0) -> NDArray[Any]:
@@ -41,7 +41,7 @@ def density_regions(
     if not len(exponents) or upper <= lower:
         return []
     moduli = np.maximum(np.abs(exponents), 1e-300)
-    span = min(_SLOWEST_FOLDS / moduli.min(), _FASTEST_FOLDS / moduli.max())
+    span = min(_SLOWEST_LENGTHS / moduli.min(), _FASTEST_LENGTHS / moduli.max())
     if upper == math.inf:
         windows = {name: (lower, lower + span)}
     elif upper - lower <= 2 * span:

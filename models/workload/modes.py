@@ -19,7 +19,7 @@ class Modes(eqx.Module):
 
     - `switching[band, a, b]`: the rate from mode a to mode b. The diagonal is ignored.
     - `entry[band, a]`: the mode in which a point goes on if it enters the band in mode a.
-    - `restart[a, b]`: the chance that a fall to 0 in mode a is followed by a rise in mode b.
+    - `restart[a, b]`: the probability that a fall to 0 in mode a is followed by a rise in mode b.
     - `landing[b, a]`: 1 if a rise that is cut off at the top of the grid turns into the fall a.
     - `readout[band, a, part]`: a density, for each crossing in mode a per unit of time.
     - `idle[a, part]`: likewise the atom, for each fall to 0. Part 0 is the whole workload.

@@ -8,10 +8,10 @@ from ctmc.models.workload.staging import repeat, staged
 from ctmc.runtime.tracing import Numbers, namespace
 from ctmc.solvers.derivatives import frozen
 
-# The main term of the density may change by e to this power across a panel, ...
-_FOLDS_PER_PANEL = 5.0
-# ... until it has underflowed.
-_FOLDS_TO_UNDERFLOW = 750.0
+# The logarithm of the density's main term may change by this much across a panel.
+_DECAY_PER_PANEL = 5.0
+# Once it has fallen by this much it has underflowed, and needs no more panels.
+_DECAY_TO_UNDERFLOW = 750.0
 
 
 class Panels(NamedTuple):
@@ -63,7 +63,7 @@ def divide(modes: Modes, depth: float, reach: float, *, count: int) -> Panels:
 def _bands(modes: Modes, depth: float, reach: float) -> tuple[Numbers, Numbers]:
     xp = namespace(modes)
     lower, decay = xp.concatenate([xp.zeros(1), modes.levels]), modes.decay[-1]
-    folds = xp.clip(depth + (reach - lower[-1]) * decay, depth, _FOLDS_TO_UNDERFLOW)
+    folds = xp.clip(depth + (reach - lower[-1]) * decay, depth, _DECAY_TO_UNDERFLOW)
     return lower, xp.append(modes.levels, lower[-1] + frozen(folds / decay))
 
 
@@ -75,6 +75,6 @@ def _demand(
     length, bounded = lengths[band], band < len(lengths) - 1
     distances = xp.stack([length * share, length * (1 - share), length])
     fast = xp.log2(1 + fastest[band] * distances / 2)
-    main = xp.minimum(decay[band] * distances, _FOLDS_TO_UNDERFLOW) / _FOLDS_PER_PANEL
+    main = xp.minimum(decay[band] * distances, _DECAY_TO_UNDERFLOW) / _DECAY_PER_PANEL
     fast_below, main_below = (m[0] + bounded * (m[2] - m[1]) for m in (fast, main))
     return fast_below, main_below

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ctmc.chains.levels import LevelChain
-from ctmc.models.workload.crossings import crossing_chances
+from ctmc.models.workload.crossings import exit_probabilities
 from ctmc.models.workload.grid import Grid, Reading
 from ctmc.models.workload.modes import Modes
 from ctmc.models.workload.panels import Panels, divide, needed
@@ -78,7 +78,7 @@ def _blocks(modes: Modes, panels: Panels, refinement: Any) -> tuple[Numbers, Num
     longest = frozen((widths[:, -1] * modes.fastest[panels.band]).max())
     doublings = xp.ceil(xp.log2(xp.maximum(longest, 1.0))) + _FIRST_DOUBLINGS + refinement
     switching = xp.repeat(modes.switching[panels.band], CELLS // 2, 0)
-    half = crossing_chances(switching, widths.ravel(), falling, doublings)
+    half = exit_probabilities(switching, widths.ravel(), falling, doublings)
     half = half.reshape(len(widths), -1, count, count)
     half = xp.take_along_axis(half, modes.entry[panels.band][:, None, :, None], axis=2)
     cells = xp.concatenate([half, half[:, ::-1]], 1).reshape(-1, count, count)

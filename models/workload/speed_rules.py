@@ -138,7 +138,7 @@ def with_deadline(modes: Modes, s: Numbers) -> Modes:
     """The modes of `with_vacations`, with an exponential deadline of rate s in each active period.
 
     A new first mode falls straight to 0 once the deadline has passed. The atom of part 1, divided
-    by that of part 0, is the chance of emptying in time, and so the active period's transform.
+    by that of part 0, is the probability of emptying in time, and so the active period's transform.
     """
     xp, slowness = namespace(s), modes.readout[:, 0, 0]
     expiry = s * slowness[:, None, None] * np.eye(modes.count, 1)

@@ -52,7 +52,7 @@ def first_passage(blocks: Blocks) -> Matrix:
     times = gth_inverse(blocks.local, blocks.down.sum(1) + blocks.up.sum(1))
     # The chain watched on every 2^k-th level enters the next one above or below only in the
     # phases that F and B lead to, so only those columns are kept.
-    above, below = np.flatnonzero(blocks.up.any(0)), np.flatnonzero(blocks.down.any(0))
+    above, below = _entered(blocks.up), _entered(blocks.down)
     rise, fall = times @ blocks.up[:, above], times @ blocks.down[:, below]
     passage, climbed = fall.copy(), rise
     for _ in range(_MOST_STEPS):
@@ -84,6 +84,12 @@ def _gauss_jordan(rates: Matrix, leak: Matrix) -> Matrix:
         table[:, k + 1 :] += table[:, k, None] * row
         table[k, k + 1 :] = row
     return table[:, size + 1 :]
+
+
+def _entered(block: Matrix) -> NDArray[np.intp] | slice:
+    """The columns that are not 0. If that is all of them, a slice spares the copies."""
+    used = block.any(0)
+    return slice(None) if used.all() else np.flatnonzero(used)
 
 
 def _flushed(probabilities: Matrix) -> Matrix:

@@ -140,11 +140,11 @@ def _bounded(result: Result, kept: Points, pi: Floats, request: Request) -> Resu
     if uncovered := [m.text for m in request.measures if m.text not in intervals]:
         notes.append(
             f"The drift condition does not cover {', '.join(uncovered)}, so there is no interval. "
-            "That needs a Lyapunov function that grows faster."
+            "That needs a Lyapunov function that grows faster, or a larger truncation."
         )
     return replace(
         result,
-        truncation_bound=min(2.0, float(bound) + ROUNDING / 10),
+        truncation_bound=min(2.0, float(bound + result.error) + ROUNDING / 10),
         intervals=intervals,
         notes=(*result.notes, *notes),
     )

@@ -206,6 +206,22 @@ def _terms(probabilities: Matrix, values: NDArray[Any]) -> Matrix:
     return np.where(probabilities > 0, probabilities * values, 0.0)
 
 
+def _symmetrised(matrix: Matrix) -> Matrix:
+    """A diagonally similar matrix that is as near to symmetric as possible, if that shrinks it.
+
+    Phases whose probabilities span many decades make the eigenvalues ill-conditioned, and ordinary
+    balancing sees too little of that. The scales fit ½ log(R[i, j] / R[j, i]) by least squares.
+    """
+    with np.errstate(all="ignore"):
+        logs = np.log(matrix)
+        weights = np.sqrt(matrix) * np.sqrt(matrix.T) * ~np.eye(len(matrix), dtype=bool)
+        skew = np.where(weights > 0, weights * (logs - logs.T) / 2, 0.0).sum(1)
+        laplacian = np.diag(weights.sum(1) * (1 + 1e-12) + _UNDERFLOW) - weights
+        scales = np.linalg.solve(laplacian, skew)
+        scaled = np.exp(logs + scales - scales[:, None])
+        return scaled if np.linalg.norm(scaled) < 0.999 * np.linalg.norm(matrix) else matrix
+
+
 def _nonzero_eigenvalues(matrix: Matrix) -> NDArray[np.complex128]:
     """Rounding would scatter a repeated eigenvalue 0, so null spaces are removed beforehand."""
     from scipy.linalg import matrix_balance
@@ -214,7 +230,7 @@ def _nonzero_eigenvalues(matrix: Matrix) -> NDArray[np.complex128]:
     count, component = connected_components(matrix > 0, connection="strong")
     found = []
     for members in (component == number for number in range(count)):
-        block = matrix_balance(matrix[np.ix_(members, members)], permute=False)[0]
+        block = matrix_balance(_symmetrised(matrix[np.ix_(members, members)]), permute=False)[0]
         noise = _RANK_TOLERANCE * np.linalg.norm(block, 2)
         while block.size:
             left, values, right = np.linalg.svd(block)

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.linalg import eigvalsh_tridiagonal
 
 import ctmc
 from ctmc import Jump, Lattice, Step
@@ -106,6 +107,17 @@ def test_the_roots_of_batches_are_per_level():
     law = Lattice({"Q": None}, [Step(1.0, Q=+2), Step(6.0, Q=-1)], repeats_from=0).exact()
     assert_allclose(law.roots, [1 / 2, -1 / 3], 1e-13)
     assert_allclose(np.sort(np.linalg.eigvals(law.R)), [1 / 9, 1 / 4], 1e-13)
+
+
+def test_phases_whose_probabilities_span_two_hundred_decades():
+    arrivals = np.append(0.5, np.full(99, 0.8))
+    rules = [Step(lambda P: arrivals[P], Q=+1), Step(1.0, Q=-1), Step(0.02, P=+1), Step(2.0, P=-1)]
+    law = Lattice({"Q": None, "P": 100}, rules, repeats_from=0).exact()
+    assert_allclose(law.marginal("P"), 0.99 * 0.01 ** np.arange(100), 1e-12)
+    assert law.roots.dtype == float and len(law.roots) == 100
+    for x in law.roots[[0, 1, -1]]:  # F/x + L + Bx is singular, and similar to a symmetric matrix
+        diagonal = arrivals * (1 / x - 1) + x - 1 - np.r_[0.02, np.full(98, 2.02), 2]
+        assert np.abs(eigvalsh_tridiagonal(diagonal, np.full(99, 0.2))).min() < 1e-10
 
 
 @pytest.mark.parametrize("valid", [None, lambda Q, on: np.where(on, Q > 0, Q < 4)])

@@ -19,8 +19,6 @@ EPSILON = float(np.finfo(float).eps)
 _SMALL_BLOCK = 32
 # Step k accounts for excursions of 2^k levels, so this many pass any level that float64 can count.
 _MOST_STEPS = 100
-# Products of two smaller probabilities are subnormal numbers, on which processors are slow.
-_NEGLIGIBLE = 1e-150
 
 
 class Blocks(NamedTuple):
@@ -64,10 +62,10 @@ def first_passage(blocks: Blocks) -> Matrix:
         returns[:, below] = rise @ fall[above]
         returns[:, above] += fall @ rise[below]
         rise, fall = rise @ rise[above], fall @ fall[below]
-        visits = _flushed(gth_inverse(returns, rise.sum(1) + fall.sum(1)))
-        rise, fall = _flushed(visits @ rise), _flushed(visits @ fall)
+        visits = gth_inverse(returns, rise.sum(1) + fall.sum(1))
+        rise, fall = visits @ rise, visits @ fall
         passage += climbed @ fall[above]
-        climbed = _flushed(climbed @ rise[above])
+        climbed = climbed @ rise[above]
     raise SolveError("Logarithmic reduction did not converge: the chain is too near instability.")
 
 
@@ -90,8 +88,3 @@ def _entered(block: Matrix) -> NDArray[np.intp] | slice:
     """The columns that are not 0. If that is all of them, a slice spares the copies."""
     used = block.any(0)
     return slice(None) if used.all() else np.flatnonzero(used)
-
-
-def _flushed(probabilities: Matrix) -> Matrix:
-    probabilities[probabilities < _NEGLIGIBLE] = 0.0
-    return probabilities

@@ -144,7 +144,7 @@ def _bounded(result: Result, kept: Points, pi: Floats, request: Request) -> Resu
         )
     return replace(
         result,
-        truncation_bound=min(2.0, float(bound + result.error) + ROUNDING / 10),
+        truncation_bound=min(2.0, float(bound + result.error) + ROUNDING),
         intervals=intervals,
         notes=(*result.notes, *notes),
     )

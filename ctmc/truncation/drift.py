@@ -26,9 +26,10 @@ from ctmc.truncation.rule_values import (
 
 Floats = NDArray[np.float64]
 
-# Around the set, every state is checked up to twice its extents, if those are no more than this or
-# than the set itself. Otherwise this many are drawn.
+# Around the set, every state is checked up to twice its extents, if those are at most four times
+# this many, or four times the set. Otherwise this many are drawn.
 _NEAR = 2**14
+_LINE = 2**12  # with one unbounded variable, at least this many states are checked
 # Further out, this many directions are followed over as many distances, up to the furthest.
 _DIRECTIONS, _DISTANCES, _FURTHEST = 256, 64, 10**7
 # A drift this small beside the terms that it sums is the rounding of 0.
@@ -119,7 +120,7 @@ def samples_beyond(kept: Points) -> Points:
     }
     if len(lattice.unbounded) == 1:  # a line is cheap to follow much further
         name = lattice.unbounded[0]
-        sizes[name] *= max(1, _NEAR // math.prod(sizes.values()))
+        sizes[name] *= max(1, _LINE // math.prod(sizes.values()))
     if math.prod(sizes.values()) <= max(4 * _NEAR, 4 * kept.count):
         near = box_states(sizes)
     else:
@@ -152,13 +153,15 @@ def keeps_growing(values: Floats, distance: NDArray[Any], smallest: bool = False
 def _rays(lattice: Lattice, random: np.random.Generator, furthest: int) -> States:
     """Along the axes, the diagonals and between, since a drift often fails only on a boundary."""
     distances = np.geomspace(2, furthest, _DISTANCES)[:, None]
-    slopes = random.choice([0.0, 1.0, np.nan], (len(lattice.unbounded), _DIRECTIONS))
+    phases = math.prod(size or 1 for _, size in lattice.variables)
+    count = _DIRECTIONS if len(lattice.unbounded) > 1 else min(_DIRECTIONS, 16 * phases)
+    slopes = random.choice([0.0, 1.0, np.nan], (len(lattice.unbounded), count))
     slopes = np.where(np.isnan(slopes), random.random(slopes.shape), slopes)
-    slopes[random.integers(len(slopes), size=_DIRECTIONS), np.arange(_DIRECTIONS)] = 1.0
+    slopes[random.integers(len(slopes), size=count), np.arange(count)] = 1.0
     slope = dict(zip(lattice.unbounded, slopes, strict=True))
     rays = {}
     for name, size in lattice.variables:
-        offset = _mostly_small(random, size or 8, _DIRECTIONS)
+        offset = _mostly_small(random, size or 8, count)
         rays[name] = (distances * slope.get(name, 0.0) + offset).astype(np.int64).ravel()
     return rays
 

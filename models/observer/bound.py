@@ -121,7 +121,7 @@ def with_intervals(
     rates: tuple[float, float, float], result: Result, bound: float, measures: tuple[Measure, ...]
 ) -> Result:
     """The result with a bound on its L1 error, and what follows from that for the measures."""
-    bound = min(2.0, bound + ROUNDING / 10)
+    bound = min(2.0, bound + ROUNDING)
     intervals = {}
     for measure in measures:
         value, least, most = float(result.measure(measure)), 0.0, 1.0

@@ -26,7 +26,7 @@ class EdgeColumns(NamedTuple):
 
     source: int
     target: int
-    value: int
+    value: int | None  # without one, each row is one observed transition
     kind: str | None = None
     note: str = ""
 
@@ -44,10 +44,17 @@ def edge_columns(headings: Sequence[str], kind: str | None) -> EdgeColumns | Non
         note = f"The columns {source} and {target} were read as source and target."
     if ends is None:
         return None
-    others = [column for column in words if column not in ends]
+    others = [c for c, own in words.items() if c not in ends and not (own and own <= _FILLER)]
     if not others:
-        raise InputError("there is no column of rates, probabilities or counts.")
+        if kind == "counts":
+            return EdgeColumns(*ends, None, kind)
+        raise InputError(
+            "there is no column of rates or probabilities. If each row is one observed transition, "
+            "give --kind counts, or use Chain.from_counts."
+        )
     value, found = value_heading([headings[column] for column in others], kind)
+    if not (found or words[others[value]] & _VALUE):
+        note = f"The values were taken from the column {headings[others[value]]!r}."
     return EdgeColumns(*ends, others[value], found, note)
 
 
@@ -118,14 +125,16 @@ def _named_ends(headings: Sequence[str], words: Mapping[int, set[str]]) -> tuple
 
 
 def _ends_beside_values(words: Mapping[int, set[str]]) -> tuple[int, int] | None:
-    """Of three columns, the two that are left if one is plainly that of the values."""
+    """Beside a column that is plainly that of the values: `u` and `v`, or the only two others."""
     plain = {word for word in (*_KINDS, *_VALUE, *_RARER) if len(word) > 1}
     ends = [column for column, own in words.items() if not own & plain]
+    u, v = ([column for column in ends if words[column] == {end}] for end in "uv")
+    if u and v and len(ends) < len(words):  # NetworkX's names for the ends
+        return u[0], v[0]
     if (len(words), len(ends)) != (3, 2):
         return None
     first, second = (words[column] for column in ends)
-    # NetworkX calls the ends u and v.
-    turned = first & (_TARGET | {"v"}) or second & (_SOURCE | {"u"})
+    turned = first & _TARGET or second & _SOURCE
     return (ends[1], ends[0]) if turned else (ends[0], ends[1])
 
 

@@ -188,7 +188,7 @@ def _from_edge_frame(frame: Any, kind: str) -> Table | None:
     if columns is None:
         return None
     _refuse_counts_as_rates(columns.kind, kind)
-    parts = (frame.iloc[:, column].tolist() for column in columns[:3])
+    parts = ([1] * len(frame) if c is None else frame.iloc[:, c].tolist() for c in columns[:3])
     table = _from_edges(list(zip(*parts, strict=True)), kind)
     return table._replace(notes=(columns.note,) if columns.note else ())
 

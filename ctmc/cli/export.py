@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -41,22 +41,17 @@ def _file_command(path: str) -> click.Command:
     @click.command(path)
     @solve_file.kind
     @solve_file.transpose
+    @solve_file.layout
+    @solve_file.sheet
     @solve_file.const
     @_output
     @_dialect
     @options.json
-    def command(
-        kind: str | None,
-        transpose: bool,
-        constants: dict[str, str],
-        output: Path,
-        dialect: str,
-        as_json: bool,
-    ) -> None:
+    def command(output: Path, dialect: str, as_json: bool, **hints: Any) -> None:
         """Write the chain in a file in another format."""
         _check(output)
         solve_file.refuse_overwrite(path, output)
-        chain = solve_file.load_file(path, kind, transpose, constants)
+        chain = solve_file.load_file(path, **hints)
         if isinstance(chain, ctmc.Result):
             raise InputError(f"{path} is a saved result, which holds no chain.")
         _write(chain, None, output, dialect, as_json)

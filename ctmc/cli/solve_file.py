@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _SUMMARY = 20  # measures of each sort
 _MOST_LIKELY = 10
 _EPILOG = """Formats: models as .prism, .sm, .pm and .jani; .umb, .tra (with the .sta, .lab,
-.srew and .trew beside it), .pexp, .drn, .mtx, .npz, .npy, .mat, .csv and .tsv. Text may be
+.srew and .trew beside it), .pexp, .drn, .mtx, .npz, .npy, .mat, .xlsx, .csv and .tsv. Text may be
 compressed.
 
 Measures: pmf[STATE], prob[LABEL], reward[NAME], mean[VARIABLE], moment[VARIABLE,n].
@@ -64,10 +64,17 @@ const = click.option(
 )
 kind = click.option(
     "--kind",
-    type=click.Choice(["ctmc", "dtmc"], case_sensitive=False),
-    help="Whether the values are rates or probabilities.  [default: from the file]",
+    type=click.Choice(["ctmc", "dtmc", "counts"], case_sensitive=False),
+    help="Whether the values are rates, probabilities, or counts of observed transitions.  "
+    "[default: from the file]",
 )
 transpose = click.option("--transpose", is_flag=True, help="The columns are the source states.")
+layout = click.option(
+    "--layout",
+    type=click.Choice(["matrix", "edges", "headed-edges"]),
+    help="What a table of bare numbers is, if it can be read in two ways.",
+)
+sheet = click.option("--sheet", metavar="NAME", help="The sheet of a workbook that has several.")
 
 
 def file_command(path: str) -> click.Command:
@@ -76,6 +83,8 @@ def file_command(path: str) -> click.Command:
     @click.command(path, epilog=_EPILOG)
     @kind
     @transpose
+    @layout
+    @sheet
     @const
     @click.option(
         "--initial",
@@ -94,6 +103,8 @@ def file_command(path: str) -> click.Command:
     def command(
         kind: str | None,
         transpose: bool,
+        layout: str | None,
+        sheet: str | None,
         constants: dict[str, str],
         measures: tuple[str, ...],
         as_json: bool,
@@ -110,7 +121,9 @@ def file_command(path: str) -> click.Command:
         if output is not None:
             check_output(output)
             refuse_overwrite(path, output)
-        loaded = load_file(path, kind, transpose, constants)
+        loaded = load_file(
+            path, kind=kind, transpose=transpose, layout=layout, sheet=sheet, constants=constants
+        )
         if isinstance(loaded, ctmc.Result):
             result = _recall(path, loaded, measures, settings)
         else:
@@ -131,15 +144,13 @@ def file_command(path: str) -> click.Command:
     return command
 
 
-def load_file(
-    path: str, kind: str | None, transpose: bool, constants: dict[str, str]
-) -> Chain | Result:
+def load_file(path: str, **hints: Any) -> Chain | Result:
     """Load a file. A terminal shows a spinner, since a large model takes minutes to build."""
     with solve_progress() as progress:
         show: Any = progress
         if show:
             show(f"Reading {path}")
-        return ctmc.load(path, kind=kind, transpose=transpose, constants=constants)
+        return ctmc.load(path, **hints)
 
 
 def refuse_overwrite(path: str, output: Path) -> None:

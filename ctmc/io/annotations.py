@@ -1,6 +1,7 @@
 """State variables, labels and rewards: the files beside a .tra, or the sections of a .pexp."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.io.contents import Contents
-from ctmc.io.entries import check_count, parse_block, read_entries
+from ctmc.io.entries import Entries, check_count, parse_block, read_entries
 from ctmc.io.limits import require_room
 from ctmc.io.text import Text, quoted
 
@@ -20,12 +21,12 @@ SECTION = re.compile(
 _PUNCTUATION = str.maketrans(":(),", "    ")
 
 
-def read_sections(text: Text, contents: Contents, section: str = "", position: int = 0) -> None:
+def read_sections(text: Text, contents: Contents, section: str = "", name: str = "reward") -> None:
     """Read to the end of the file. `section` is what lines under no heading are.
 
-    A reward without a name is called by its `position` from 1, as in PRISM, or else "reward".
+    A reward that has no name of its own gets `name` or, in a .pexp, its position from 1.
     """
-    name, structures, alone = str(position or "reward"), 0, bool(section)
+    structures, alone = 0, bool(section)
     while line := text.peek():
         if heading := SECTION.match(line):
             text.skip()
@@ -45,7 +46,7 @@ def read_sections(text: Text, contents: Contents, section: str = "", position: i
         elif section == "state rewards":
             contents.add_reward(name, _read_state_rewards(text, contents))
         elif section == "transition rewards":
-            contents.add_reward(name, _read_transition_rewards(text, contents))
+            contents.add_reward(name, _read_transition_rewards(text, contents, name))
         else:
             raise text.fault("a second chain begins here, but a file holds one.", text.line + 1)
 
@@ -164,10 +165,46 @@ def _read_state_rewards(text: Text, contents: Contents) -> NDArray[np.float64]:
     return rewards
 
 
-def _read_transition_rewards(text: Text, contents: Contents) -> NDArray[np.float64]:
-    """The rate at which each state earns on its transitions."""
+def _read_transition_rewards(text: Text, contents: Contents, name: str) -> NDArray[np.float64]:
+    """The rate at which each state earns on its transitions: Σ reward × rate."""
     promised, size_line = _size_line(text, contents), text.line
-    entries = read_entries(text, contents.size, signed=True, until=SECTION)
+    apart = contents.parallel is not None
+    rewards = read_entries(
+        text, contents.size, signed=True, row_form=True, actions=apart, until=SECTION
+    )
     if promised is not None:
-        check_count(text, len(entries), promised, size_line, "rewards")
-    return np.asarray(entries.matrix(contents.size).multiply(contents.matrix).sum(axis=1))
+        check_count(text, len(rewards), promised, size_line, "rewards")
+    if contents.parallel is None:
+        return np.asarray(rewards.matrix(contents.size).multiply(contents.matrix).sum(axis=1))
+    moves, earned = _by_ends(contents.parallel()), np.zeros(contents.size)
+    for (source, target), paid in _by_ends(rewards).items():
+        if (rate := _earning(paid, moves.get((source, target), []))) is None:
+            contents.refused[name] = (
+                f"The reward {name!r} cannot be used: {text.path.name} does not say which of the "
+                f"actions from state {source} to state {target} earns it. List a reward for each "
+                "action, in the order of the transitions, with 0 where there is none."
+            )
+        earned[source] += rate or 0.0
+    return earned
+
+
+def _by_ends(entries: Entries) -> dict[tuple[int, int], list[tuple[float, str]]]:
+    """The values and actions of the entries that join each two states, in the file's order."""
+    groups = defaultdict(list)
+    for entry, ends in enumerate(zip(entries.sources, entries.targets, strict=True)):
+        groups[ends].append((entries.values[entry], entries.actions.get(entry, "")))
+    return groups
+
+
+def _earning(paid: list[tuple[float, str]], moves: list[tuple[float, str]]) -> float | None:
+    """Σ reward × rate between two states, or None if it is open which move earns which reward."""
+    by_action = {action: rate for rate, action in moves}
+    named = any(action for _, action in paid) and len(by_action) == len(moves)
+    if named and all(action in by_action for _, action in paid):
+        return sum(reward * by_action[action] for reward, action in paid)
+    rates = [rate for rate, _ in moves]
+    if len(set(rates)) <= 1 or not any(reward for reward, _ in paid):
+        return sum(reward for reward, _ in paid) * max(rates, default=0.0)
+    if len(paid) != len(moves):
+        return None
+    return sum(reward * rate for (reward, _), rate in zip(paid, rates, strict=True))

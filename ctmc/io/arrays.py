@@ -32,7 +32,9 @@ def read_npz(path: Path) -> dict[str, NDArray[Any]]:
     with damaged(path, "NumPy archive"), zipfile.ZipFile(path) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not members:
-            raise InputError(f"{path}: the archive holds no arrays. Save a spreadsheet as CSV.")
+            raise InputError(
+                f"{path}: the archive holds no arrays. A workbook's name ends in .xlsx."
+            )
         require_room(sum(member.file_size for member in members), f"Unpacking {path}")
         arrays = {}
         for member in members:
@@ -42,7 +44,7 @@ def read_npz(path: Path) -> dict[str, NDArray[Any]]:
 
 
 def read_mat(path: Path) -> Contents:
-    """The one square matrix in a MAT-file, dense or sparse."""
+    """The one square matrix in a MAT-file, dense or sparse, on its own or in a struct."""
     from scipy.io import loadmat, whosmat
 
     with damaged(path, "MAT-file"), open(path, "rb") as file:
@@ -51,11 +53,18 @@ def read_mat(path: Path) -> Contents:
         require_room(2 * _unpacked_size(file), f"Unpacking {path}")
         file.seek(0)
         other = ("cell", "struct", "char", "object", "function", "opaque", "unknown")
-        shapes = {name: shape for name, shape, form in whosmat(file) if form not in other}  # type: ignore[arg-type]
-        name, notes = _choose(path, shapes)
-        check_size(path, shapes[name][0])
-        file.seek(0)
-        contents = from_matrix(path, loadmat(file, variable_names=[name], spmatrix=False)[name])  # type: ignore[arg-type]
+        listing = whosmat(file)  # type: ignore[arg-type]
+        shapes = {name: shape for name, shape, form in listing if form not in other}
+        structs = [name for name, shape, form in listing if (form, shape) == ("struct", (1, 1))]
+        fields: dict[str, Any] = {}
+        if structs and not any(map(_is_square, shapes.values())):
+            loaded = loadmat(file, variable_names=structs, spmatrix=False)  # type: ignore[arg-type]
+            fields = dict(field for name in structs for field in _fields(name, loaded[name]))
+        name, notes = _choose(path, shapes | {name: array.shape for name, array in fields.items()})
+        if name not in fields:
+            check_size(path, shapes[name][0])
+            fields = loadmat(file, variable_names=[name], spmatrix=False)  # type: ignore[arg-type]
+        contents = from_matrix(path, fields[name])
     contents.first, contents.notes = 1, notes
     return contents
 
@@ -130,11 +139,24 @@ def _read_array(file: IO[bytes], length: int, path: Path) -> NDArray[Any]:
     return npy.read_array(file, allow_pickle=False)
 
 
+def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """The numeric arrays in a MATLAB struct, at any depth, called as in MATLAB: `model.Q`."""
+    if value.dtype.names and value.size == 1:
+        for field in value.dtype.names:
+            yield from _fields(f"{name}.{field}", value[field].item())
+    elif value.dtype.kind in "biufc":
+        yield name, value
+
+
+def _is_square(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 2 and shape[0] == shape[1] > 1
+
+
 def _choose(path: Path, shapes: Mapping[str, tuple[int, ...]]) -> tuple[str, list[str]]:
     """The name of the chain's matrix among several variables, and a note on the choice."""
     if len(shapes) == 1 and len(set(*shapes.values())) == 1:
         return next(iter(shapes)), []
-    square = [name for name, size in shapes.items() if len(size) == 2 and size[0] == size[1] > 1]
+    square = [name for name, size in shapes.items() if _is_square(size)]
     if len(square) == 1:
         return square[0], [f"The chain was taken from {square[0]}, the only square matrix."]
     listed = ", ".join(f"{name} {shapes[name]}" for name in (square or list(shapes))[:10])

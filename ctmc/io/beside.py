@@ -29,7 +29,9 @@ def split_name(path: Path) -> tuple[str, str]:
 def annotation_files(folder: Path, stem: str) -> list[tuple[Path, str, int]]:
     """Each file's path and extension, and the number of its reward: `m.srew`, or `m1.srew`."""
     chains = _chains(folder)
-    pattern = re.compile(rf"{re.escape(stem)}([1-9]\d?)?\.(?i:(sta|lab|srew|trew)(?:{ENDING})?)")
+    pattern = re.compile(
+        rf"{re.escape(stem)}([1-9]\d?)?\.(?i:(sta|lab|srew|trew|rewards)(?:{ENDING})?)"
+    )
     found: dict[tuple[int, str], Path] = {}
     for path in _listing(folder):
         if match := pattern.fullmatch(path.name):
@@ -49,11 +51,14 @@ def read_annotations(path: Path, contents: Contents) -> None:
         original = _chains(path.parent).get(base)
         if original is None or _size_line(original) == _size_line(path):
             files = annotation_files(path.parent, base)
+    names = _reward_names(files)
     for file, extension, number in files:
+        if extension == "rewards":
+            continue
         with open_text(file) as text:
             if not text.peek():
                 text.notes.append(f"{file.name} is empty, and adds nothing.")
-            read_sections(text, contents, _SECTIONS[extension], number)
+            read_sections(text, contents, _SECTIONS[extension], names.get(number, str(number)))
         contents.notes += text.notes
     if files:
         contents.notes.append(f"Also read: {', '.join(file.name for file, _, _ in files)}.")
@@ -68,6 +73,15 @@ def read_reward_vector(path: Path, contents: Contents) -> None:
             raise InputError(f"{file} must hold a number for each of {contents.size:,} states.")
         contents.rewards.setdefault("reward", values.astype(np.float64))
         contents.notes.append(f"Also read: {file.name}.")
+
+
+def _reward_names(files: list[tuple[Path, str, int]]) -> dict[int, str]:
+    """The name of each numbered reward. Storm's files hold no names, so we list them apart."""
+    for path in (path for path, extension, _ in files if extension == "rewards"):
+        with open_text(path) as text:
+            names = [line.strip() for line in text if line.strip()]
+        return dict(enumerate(names, 1)) | {0: names[0] if names else "reward"}
+    return {0: "reward"}
 
 
 def _listing(folder: Path) -> list[Path]:

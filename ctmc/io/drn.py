@@ -31,6 +31,7 @@ class _Reader:
         self.text = text
         self.kind, self.size, self.size_line = "", 0, 0
         self.reward_names: list[str] = []
+        self.reward_line, self.has_unnamed = "", False
         self.placeholders: dict[str, str] = {}
         self._read_header()
         self.entries = Entries()
@@ -84,6 +85,8 @@ class _Reader:
             elif key == "@parameters" and (parameters := self._field()):
                 raise text.fault(f"give values to the parameters {quoted(parameters)} in Storm.")
             elif key == "@reward_models":
+                text.skip_comments("//")
+                self.reward_line = "" if text.peek()[:1] in "@" else text.block()[0]
                 self.reward_names = self._field().split()
             elif key == "@nr_states":
                 self.size, self.size_line = text.whole(self._field(), "the size"), text.line
@@ -119,12 +122,22 @@ class _Reader:
         if listed is None or not listed.strip():
             return
         values = [self.text.number(self._resolve(word)) for word in listed.split(",")]
-        if not self.reward_names and len(values) == 1:  # the one structure has no name
-            self.reward_names = ["reward"]
-            self.rewards = np.zeros((2, 1, self.size))
+        if len(values) == len(self.reward_names) + 1:
+            self._add_unnamed_reward()
         if len(values) != len(self.reward_names):
             raise self.text.fault(f"expected {len(self.reward_names)} rewards, not {len(values)}.")
         self.rewards[part, :, state] = values
+
+    def _add_unnamed_reward(self) -> None:
+        """Storm follows each name with a space, so an extra one shows where the unnamed one is."""
+        words = self.reward_line.removesuffix(" ").split(" ")
+        places = {sum(map(bool, words[:at])) for at, word in enumerate(words) if not word}
+        if len(places) == 1 and not self.has_unnamed:
+            self.has_unnamed, place = True, places.pop()
+            self.reward_names.insert(
+                place, "unnamed" if "reward" in self.reward_names else "reward"
+            )
+            self.rewards = np.insert(self.rewards, place, 0.0, axis=1)
 
     def _check_exit(self, exit_rate: float | None, total: float, line: int) -> None:
         if exit_rate is not None and abs(total - exit_rate) > _ROUNDING * exit_rate:

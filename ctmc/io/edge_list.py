@@ -5,57 +5,48 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctmc.chains.headings import edge_columns, is_total
+from ctmc.chains.matrix import CANCELLATION
+from ctmc.chains.naming import fold
 from ctmc.io.contents import Contents
-from ctmc.io.sheet import Row, Sheet, as_name, fold, is_number, is_total
+from ctmc.io.sheet import Row, Sheet, is_number
 from ctmc.io.text import quoted
 
-_SOURCE = {"from", "source", "src", "origin", "start", "current", "i", "row", "von", "de"}
-_TARGET = {"to", "target", "tgt", "dst", "dest", "destination", "end", "next", "j", "col"}
-_TARGET |= {"column", "nach", "vers"}
-_FILLER = {"state", "node", "id", "name", "index", "idx"}
-_KINDS = dict.fromkeys(("rate", "rates", "intensity", "q"), "ctmc")
-_KINDS |= dict.fromkeys(("probability", "probabilities", "prob", "p"), "dtmc")
-_VALUE = {"value", "weight", "x"}
+_SAMPLE = 1000  # the rows that show whether they begin with row numbers
 
 
 class Columns(NamedTuple):
     source: int
     target: int
-    value: int
+    value: int | None  # without one, each row counts once
     width: int  # no cell may lie beyond it
     kind: str | None = None
 
 
-def named_columns(sheet: Sheet, header: Row, kind: str | None) -> Columns | None:
+def named_columns(sheet: Sheet, header: Row, rows: list[Row], kind: str | None) -> Columns | None:
     """The columns that a header names, or None if it names no source and target."""
     if any(map(is_number, header.cells)):
         return None
-    words = {column: _words(header.cells[column]) for column in header.filled}
-    sources = [column for column in words if _names_one_of(words[column], _SOURCE)]
-    targets = [column for column in words if _names_one_of(words[column], _TARGET)]
-    sources = sources or [column for column in words if words[column] == {"state"}]
-    if not sources or not targets:
+    headings = ("",) * _has_row_names(sheet, header, rows[:_SAMPLE]) + header.cells
+    with sheet.blaming(header):
+        found = edge_columns(headings, kind)
+    if found is None:
         return None
-    for found in (sources, targets):
-        if len(found) > 1:
-            raise sheet.fault(header, f"the columns {_listed(header, found)} mean the same.")
-    others = [column for column in words if column not in sources + targets]
-    kinds = {column: _KINDS[word] for column in others for word in words[column] & set(_KINDS)}
-    values = (
-        [column for column in kinds if kinds[column] == kind]
-        or list(kinds)
-        or [column for column in others if words[column] & _VALUE]
-        or others
-    )
-    if not values:
-        raise sheet.fault(header, "there is no column of rates or probabilities.")
-    if len(values) > 1:
-        raise sheet.fault(
-            header,
-            f"any of the columns {_listed(header, values)} may hold the values. Name just one"
-            " 'rate' or 'probability'.",
-        )
-    return Columns(sources[0], targets[0], values[0], max(words) + 1, kinds.get(values[0]))
+    sheet.notes += [found.note] * bool(found.note)
+    width = len(headings) - len(header.cells) + header.filled[-1] + 1
+    return Columns(found.source, found.target, found.value, width, found.kind)
+
+
+def _has_row_names(sheet: Sheet, header: Row, rows: list[Row]) -> bool:
+    """Whether each row begins with a number that has no heading, as R's `write.table` writes."""
+    if not rows or any(
+        len(row.cells) != len(header.cells) + 1 or not row.cells[-1] for row in rows
+    ):
+        return False
+    # Unquoted decimal commas would make each row longer too.
+    split = sheet.separator == "," and all(c.isdecimal() for row in rows for c in row.cells)
+    numbers = {row.cells[0] for row in rows if row.cells[0].isdecimal()}
+    return len(numbers) == len(rows) and not split
 
 
 def read_edge_list(sheet: Sheet, rows: list[Row], columns: Columns) -> Contents:
@@ -66,7 +57,7 @@ def read_edge_list(sheet: Sheet, rows: list[Row], columns: Columns) -> Contents:
     if not rows:
         raise sheet.text.fault("the file ends before the first transition.")
     ends = [row.cells[column] for row in rows for column in (columns.source, columns.target)]
-    spellings = {cell: as_name(cell) for cell in dict.fromkeys(ends)}
+    spellings = sheet.names(dict.fromkeys(ends))
     names = list(dict.fromkeys(spellings.values()))
     if all(re.fullmatch(r"-?\d{1,18}", name) for name in names):
         names.sort(key=int)
@@ -74,14 +65,15 @@ def read_edge_list(sheet: Sheet, rows: list[Row], columns: Columns) -> Contents:
     states = {cell: position[name] for cell, name in spellings.items()}
     sources, targets = np.fromiter(map(states.__getitem__, ends), np.int32).reshape(-1, 2).T
 
-    cells = [row.cells[columns.value] for row in rows]
+    cells = ["1" if columns.value is None else row.cells[columns.value] for row in rows]
     values = sheet.numbers(cells, [row.line for row in rows])
     if "" in cells:
         row = rows[cells.index("")]
         if row is rows[-1] and sheet.text.ends_mid_line:
             raise sheet.fault(row, "the last transition has no value. The file may be cut off.")
         sheet.notes.append(f"Empty values, first on line {row.line}, were read as 0.")
-    for edge in np.flatnonzero((values < 0) & (sources != targets))[:1]:
+    negative = values < -CANCELLATION * np.abs(values).max()
+    for edge in np.flatnonzero(negative & (sources != targets))[:1]:
         message = f"a rate or probability cannot be negative, but this is {quoted(cells[edge])}."
         raise sheet.fault(rows[edge], message)
 
@@ -94,7 +86,7 @@ def read_edge_list(sheet: Sheet, rows: list[Row], columns: Columns) -> Contents:
             " each a transition in and a transition out.",
         )
     matrix = csr_array((values, (sources, targets)), shape=(len(names), len(names)))
-    if repeats := len(rows) - matrix.nnz:
+    if (repeats := len(rows) - matrix.nnz) and columns.value is not None:
         sheet.notes.append(f"Repeated transitions ({repeats:,}) were added up.")
     return Contents(matrix, columns.kind, names=names)
 
@@ -103,7 +95,7 @@ def _is_edge(sheet: Sheet, row: Row, columns: Columns) -> bool:
     """Pass over padding, comments and totals, and refuse whatever else is no transition."""
     cells = row.cells
     source, target = row.cell(columns.source), row.cell(columns.target)
-    complete = source and target and len(cells) > columns.value
+    complete = source and target and len(cells) > (columns.value or 0)
     if not any(cells) or cells[0].startswith("# ") or (cells[0].startswith("#") and not complete):
         return False
     if any(cells[columns.width :]):
@@ -128,17 +120,3 @@ def _misspelling(names: list[str], suspects: list[int]) -> tuple[int, str] | Non
             if other != names[state]:
                 return state, other
     return None
-
-
-def _words(cell: str) -> set[str]:
-    """The words of a heading, less any unit in brackets."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell)
-    return set(re.findall(r"[^\W_]+", re.split(r"(?<=.)[(\[]", fold(spaced))[0]))
-
-
-def _names_one_of(words: set[str], vocabulary: set[str]) -> bool:
-    return bool(words - _FILLER) and words - _FILLER <= vocabulary
-
-
-def _listed(header: Row, columns: list[int]) -> str:
-    return " and ".join(quoted(header.cells[column]) for column in columns[:4])

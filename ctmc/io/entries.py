@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from ctmc.chains.matrix import CANCELLATION
 from ctmc.io.limits import MOST_STATES, check_size
 from ctmc.io.text import Text, quoted
 
@@ -24,6 +25,7 @@ class Entries:
 
     def __init__(self) -> None:
         self.sources, self.targets, self.values = array("i"), array("i"), array("d")
+        self.actions: dict[int, str] = {}  # by entry, and only if they were asked for
 
     def __len__(self) -> int:
         return len(self.values)
@@ -52,14 +54,17 @@ def read_entries(
     *,
     first: int = 0,
     signed: bool = False,
-    other: Callable[[str, Entries], bool] = lambda line, entries: False,
+    row_form: bool = False,
+    actions: bool = False,
+    other: Callable[[str], bool] = lambda line: False,
     until: re.Pattern[str] | None = None,
 ) -> Entries:
     """Read to the end of the file, or up to a line that `until` matches.
 
     A block of plain lines is parsed at once by NumPy. Any other block goes line by line, which
     gives each fault its line, and lets `other` claim the lines peculiar to a format. Values off
-    the diagonal may be negative only if `signed`.
+    the diagonal may be negative only if `signed`. With `row_form`, a line may also be PRISM's
+    `source value:target ...`. With `actions`, the word after each value is kept.
     """
     entries = Entries()
     checked = 1 << 20
@@ -67,7 +72,7 @@ def read_entries(
         if len(entries) > checked:
             checked *= 2
             check_size(text.path, 1, len(entries))
-        if (table := _plain_entries(lines, size, first)) is not None:
+        if not actions and (table := _plain_entries(lines, size, first)) is not None:
             entries.extend(table["source"] - first, table["target"] - first, table["value"])
             text.skip(len(lines))
             continue
@@ -75,9 +80,12 @@ def read_entries(
             if until and until.match(line):
                 return entries
             text.skip()
-            if line and line[0] not in "#%" and not other(line, entries):
-                source, target, value = _split(text, line)
+            if not line or line[0] in "#%" or other(line):
+                continue
+            for source, target, value, *action in _split(text, line, row_form):
                 ends = text.state(source, size, first), text.state(target, size, first)
+                if actions and action:
+                    entries.actions[len(entries)] = action[0]
                 entries.add(*ends, text.number(value) if signed else rate(text, value, *ends))
     return entries
 
@@ -85,7 +93,7 @@ def read_entries(
 def rate(text: Text, token: str, source: int, target: int) -> float:
     """The value of a transition. Only the diagonal of a generator is negative."""
     value = text.number(token)
-    if value < 0 and source != target:
+    if value < -CANCELLATION and source != target:
         raise text.fault(f"a rate or probability cannot be negative, but this is {quoted(token)}.")
     return value
 
@@ -126,8 +134,12 @@ def _count_numbers(lines: list[str]) -> int:
     return int(np.count_nonzero((codes[:-1] <= 32) & (codes[1:] - 43 <= 14)))
 
 
-def _split(text: Text, line: str) -> list[str]:
+def _split(text: Text, line: str, row_form: bool) -> list[list[str]]:
+    """The source, target, value and any action of each entry on a line."""
     words = line.partition("#")[0].split()
+    if row_form and words[0].isdecimal() and all(":" in word for word in words[1:]):
+        parts = (word.split(":") for word in words[1:])
+        return [[words[0], target, value, *action] for value, target, *action in parts]
     if len(words) < 3:
         raise text.fault(
             f"expected 'source target value', but found {quoted(line)}. The file may be cut off."
@@ -137,4 +149,4 @@ def _split(text: Text, line: str) -> list[str]:
             f"{quoted(line)} has more numbers than 'source target value'. If they are the choices"
             " of an MDP, export the chain that a scheduler induces."
         )
-    return words[:3]
+    return [words[:4]]

@@ -3,29 +3,45 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctmc.chains.sparse import Chain
 from ctmc.errors import InputError
 from ctmc.io import archive, arrays
+from ctmc.io.attribute_list import LINE, read_attribute_list
 from ctmc.io.beside import read_annotations, read_reward_vector, split_name
 from ctmc.io.contents import Contents
 from ctmc.io.drn import read_drn
 from ctmc.io.inference import to_chain
 from ctmc.io.languages import LANGUAGES, read_model
+from ctmc.io.layout import LAYOUTS
 from ctmc.io.matrix_market import BANNER, read_matrix_market
+from ctmc.io.sheet import read_sheet
 from ctmc.io.table import read_table
 from ctmc.io.text import Text, open_text
 from ctmc.io.tra import PRISM_HEADER, STORM_HEADER, read_tra
 from ctmc.io.umb import read_umb
+from ctmc.io.workbook import WORKBOOKS, read_workbook
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 
 _MAGIC = {b"PK\x03\x04": ".npz", b"PK\x05\x06": ".npz", b"\x93NUMPY": ".npy", b"MATLAB ": ".mat"}
-_TABLES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".mat")  # MATLAB's -ascii option writes text
-_FORMATS = ".prism, .sm, .pm, .jani, .umb, .tra, .pexp, .drn, .mtx, .npz, .npy, .mat, .csv and .tsv"
+# MATLAB's -ascii option writes text.
+_TABLES = (".csv", ".tsv", ".tab", ".dat", ".mat", ".edgelist", ".edges")
+_FORMATS = (
+    ".prism, .sm, .pm, .jani, .umb, .tra, .pexp, .drn, .mtx, .npz, .npy, .mat, .xlsx, .csv and .tsv"
+)
+
+
+class _Hints(NamedTuple):
+    """What the user says of a file, beyond its name."""
+
+    kind: str | None
+    layout: str | None
+    sheet: str | None
+    constants: Mapping[str, Any]
 
 
 def load(
@@ -34,20 +50,26 @@ def load(
     kind: str | None = None,
     transpose: bool = False,
     constants: Mapping[str, Any] | None = None,
+    layout: str | None = None,
+    sheet: str | None = None,
 ) -> Chain | Result:
     """Read a chain from a file, or a result that `save` wrote as .npz.
 
     The formats are models in PRISM's language and JANI (which take the extra `storm`), PRISM's .tra
     and .pexp, Storm's .tra, .drn and .umb, Matrix Market, SciPy's .npz, NumPy's .npy, MATLAB's
-    .mat, and CSV or TSV as a list of edges or a square table. Text may be compressed. The .sta,
-    .lab, .srew and .trew files beside a .tra give variables, labels and rewards, and the label
-    `init` is the start. What was inferred is in the chain's `notes`.
+    .mat, and CSV, TSV or .xlsx (which takes the extra `excel`) as a list of edges or a square
+    table. Text may be compressed. The .sta, .lab, .srew and .trew files beside a .tra give
+    variables, labels and rewards, and the label `init` is the start. What was inferred is in the
+    chain's `notes`.
 
     Arguments:
         path: The file.
-        kind: `"ctmc"` for rates or `"dtmc"` for probabilities, if the file leaves that open.
+        kind: `"ctmc"` for rates, `"dtmc"` for probabilities, or `"counts"` for the numbers of
+            observed transitions, if the file leaves that open.
         transpose: Whether the columns are the source states.
         constants: The values of the constants that a PRISM or JANI model leaves open.
+        layout: `"matrix"`, `"edges"` or `"headed-edges"`, for a table that can be read in two ways.
+        sheet: The sheet of a workbook, if several hold tables.
 
     Raises:
         InputError: The file is faulty or ambiguous, or a constant is missing or unknown.
@@ -63,7 +85,9 @@ def load(
     file = Path(path)
     if kind is not None:
         kind = kind.lower() if isinstance(kind, str) else kind
-        checks.one_of("kind", kind, ("ctmc", "dtmc"))
+        checks.one_of("kind", kind, ("ctmc", "dtmc", "counts"))
+    if layout is not None:
+        checks.one_of("layout", layout, LAYOUTS)
     if constants is not None and not hasattr(constants, "items"):
         raise InputError(f"constants must map names to values, as {{'N': 4}}, not {constants!r}.")
     given = {} if constants is None else dict(constants.items())
@@ -72,23 +96,27 @@ def load(
         raise InputError(f"{file} is no PRISM or JANI model, so it takes no constants.")
     if is_model and (kind or transpose):
         raise InputError(f"{file} is a model that says what it is: give no kind or transpose.")
+    if sheet is not None and split_name(file)[1] not in WORKBOOKS:
+        raise InputError(f"{file} is no workbook, so it takes no sheet.")
     # Numbers that overflow on the way are refused by the checks that follow.
     with np.errstate(all="ignore"):
         try:
-            found = _read(file, kind, given)
+            found = _read(file, _Hints(kind, layout, sheet, given))
         except OSError as error:
             raise InputError(f"Cannot read {error.filename or file}: {error.strerror}.") from None
         if isinstance(found, Result):
             if kind or transpose:
                 raise InputError(f"{file} is a saved result, so it takes no kind or transpose.")
             return found
+        if layout and not found.is_table:
+            found.notes.append("Only a table has a layout, so --layout had no effect.")
         try:
             return to_chain(found, kind, transpose)
         except InputError as error:
             raise InputError(f"{file}: {error}") from None
 
 
-def _read(path: Path, kind: str | None, constants: Mapping[str, Any]) -> Contents | Result:
+def _read(path: Path, hints: _Hints) -> Contents | Result:
     if path.exists() and not path.is_file():
         raise InputError(f"Cannot read {path}: it is a folder or a pipe. Name a file.")
     with open(path, "rb") as file:
@@ -96,7 +124,11 @@ def _read(path: Path, kind: str | None, constants: Mapping[str, Any]) -> Content
     extension = split_name(path)[1]
     if extension in LANGUAGES:
         with open_text(path) as text:
-            return read_model(text, extension == ".jani", constants)
+            return read_model(text, extension == ".jani", hints.constants)
+    if extension in WORKBOOKS:
+        return read_workbook(path, hints.kind, hints.layout, hints.sheet)
+    if extension in (".xls", ".ods", ".numbers"):
+        raise InputError(f"{path} is in a format that is not read. Save it as .xlsx or as CSV.")
     if extension == ".umb":
         return read_umb(path)
     binary = next((form for magic, form in _MAGIC.items() if start.startswith(magic)), None)
@@ -106,7 +138,7 @@ def _read(path: Path, kind: str | None, constants: Mapping[str, Any]) -> Content
         binary = binary or extension
     if binary is None:
         with open_text(path) as text:
-            return _read_text(text, extension, kind)
+            return _read_text(text, extension, hints)
     if binary == ".mat":
         return arrays.read_mat(path)
     if binary == ".npy":
@@ -119,7 +151,7 @@ def _read(path: Path, kind: str | None, constants: Mapping[str, Any]) -> Content
     return contents
 
 
-def _read_text(text: Text, extension: str, kind: str | None) -> Contents:
+def _read_text(text: Text, extension: str, hints: _Hints) -> Contents:
     first = text.peek()
     if not first:
         raise InputError(f"{text.path}, line 1: the file is empty.")
@@ -127,17 +159,23 @@ def _read_text(text: Text, extension: str, kind: str | None) -> Contents:
         contents = read_matrix_market(text)
     elif extension == ".drn" or first.startswith(("@type", "// Exported by")):
         contents = read_drn(text)
-    elif extension in _TABLES and extension != ".txt":
-        contents = read_table(text, kind)
+    elif extension in _TABLES:
+        contents = _read_table(text, hints)
     elif extension in (".tra", ".pexp") or PRISM_HEADER.match(first) or STORM_HEADER.match(first):
         contents = read_tra(text)
         if extension != ".pexp":
             read_annotations(text.path, contents)
     elif extension == ".txt":
-        contents = read_table(text, kind)
+        contents = _read_table(text, hints)
     else:
         raise InputError(f"{text.path} is in no known format. The formats are {_FORMATS}.")
     contents.notes += text.notes
     if text.ends_mid_line:
         contents.notes.append("The last line has no line end: check that it is not cut off.")
     return contents
+
+
+def _read_table(text: Text, hints: _Hints) -> Contents:
+    first = next((line.strip() for line in text.block() if line.strip()[:1] not in "#"), "")
+    sheet = read_attribute_list(text) if LINE.fullmatch(first[:999]) else read_sheet(text)
+    return read_table(sheet, hints.kind, hints.layout)

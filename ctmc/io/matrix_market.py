@@ -44,6 +44,11 @@ def _read_banner(text: Text) -> tuple[bool, bool]:
             "general" | "symmetric" as symmetry,
         ]:
             return layout == "array", symmetry == "symmetric"
+        case ["%%matrixmarket", "matrix", _, "pattern", _]:
+            raise text.fault(
+                "a 'pattern' file holds no values, only where the entries are, so it gives no rates"
+                " or probabilities. Write the matrix with the field 'real'."
+            )
     raise text.fault(
         "expected '%%MatrixMarket matrix', 'coordinate' or 'array', 'real' or 'integer', and"
         f" 'general' or 'symmetric', but found {quoted(line)}."

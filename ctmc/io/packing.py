@@ -1,15 +1,16 @@
-"""Undo gzip, xz and bzip2, and open the tar archive that Storm may put inside them."""
+"""Compressed files: gzip, xz and bzip2, and the tar archive that Storm puts inside them."""
 
 import bz2
 import gzip
 import lzma
 import re
 import tarfile
+import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from ctmc.errors import InputError
 
@@ -46,6 +47,27 @@ def only_file(path: Path) -> Iterator[Any]:
         except DAMAGE:
             raise InputError(f"{path}, line 1: the archive is cut off or damaged.") from None
         yield inside
+
+
+def write_packed(file: BinaryIO, path: Path, pieces: Iterable[bytes]) -> None:
+    """Write to `file`, compressed as the name of `path` says."""
+    with ExitStack() as stack:
+        stream: Any = file
+        if path.suffix.lower() == ".gz":
+            stream = stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))
+        elif path.suffix.lower() == ".xz":
+            stream = stack.enter_context(lzma.open(file, "wb", preset=2))
+        if stream is file or not path.stem.lower().endswith(".drn"):
+            stream.writelines(pieces)
+            return
+        # Storm reads a compressed .drn only from a tar archive, whose header gives the length.
+        spool = stack.enter_context(tempfile.TemporaryFile(dir=path.parent))
+        spool.writelines(pieces)
+        member = tarfile.TarInfo(path.stem)
+        member.size = spool.tell()
+        spool.seek(0)
+        with tarfile.open(fileobj=stream, mode="w") as archive:
+            archive.addfile(member, spool)
 
 
 def _only_member(path: Path, stream: Any) -> Any:

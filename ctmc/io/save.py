@@ -1,7 +1,6 @@
 """Save a result or a chain, in the format that the file's name gives."""
 
 import csv
-import gzip
 import io
 import os
 from collections.abc import Iterable, Iterator
@@ -21,6 +20,7 @@ from ctmc.errors import InputError, Unsuitable
 from ctmc.io import archive, writers
 from ctmc.io.atomic import atomic_write, check_writable
 from ctmc.io.beside import annotation_files, split_name
+from ctmc.io.packing import write_packed
 from ctmc.results.result import Result
 from ctmc.results.state_law import DiscreteLaw
 from ctmc.runtime import checks
@@ -42,9 +42,16 @@ def save(
 
     A result goes to .npz (π, its states, the parameters, the measures asked for and the
     diagnostics, which `load` reads again), .npy (π alone) or .csv (one state a row). A chain goes
-    to .tra, .drn, .mtx or .npz. The `dialect` of a .tra file is `"storm"` or `"prism"`, and its
-    .lab, .sta and .srew files are written beside it. Add `.gz` to compress a text format. Only .npz
-    keeps the names of states, and .mtx holds the matrix alone.
+    to .tra, .drn, .mtx or .npz. Only .npz keeps the names of states, and .mtx holds the matrix
+    alone. The .lab, .sta and .srew files of a .tra are written beside it.
+
+    Arguments:
+        path: The file. Add `.gz` or `.xz` to compress a text format.
+        item: A result, a chain, or a lattice with bounds.
+        dialect: `"storm"` or `"prism"`: whose .tra files to write.
+
+    Raises:
+        InputError: The format does not suit the item, or the file cannot be written.
 
     >>> import pathlib, tempfile
     >>> result = ctmc.stationary(ctmc.Chain.from_generator([[-1, 1], [3, -3]]))
@@ -79,8 +86,8 @@ def check_output(path: str | os.PathLike[str], formats: tuple[str, ...] = RESULT
     """Refuse a path that `save` would, before any long work. Returns its extension."""
     file = Path(path)
     extension = split_name(file)[1]
-    packed = file.suffix.lower() != extension
-    if extension not in formats or (packed and (not _zipped(file) or extension[:3] == ".np")):
+    endings = ("",) if extension in (".npy", ".npz") else ("", ".gz", ".xz")
+    if extension not in formats or file.name.lower().rpartition(extension)[2] not in endings:
         raise InputError(f"Cannot write {file}: the name must end in one of {', '.join(formats)}.")
     check_writable(file)
     return extension
@@ -170,8 +177,9 @@ def _save_chain(path: Path, extension: str, chain: Chain, dialect: str) -> None:
 
 def _tra_files(path: Path, chain: Chain, dialect: str) -> dict[Path, Iterable[str]]:
     stem = split_name(path)[0]
+    packing = path.name[len(stem + ".tra") :]
     files = {
-        path if ending == ".tra" else path.with_name(stem + ending + ".gz" * _zipped(path)): text
+        path if ending == ".tra" else path.with_name(stem + ending + packing): text
         for ending, text in writers.tra_files(chain, dialect).items()
     }
     for other, _, _ in annotation_files(path.parent, stem):
@@ -188,12 +196,4 @@ def _write_text(files: dict[Path, Iterable[str]]) -> None:
     with ExitStack() as stack:
         for path, pieces in files.items():
             file = stack.enter_context(atomic_write(path))
-            if _zipped(path):
-                with gzip.GzipFile("", "wb", 6, file, mtime=0) as zipped:
-                    zipped.writelines(map(str.encode, pieces))
-            else:
-                file.writelines(map(str.encode, pieces))
-
-
-def _zipped(path: Path) -> bool:
-    return path.suffix.lower() == ".gz"
+            write_packed(file, path, map(str.encode, pieces))

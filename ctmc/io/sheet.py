@@ -4,6 +4,7 @@ import csv
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -39,35 +40,67 @@ class Row(NamedTuple):
 class Sheet:
     """Rows of trimmed cells. Rows of bare separators are kept, but blank lines are not."""
 
-    def __init__(self, text: Text) -> None:
-        self.text = text
+    def __init__(
+        self, text: Text, rows: Iterable[tuple[int, tuple[str, ...]]], separator: str = ","
+    ) -> None:
+        self.text, self.separator = text, separator
         self.notes: list[str] = []
-        start, lines = text.peek(), iter(text)
-        if hint := re.fullmatch(r'"?sep=([^\w"])"?', start, re.IGNORECASE):
-            text.skip()
-        offset, sample = text.line, list(islice(lines, 200))
-        self.separator = hint[1] if hint else _find_separator(sample)
         self.rows: list[Row] = []
-        line, cells_read, checked = offset, 0, 1 << 20
-        try:
-            for line, cells in _split(chain(sample, lines), self.separator, offset):
-                self.rows.append(Row(line, cells))
-                if (cells_read := cells_read + len(cells) + 1) > checked:
-                    checked *= 2
-                    require_room(cells_read * _BYTES_PER_CELL, f"Reading {text.path}")
-        except csv.Error:
-            raise text.fault(
-                "a quote is never closed. The file may be cut off.", line + 1
-            ) from None
+        cells_read, checked = 0, 1 << 20
+        for line, cells in rows:
+            self.rows.append(Row(line, cells))
+            if (cells_read := cells_read + len(cells) + 1) > checked:
+                checked *= 2
+                require_room(cells_read * _BYTES_PER_CELL, f"Reading {text.path}")
 
     def fault(self, row: Row, message: str) -> InputError:
         return self.text.fault(message, row.line)
+
+    @contextmanager
+    def blaming(self, row: Row) -> Iterator[None]:
+        """Add the file and the line to an error from code that knows neither."""
+        try:
+            yield
+        except InputError as error:
+            message = str(error)
+            raise self.fault(row, message[0].lower() + message[1:]) from None
+
+    def names(self, cells: Iterable[str]) -> dict[str, str]:
+        """The name of the state in each cell: as typed, but a spreadsheet may show 3 as 3.0.
+
+        Such a cell is read as 3 only if all names are whole numbers, or if 3 is a name too.
+        """
+        names = {c: _narrow(c) if c.isdecimal() else " ".join(c.split()) for c in cells}
+        numerals = {cell: self.whole(cell) for cell in names if is_number(cell)}
+        typed = set(names.values())
+        all_whole = len(numerals) == len(names) and None not in numerals.values()
+        # Beside 12, the name 1.000 may be a thousand.
+        grouped = self.separator == ";" and any(map(str.isdecimal, numerals))
+        for cell, whole in numerals.items():
+            if whole is not None and not (grouped and _EITHER_MARK.fullmatch(cell)):
+                names[cell] = (
+                    whole if all_whole or ("." in cell and whole in typed) else names[cell]
+                )
+        return names
+
+    def whole(self, cell: str) -> str | None:
+        """The digits of a whole number, however it is spelt, or None for any other cell."""
+        if cell.isdecimal():
+            return _narrow(cell)
+        marks = r"\." if self.separator == "," else "[.,]"
+        if whole := re.fullmatch(rf"(-?\d+)(?:{marks}0+)?", _narrow(cell)):
+            return whole[1]
+        if re.fullmatch(r"-?\d(\.\d+)?[eE]\+\d\d", cell) and float(cell).is_integer():
+            return str(int(float(cell)))
+        return None
 
     def numbers(self, cells: Sequence[str], lines: Sequence[int]) -> NDArray[np.float64]:
         """Read all numbers of a file together, since one may show the decimal mark of another."""
         places = dict(zip(reversed(cells), reversed(lines), strict=True))  # the first line wins
         spellings = {cell: _bare(cell) for cell in dict.fromkeys(cells)}
         mark = self._decimal_mark({bare: places[cell] for cell, (bare, _) in spellings.items()})
+        if any(abs(divisor) == 100 for _, divisor in spellings.values()):
+            self.notes.append("Values with the sign % were read as per cent.")
         values = {}
         for cell, (bare, divisor) in spellings.items():
             if grouped := _GROUPED.fullmatch(bare):
@@ -111,6 +144,16 @@ class Sheet:
         return mark
 
 
+def read_sheet(text: Text) -> Sheet:
+    """The cells of a text file, whose separator is found from its first lines."""
+    start, lines = text.peek(), iter(text)
+    if hint := re.fullmatch(r'"?sep=([^\w"])"?', start, re.IGNORECASE):
+        text.skip()
+    offset, sample = text.line, list(islice(lines, 200))
+    separator = hint[1] if hint else _find_separator(sample)
+    return Sheet(text, _split(text, chain(sample, lines), separator, offset), separator)
+
+
 def is_number(cell: str) -> bool:
     """Whether a cell is written like a number, under any convention."""
     return _NUMBER.fullmatch(_narrow(cell)) is not None
@@ -119,25 +162,6 @@ def is_number(cell: str) -> bool:
 def is_value(cell: str) -> bool:
     """Whether a cell can be an entry of a matrix."""
     return not cell or cell in _DASHES or is_number(cell)
-
-
-def is_total(cell: str) -> bool:
-    """Whether a cell heads the sums that a spreadsheet adds."""
-    return re.fullmatch(r"(row |column |grand )?(totals?|sums?|σ):?", fold(cell)) is not None
-
-
-def fold(name: str) -> str:
-    """What is left of a name without the differences that typing makes."""
-    return " ".join(_narrow(name).casefold().split()).rstrip(".")
-
-
-def as_name(cell: str) -> str:
-    """The name of a state. A spreadsheet may show state 3 as 3.0 or 3,00."""
-    if whole := re.fullmatch(r"(-?\d+)[.,]0{1,2}", _narrow(cell)):
-        return whole[1]
-    if re.fullmatch(r"-?\d(\.\d+)?[eE]\+\d\d", cell) and float(cell).is_integer():
-        return str(int(float(cell)))
-    return _narrow(cell) if cell.isdecimal() else " ".join(cell.split())
 
 
 def _narrow(cell: str) -> str:
@@ -163,7 +187,7 @@ def _shown_mark(number: str) -> str:
 
 
 def _split(
-    lines: Iterable[str], separator: str, offset: int
+    text: Text, lines: Iterable[str], separator: str, offset: int
 ) -> Iterator[tuple[int, tuple[str, ...]]]:
     """Number and split the lines that are not blank."""
     if separator == " ":
@@ -177,11 +201,16 @@ def _split(
         opened = True  # the reader asks for more after a row only if a quote is open
 
     reader = csv.reader(feed(), delimiter=separator, skipinitialspace=True)
-    for cells in reader:
-        if opened:
-            raise csv.Error
-        if len(cells) > 1 or (cells and cells[0].strip()):
-            yield offset + reader.line_num, tuple(map(str.strip, cells))
+    line = offset
+    try:
+        for cells in reader:
+            if opened:
+                raise csv.Error
+            line = offset + reader.line_num
+            if len(cells) > 1 or (cells and cells[0].strip()):
+                yield line, tuple(map(str.strip, cells))
+    except csv.Error:
+        raise text.fault("a quote is never closed. The file may be cut off.", line + 1) from None
 
 
 def _find_separator(sample: list[str]) -> str:
@@ -193,5 +222,12 @@ def _find_separator(sample: list[str]) -> str:
             cells = line.split(None if separator == " " else separator)
             if len(cells) > 1 and not line.startswith("# "):
                 scores[separator] += any(is_number(cell.strip()) for cell in cells)
-    best = max(scores.values())
-    return next((separator for separator in scores if 2 * scores[separator] > best), ",")
+    if not (best := max(scores.values())):  # a list of observed transitions holds only names
+        return next((mark for mark in _SEPARATORS if mark in "".join(sample[-1:])), ",")
+    found = next(separator for separator in scores if 2 * scores[separator] > best)
+    # Under a header with no comma, the commas among even columns belong to names such as 1,0.
+    head, *widths = (len(line.split()) for line in sample if line.strip())
+    even = head > 2 and set(widths) in ({head}, {head + 1}) and scores[" "] == len(widths)
+    return (
+        " " if found == "," and even and "," not in sample[0] and ", " not in sample[1] else found
+    )

@@ -1,102 +1,193 @@
 """A table that is the matrix itself, with or without the names of its states."""
 
-import numpy as np
+from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
+from ctmc.chains.headings import is_total, side_of
+from ctmc.chains.matrix import CANCELLATION
+from ctmc.chains.naming import fold
+from ctmc.chains.sides import margins, match_sides
 from ctmc.io.contents import Contents
-from ctmc.io.sheet import Row, Sheet, as_name, fold, is_number, is_total, is_value
+from ctmc.io.sheet import Row, Sheet, is_number, is_value
 from ctmc.io.text import quoted
 
+_SAMPLE = 20  # the rows that show where the columns are, and which hold text
 
-def named_table(sheet: Sheet, header: Row, rows: list[Row]) -> Contents | None:
-    """Read a table whose rows begin with the names in `header`, or return None if they don't."""
-    side = rows[0].filled[0]
+
+class Grid(NamedTuple):
+    """A header over rows that begin with a label."""
+
+    header: Row
+    rows: list[Row]
+    side: int  # the column of the rows' labels
+    columns: dict[int, str]  # the label of each column of values
+    remarks: list[str]  # the headings of the columns that hold text
+    corner: str
+    width: int
+
+    def shared(self, sheet: Sheet) -> tuple[bool, bool]:
+        """Whether some label is on both sides, and whether all are."""
+        down = [row.cell(self.side) for row in self.rows[: 2 * len(self.columns) + _SAMPLE]]
+        rows, columns = (
+            {fold(sheet.whole(label) or label) for label in labels if not is_total(label)}
+            for labels in (down, self.columns.values())
+        )
+        return bool(rows & columns), rows == columns
+
+
+def find_grid(sheet: Sheet, header: Row, rows: list[Row]) -> Grid | None:
+    """Where the labels and the values are, if `header` can be that of a matrix in `rows`."""
+    sample, side = rows[:_SAMPLE], rows[0].filled[0]
+    corner = header.cell(side)
+    if is_number(corner) and len(header.cells) >= len(rows[0].cells):
+        return None
     # R leaves out the corner, and so does a table set out with spaces.
-    shift = int(len(header.cells) < len(rows[0].cells) and header.cell(side) != "")
-    columns = {c + shift: as_name(header.cells[c]) for c in header.filled if c + shift > side}
-    if shift and fold(as_name(rows[0].cells[side])) != fold(columns.get(side + 1, "")):
-        shift, columns = 0, {c: as_name(header.cells[c]) for c in header.filled if c > side}
-    if len(columns) < 2 or (not shift and is_number(header.cell(side))):
-        return None
-    heads = {fold(name) for name in columns.values() if not is_total(name)}
-    if fold(as_name(rows[0].cells[side])) not in heads:
-        return None
-    rows = [row for row in rows if not is_total(row.cell(side))]
-    names = [as_name(row.cell(side)) for row in rows]
-    if heads != set(map(fold, names)) and is_number(header.cells[header.filled[-1]]):
-        return None  # the header is a row of numbers, or the first of some edges
-    if all(map(is_number, heads)):
-        sheet.notes.append("The first row and column were read as the names of the states.")
-    width = max(columns) + 1
-    states = set(map(fold, names))
-    columns = {column: name for column, name in columns.items() if not is_total(name)}
-    for column in [column for column, name in columns.items() if fold(name) not in states]:
-        cells = [row.cell(column) for row in rows if row.cell(column)]
+    beyond = [row.cell(len(header.cells)) for row in sample]
+    shift = int(bool(corner) and any(map(is_number, beyond)))
+    if shift and sheet.separator != " ":
+        labels = {fold(row.cell(side)) for row in rows[: 2 * len(header.cells)]}
+        shift = int(fold(corner) in labels or labels.isdisjoint(map(fold, header.cells)))
+    columns, remarks = {}, []
+    for place in (place for place in header.filled if place + shift > side):
+        cells = [cell for row in sample if (cell := row.cell(place + shift))]
         if cells and not any(map(is_value, cells)):
-            name = columns.pop(column)
-            sheet.notes.append(f"The column {quoted(name)} holds text, and was left out.")
-    return read_matrix(sheet, rows, _match(sheet, header, columns, rows, names), width, names)
+            remarks.append(header.cells[place])
+        else:
+            columns[place + shift] = header.cells[place]
+    if len(columns) < 2 or (is_number(corner) and not shift):
+        return None
+    width = header.filled[-1] + shift + 1
+    return Grid(header, rows, side, columns, remarks, "" if shift else corner, width)
+
+
+def read_grid(sheet: Sheet, grid: Grid) -> Contents:
+    """Read a table by its labels. The states are those of the rows and of the columns together."""
+    from scipy.sparse import csr_array
+
+    columns = {column: label for column, label in grid.columns.items() if not is_total(label)}
+    rows = _without_footers(sheet, grid)
+    if not (rows and columns):
+        raise sheet.fault(grid.header, "the table under this header holds no transitions.")
+    names = sheet.names([*(row.cell(grid.side) for row in rows), *columns.values(), *grid.remarks])
+    down, across = [names[r.cell(grid.side)] for r in rows], [names[c] for c in columns.values()]
+    _check_names(sheet, rows, down)
+    for heading in grid.remarks:
+        if names[heading] in down:
+            raise sheet.fault(rows[0], f"the column {quoted(heading)} holds text, not numbers.")
+        sheet.notes.append(f"The column {quoted(heading)} holds text, and was left out.")
+    sources, targets, values = _entries(sheet, rows, list(columns), grid.width)
+    given = csr_array((values, (sources, targets)), (len(down), len(across)))
+    last_row, last_column = margins(down, across, given)
+    if last_row or last_column:
+        sheet.notes.append("The totals in the margin were left out.")
+        down, across = down[: len(down) - last_row], across[: len(across) - last_column]
+    with sheet.blaming(grid.header):
+        sides = match_sides(down, across)
+    sheet.notes += sides.notes
+    if all(map(is_number, across)):
+        sheet.notes.append("The first row and column were read as the names of the states.")
+    kept = (sources < len(down)) & (targets < len(across))
+    ends = sources[kept], np.array(sides.columns, np.int32)[targets[kept]]
+    matrix = _matrix(sheet, rows, *ends, values[kept], len(sides.labels))
+    by_columns = sides.by_columns or side_of(grid.corner) == "targets"
+    return Contents(matrix, names=sides.labels, by_columns=by_columns)
 
 
 def unnamed_table(sheet: Sheet, header: Row | None, rows: list[Row]) -> Contents:
-    """Read a table with names on one side only, or on none, or on both but unrelated."""
+    """Read a table with names on one side only, or on none."""
     filled = [row for row in rows if any(row.cells)]
     used = sorted({column for row in filled for column in row.filled})
     width = max(len(row.cells) for row in filled)
-    if not any(is_value(row.cell(used[0])) for row in filled) or (
-        header and len(header.filled) == len(filled) and header.filled[0] == used[0] + 1
-    ):
-        side, names = used[0], [as_name(row.cell(used[0])) for row in filled]
-        columns = list(range(side + 1, max(used[-1] + 1, min(width, side + 1 + len(filled)))))
-        if header:
-            sheet.notes.append("The columns were taken to be in the order of the rows.")
-        return read_matrix(sheet, filled, columns, width, names)
+    if not any(is_value(row.cell(used[0])) for row in filled):
+        return side_named_table(sheet, filled, used[0], used[-1])
     if (
         header
         and set(used) <= set(header.filled)
         and len(header.filled) in (len(filled), len(rows))
     ):
         rows = filled if len(filled) == len(header.filled) else rows
-        names = [as_name(header.cells[column]) for column in header.filled]
-        return read_matrix(sheet, rows, header.filled, width, names)
+        labels = [header.cells[column] for column in header.filled]
+        return _read_matrix(sheet, rows, header.filled, width, labels)
     if all(len(row.filled) == len(used) for row in filled) and len(used) > 1:
-        return read_matrix(sheet, filled, used, width)  # zeros are written, so gaps are padding
+        return _read_matrix(sheet, filled, used, width)  # zeros are written, so gaps are padding
     if len(rows) == width or len(filled) == width:
-        return read_matrix(sheet, rows if len(rows) == width else filled, list(range(width)), width)
+        rows = rows if len(rows) == width else filled
+        return _read_matrix(sheet, rows, list(range(width)), width)
     if len(rows) > len(filled) or used[0] > 0:
         raise sheet.fault(
             rows[-1],
             f"the table has {len(rows)} rows and {width} columns, and its empty ones may be states"
             " or padding. Name the states, or write zeros as 0.",
         )
-    return read_matrix(sheet, rows, list(range(max(used[-1] + 1, min(width, len(rows))))), width)
+    return _read_matrix(sheet, rows, list(range(max(used[-1] + 1, min(width, len(rows))))), width)
 
 
-def read_matrix(
-    sheet: Sheet, rows: list[Row], columns: list[int], width: int, names: list[str] | None = None
+def side_named_table(sheet: Sheet, rows: list[Row], side: int, last: int) -> Contents:
+    """Read a table with no header, whose rows begin with their names in the column `side`."""
+    width = max(len(row.cells) for row in rows)
+    columns = list(range(side + 1, max(last + 1, min(width, side + 1 + len(rows)))))
+    return _read_matrix(sheet, rows, columns, width, [row.cell(side) for row in rows])
+
+
+def _read_matrix(
+    sheet: Sheet, rows: list[Row], columns: list[int], width: int, labels: list[str] | None = None
 ) -> Contents:
     """Read the cells in these columns, which are in the order of the rows."""
-    from scipy.sparse import csr_array
-
-    _check_shape(sheet, rows, columns, width)
+    _check_lengths(sheet, rows, columns, width)
+    if len(rows) != len(columns):
+        raise sheet.fault(
+            rows[-1],
+            f"a chain's matrix is square, but this has {len(rows)} rows and {len(columns)} columns."
+            " If it is a list of edges, head it 'from,to,rate'.",
+        )
+    names = None if labels is None else list(map(sheet.names(labels).__getitem__, labels))
     if names is not None:
         _check_names(sheet, rows, names)
+    matrix = _matrix(sheet, rows, *_entries(sheet, rows, columns, width), len(rows))
+    return Contents(matrix, names=names)
+
+
+def _without_footers(sheet: Sheet, grid: Grid) -> list[Row]:
+    """The rows less totals, and less the lines of bare text that often follow a table."""
+    rows = [row for row in grid.rows if not is_total(row.cell(grid.side))]
+    heads = set(map(fold, grid.columns.values()))
+    while rows and fold(rows[-1].cell(grid.side)) not in heads and len(rows[-1].filled) == 1:
+        sheet.notes.append(f"The text on line {rows.pop().line} was left out.")
+    return rows
+
+
+def _entries(
+    sheet: Sheet, rows: list[Row], columns: list[int], width: int
+) -> tuple[NDArray[np.int32], NDArray[np.int32], NDArray[np.float64]]:
+    """The row, the place among `columns` and the value of each cell that is not plainly 0."""
+    _check_lengths(sheet, rows, columns, width)
     sources, targets, cells = [], [], []
-    states = {column: state for state, column in enumerate(columns)}
+    places = {column: place for place, column in enumerate(columns)}
     for source, row in enumerate(rows):
         for column, cell in enumerate(row.cells):
-            if cell not in ("", "0", "0.0") and column in states:
+            if cell not in ("", "0", "0.0") and column in places:
                 sources.append(source)
-                targets.append(states[column])
+                targets.append(places[column])
                 cells.append(cell)
     values = sheet.numbers(cells, [rows[source].line for source in sources])
-    for entry in np.flatnonzero((values < 0) & np.not_equal(sources, targets))[:1]:
-        message = f"a rate or probability cannot be negative, but this is {quoted(cells[entry])}."
+    return np.array(sources, np.int32), np.array(targets, np.int32), values
+
+
+def _matrix(
+    sheet: Sheet, rows: list[Row], sources: Any, targets: Any, values: Any, size: int
+) -> Any:
+    from scipy.sparse import csr_array
+
+    negative = values < -CANCELLATION * np.abs(values).max(initial=0)
+    for entry in np.flatnonzero(negative & (sources != targets))[:1]:
+        message = f"a rate or probability cannot be negative, but this is {values[entry]:g}."
         raise sheet.fault(rows[sources[entry]], message)
-    places = np.array(sources, np.int32), np.array(targets, np.int32)
-    return Contents(csr_array((values, places), shape=(len(rows), len(rows))), names=names)
+    return csr_array((values, (sources, targets)), shape=(size, size))
 
 
-def _check_shape(sheet: Sheet, rows: list[Row], columns: list[int], width: int) -> None:
+def _check_lengths(sheet: Sheet, rows: list[Row], columns: list[int], width: int) -> None:
     needed = max(columns, default=0) + 1
     short = [row for row in rows if len(row.cells) < needed]
     # Some programs drop the empty cells that end a row. Spaces cannot show which are empty.
@@ -109,12 +200,6 @@ def _check_shape(sheet: Sheet, rows: list[Row], columns: list[int], width: int) 
     for row in rows:
         if any(row.cells[width:]):
             raise sheet.fault(row, "the row has more cells than the table has columns.")
-    if len(rows) != len(columns):
-        raise sheet.fault(
-            rows[-1],
-            f"a chain's matrix is square, but this has {len(rows)} rows and {len(columns)} columns."
-            " If it is a list of edges, head it 'from,to,rate'.",
-        )
 
 
 def _check_names(sheet: Sheet, rows: list[Row], names: list[str]) -> None:
@@ -124,22 +209,3 @@ def _check_names(sheet: Sheet, rows: list[Row], names: list[str]) -> None:
             problem = f"two states are called {quoted(name)}" if name else "the row has no name"
             raise sheet.fault(row, f"{problem}.")
         seen.add(name)
-
-
-def _match(
-    sheet: Sheet, header: Row, columns: dict[int, str], rows: list[Row], names: list[str]
-) -> list[int]:
-    """The column of each row's state. Case matters only where it tells states apart."""
-    _check_names(sheet, [header] * len(columns), list(columns.values()))
-    _check_names(sheet, rows, names)
-    key = fold if len(set(map(fold, columns.values()))) == len(columns) else str
-    unmatched = {key(name): column for column, name in columns.items()}
-    matched = []
-    for row, name in zip(rows, names, strict=True):
-        if key(name) not in unmatched:
-            raise sheet.fault(row, f"the state {quoted(name)} has a row but no column.")
-        matched.append(unmatched.pop(key(name)))
-    for column in unmatched.values():
-        message = f"the state {quoted(columns[column])} has a column but no row."
-        raise sheet.fault(rows[-1], f"{message} The file may be cut off.")
-    return matched

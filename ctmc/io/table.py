@@ -1,41 +1,70 @@
-"""CSV and TSV: find the table under any titles, and tell a list of edges from a matrix."""
+"""Find the table under any titles, and read it by its header if that says what it is."""
 
 import re
 
+from ctmc.chains.headings import side_of
 from ctmc.io.contents import Contents
 from ctmc.io.edge_list import Columns, named_columns, read_edge_list
-from ctmc.io.sheet import Row, Sheet, as_name, is_number, is_value
-from ctmc.io.square_table import named_table, unnamed_table
-from ctmc.io.text import Text, quoted
+from ctmc.io.layout import has_data, read_by_values
+from ctmc.io.sheet import Row, Sheet, is_number, is_value
+from ctmc.io.square_table import find_grid, read_grid
 
 _TITLE_ROWS = 40  # how far down a header is looked for
+_UNIT = re.compile(r"-?|[(\[]\D*[)\]]")
 
 
-def read_table(text: Text, kind: str | None) -> Contents:
-    """Read a list of edges or a square table. `kind` picks between rates and probabilities."""
-    sheet = Sheet(text)
-    contents = _read_headed(sheet, kind) or _read_bare(sheet)
+def read_table(sheet: Sheet, kind: str | None, layout: str | None) -> Contents:
+    """Read a list of edges or a square table. `kind` and `layout` settle what is left open."""
+    contents = _read(sheet, kind, layout)
     contents.notes += sheet.notes
+    contents.is_table = True
     return contents
 
 
-def _read_headed(sheet: Sheet, kind: str | None) -> Contents | None:
-    """Read a table whose header says what its columns are."""
+def _read(sheet: Sheet, kind: str | None, layout: str | None) -> Contents:
     rows = [row for row in sheet.rows if any(row.cells)]
+    plain = [row for row in sheet.rows if not _is_comment(row)]
+    data = [row for row in plain if any(row.cells)]
+    under_data, numbers_above = False, 0
     for place, header in enumerate(rows[:_TITLE_ROWS]):
-        header = _uncommented(sheet, header)
-        body = rows[place + 1 :]
-        if body and not _is_comment(body[0]):
-            table = named_table(sheet, header, [row for row in body if not _is_comment(row)])
-            if table is not None:
-                return table
-        if columns := named_columns(sheet, header, kind):
-            if body and _is_units(body[0], columns):
-                del body[0]
-            return read_edge_list(sheet, body, columns)
-        if place == 0 and _is_law(header, body):
+        header, body = _uncommented(sheet, header), rows[place + 1 :]
+        if not (body and header.filled):
+            continue
+        grid = None
+        if not _is_comment(body[0]):
+            above = sum(row.line <= header.line for row in data[:_TITLE_ROWS])
+            above += len(data) > above + 1 and _gives_units(data[above], header)
+            grid = find_grid(sheet, header, data[above:])
+        if grid is not None:
+            some, every = grid.shared(sheet)
+            numbered = any(map(is_number, grid.columns.values()))
+            if some and not numbered:
+                _note_unused(sheet, layout, "matrix")
+                return read_grid(sheet, grid)
+            # A header of numbers may be a row of values, and surely is under other such rows.
+            if numbered and numbers_above < 2 and (every or (some and not under_data)):
+                rest = [row for row in plain if row.line >= header.line or not under_data]
+                return read_by_values(sheet, rest, kind, layout, grid)
+        is_law = place == 0 and _is_law(header, body)
+        if is_law and not any(map(side_of, header.cells)):
             raise sheet.fault(header, "this is a saved law, a row for each state, and no chain.")
-    return None
+        if not _is_title(header, body[0]) and (columns := named_columns(sheet, header, body, kind)):
+            _note_unused(sheet, layout, "edges")
+            return read_edge_list(sheet, body[_is_units(body[0], columns) :], columns)
+        under_data = under_data or has_data(header)
+        if all(map(is_value, header.cells)):
+            numbers_above += len(header.filled)
+    return read_by_values(sheet, plain, kind, layout, None)
+
+
+def _note_unused(sheet: Sheet, layout: str | None, found: str) -> None:
+    if layout is not None and found not in layout:
+        sheet.notes.append(f"The header shows the layout to be {found}, so --layout had no effect.")
+
+
+def _is_title(row: Row, below: Row) -> bool:
+    """Whether a row lies above a wider one without numbers, which is then the header."""
+    return len(row.filled) < len(below.filled) and not any(map(is_number, below.cells))
 
 
 def _is_law(header: Row, body: list[Row]) -> bool:
@@ -47,88 +76,16 @@ def _is_law(header: Row, body: list[Row]) -> bool:
         return False
 
 
-def _read_bare(sheet: Sheet) -> Contents:
-    """Read a table whose shape has to say what it is."""
-    rows = [row for row in sheet.rows if not _is_comment(row)]
-    start = next((place for place, row in enumerate(rows) if _has_data(row)), None)
-    if start is None:
-        raise sheet.text.fault("found no table: neither rows of 'from,to,rate' nor a matrix.")
-    titles = [row for row in rows[:start] if any(row.cells)]
-    header = titles[-1] if titles and len(titles[-1].filled) > 1 else None
-    if header and any(map(is_number, header.cells)):
-        header = None
-    # Rows of bare separators under the titles may be states that are never left.
-    rows = [row for row in rows if not titles or row.line > titles[-1].line]
-    filled = [row for row in rows if any(row.cells)]
-    if columns := _edge_columns(sheet, filled):
-        contents = read_edge_list(sheet, filled, columns)
-        _check_no_edge_is_lost(sheet, titles, columns, set(contents.names or ()))
-        sheet.notes.insert(0, "The columns were read as source, target and value.")
-        return contents
-    if header is None and _counts_columns(filled):
-        header, rows = filled[0], [row for row in rows if row.line > filled[0].line]
-        sheet.notes.append("The first row was read as the numbers of the states.")
-    return unnamed_table(sheet, header, rows)
-
-
-def _edge_columns(sheet: Sheet, rows: list[Row]) -> Columns | None:
-    """The columns of a list of edges, or None if the rows are those of a matrix."""
-    sample = rows[:1000]
-    used = sorted({column for row in sample for column in row.filled})
-    if len(used) < 3:
-        return None
-    source, target, value, *rest = used
-    if any(is_number(row.cell(column)) for row in sample for column in rest):
-        named = all(not is_value(row.cell(target)) for row in sample)
-        return Columns(source, target, value, value + 1) if named else None
-    columns = Columns(source, target, value, used[-1] + 1)
-    ends = [(as_name(row.cell(source)), as_name(row.cell(target))) for row in sample]
-    if any(is_number(end) and not end.isdecimal() for pair in ends for end in pair):
-        return None
-    if len(rows) > 4 or not all(is_value(end) for _, end in ends):
-        return columns
-    # A few rows of three numbers could be either, but edges have values and lead to sources.
-    if not all(end.isdecimal() for pair in ends for end in pair):
-        return None
-    if any(re.fullmatch(r"[0.,]*", row.cell(value)) for row in rows):
-        return None
-    if {end for _, end in ends} <= {end for end, _ in ends}:
-        return columns
-    raise sheet.fault(
-        rows[0],
-        "these rows may be a list of edges or a matrix. Head them 'from,to,rate', or name the"
-        " states of the matrix.",
-    )
-
-
-def _check_no_edge_is_lost(
-    sheet: Sheet, titles: list[Row], columns: Columns, names: set[str]
-) -> None:
-    """Refuse a title that is really a transition with a faulty value."""
-    for row in titles:
-        if row.cell(columns.target) and names & set(row.cells):
-            raise sheet.fault(row, f"{quoted(row.cell(columns.value))} is not a number.")
-
-
-def _counts_columns(rows: list[Row]) -> bool:
-    """Whether a square table lies under a row that numbers its columns."""
-    cells, size = [cell for cell in rows[0].cells if cell], len(rows) - 1
-    return any(cells == [str(first + k) for k in range(size)] for first in (0, 1))
-
-
-def _has_data(row: Row) -> bool:
-    """Whether a row belongs to the table, unlike a title or a line such as 'Version,2'."""
-    cells = [cell for cell in row.cells if cell]
-    if not any(map(is_number, cells)):
-        return False
-    return is_number(cells[0]) or len(row.cells) > 2
-
-
 def _is_units(row: Row, columns: Columns) -> bool:
     """Whether a row under the header only gives units, such as ',,1/s'."""
     ends = row.cell(columns.source), row.cell(columns.target)
-    blank = all(re.fullmatch(r"-?|[(\[]\D*[)\]]", end) for end in ends)
-    return blank and not is_number(row.cell(columns.value))
+    blank = all(_UNIT.fullmatch(end) for end in ends)
+    return blank and not is_number(row.cell(columns.value or 0))
+
+
+def _gives_units(row: Row, header: Row) -> bool:
+    """Whether the first row of a matrix has neither a name nor numbers, and so only gives units."""
+    return bool(_UNIT.fullmatch(row.cells[0])) and not any(map(is_number, row.cells + header.cells))
 
 
 def _is_comment(row: Row) -> bool:

@@ -32,8 +32,8 @@ _TYPOGRAPHY = {0xFEFF: "", 0x200B: "", 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x22
 class Text:
     """The lines of a file, read a block at a time. `line` numbers the last one taken."""
 
-    def __init__(self, path: Path, stream: io.TextIOBase) -> None:
-        self.path = path
+    def __init__(self, path: Path, stream: io.TextIOBase, unit: str = "line") -> None:
+        self.path, self.unit = path, unit
         self.line = 0
         self.notes: list[str] = []
         self.ends_mid_line = False
@@ -43,7 +43,7 @@ class Text:
 
     def fault(self, message: str, line: int | None = None) -> InputError:
         """An error that names the file and the line."""
-        return InputError(f"{self.path}, line {max(line or self.line, 1)}: {message}")
+        return InputError(f"{self.path}, {self.unit} {max(line or self.line, 1)}: {message}")
 
     def block(self) -> list[str]:
         """The next few thousand lines, without taking them. It is empty at the end."""
@@ -146,7 +146,7 @@ class Text:
             note = f"{self.path.name} is not UTF-8, so its names were read as Windows-1252."
             if note not in self.notes:
                 self.notes.append(note)
-        return unicodedata.normalize("NFC", block.translate(_TYPOGRAPHY))
+        return plain_text(block)
 
 
 @contextmanager
@@ -157,6 +157,11 @@ def open_text(path: Path) -> Iterator[Text]:
         errors = "surrogateescape" if encoding == "utf-8" else "strict"
         with io.TextIOWrapper(raw, encoding, errors) as stream:
             yield Text(path, stream)
+
+
+def plain_text(text: str) -> str:
+    """Text with ordinary spaces and minus signs, and with each accent joined to its letter."""
+    return text if text.isascii() else unicodedata.normalize("NFC", text.translate(_TYPOGRAPHY))
 
 
 def parse_number(token: str) -> float:

@@ -1,14 +1,16 @@
 """Transition files: PRISM's .tra and .pexp, and Storm's .tra."""
 
 import re
+from functools import partial
+from itertools import islice
 
 import numpy as np
 
 from ctmc.io.annotations import SECTION, read_sections
 from ctmc.io.contents import NOT_A_CHAIN, Contents
-from ctmc.io.entries import Entries, check_count, rate, read_entries
+from ctmc.io.entries import Entries, check_count, read_entries
 from ctmc.io.limits import check_size
-from ctmc.io.text import Text, quoted
+from ctmc.io.text import Text, open_text, quoted
 
 PRISM_HEADER = re.compile(r"#\s*Transitions\b\s*(?:\(\s*(\w+)\s*\))?", re.IGNORECASE)
 STORM_HEADER = re.compile(r"(ctmc|dtmc|mdp|pomdp|ma|ctmdp|smg)$", re.IGNORECASE)
@@ -50,27 +52,24 @@ def _read_prism(text: Text, line: str, kind: str | None) -> Contents:
     check_size(f"{text.path}, line {size_line}", size, count)
     initial = []
 
-    def other(line: str, entries: Entries) -> bool:
-        """Read an initial state, or a whole row as `source value:target ...`."""
-        if ":" not in line and line[0] != "-" and not line.isdecimal():
-            return False
+    def is_initial(line: str) -> bool:
         head, *rest = line.split()
         if head == "-" and rest:
             initial.append(text.state(rest[0], size))
-            return True
-        if not all(":" in word for word in rest):
-            return False
-        source = text.state(head, size)
-        for word in rest:
-            value, end = word.split(":")[:2]
-            target = text.state(end, size)
-            entries.add(source, target, rate(text, value, source, target))
-        return True
+        return head == "-" and bool(rest)
 
-    entries = read_entries(text, size, other=other, until=SECTION)
+    def read_apart() -> Entries:
+        with open_text(text.path) as again:
+            next(islice(again, size_line, size_line), None)  # pass the lines up to the size line
+            return read(again, actions=True)
+
+    read = partial(read_entries, size=size, row_form=True, other=is_initial, until=SECTION)
+    entries = read(text)
     if len(entries) + len(initial) != count:
         check_count(text, len(entries), count, size_line, "transitions")
     contents = Contents(entries.matrix(size), kind, loops=True, counted=True)
+    if contents.matrix.nnz < len(entries):
+        contents.parallel = read_apart
     del entries
     if initial:
         contents.labels["init"] = np.isin(np.arange(size), initial)

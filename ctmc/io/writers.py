@@ -36,7 +36,9 @@ def tra_files(chain: Chain, dialect: str) -> dict[str, Iterable[str]]:
         files[".sta"] = _state_file(variables)
     for number, name in enumerate(space.rewards, 1):
         ending = f"{number}.srew" if len(space.rewards) > 1 else ".srew"
-        files[ending] = _reward_file(name, space.rewards[name])
+        files[ending] = _reward_file(name, space.rewards[name], dialect)
+    if space.rewards and dialect == "storm":
+        files[".rewards"] = iter(f"{name}\n" for name in _words(space.rewards))
     return dict(files)
 
 
@@ -163,8 +165,11 @@ def _state_file(variables: dict[str, NDArray[Any]]) -> Iterator[str]:
     yield from map(str.lower, _lines(line, states, *variables.values()))
 
 
-def _reward_file(name: str, values: NDArray[np.float64]) -> Iterator[str]:
+def _reward_file(name: str, values: NDArray[np.float64], dialect: str) -> Iterator[str]:
     earning = np.flatnonzero(values)
-    yield f'# Reward structure "{_words([name])[0]}"\n# State rewards\n'
-    yield f"{len(values)} {len(earning)}\n"
+    if dialect == "prism":
+        yield f'# Reward structure "{_words([name])[0]}"\n# State rewards\n'
+        yield f"{len(values)} {len(earning)}\n"
+    elif not len(earning):
+        yield "0 0.0\n"  # Storm reads only bare entries, and no empty file
     yield from _lines("{} {!r}\n".format, earning, values[earning])

@@ -48,3 +48,20 @@ def test_a_property_of_the_variables():
     result = ctmc.stationary(ctmc.load(FOLDER / "prism" / "poll2.tra"))
     waiting = result.expectation(lambda s1, s, a: (s1 == 1) & ~((s == 1) & (a == 1)))
     assert waiting == pytest.approx(5507501 / 53787801, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "constants", "measure", "value"),
+    [
+        ("kanban.prism", {"t": 1}, "reward[throughput]", 0.0925846346333826),
+        ("kanban.jani", {"t": 1}, "reward[throughput]", 0.0925846346333826),
+        ("fms.prism", {"n": 2}, "reward[productivity]", 29.154698799657936),
+        ("tandem.prism", {"c": 15}, "reward[customers]", 15.798592927169762),
+        ("cluster.prism", {"N": 4}, "prob[premium]", 0.9999212408513793),
+        ("polling.8.prism", {}, "reward[waiting]", 0.14378276964032002),
+    ],
+)
+def test_published_answers_from_the_models(name, constants, measure, value):
+    pytest.importorskip("stormpy", "2", reason="Storm comes with the extra 'storm'")
+    result = ctmc.stationary(ctmc.load(FOLDER / "models" / name, constants=constants))
+    np.testing.assert_allclose(result.measure(measure), value, rtol=1e-9)

@@ -26,7 +26,7 @@ def draw_limit(canvas: Canvas, study: LimitStudy) -> None:
             axes.axhline(found.value, color="C3", linewidth=1, label=label)
             margin = 3 * found.uncertainty
             axes.axhspan(found.value - margin, found.value + margin, color="C3", alpha=0.15)
-        scaled = f" / h^({found.power_text})" if found.power else ""
+        scaled = f" / $h^{{{found.power_text}}}$" if found.power else ""
         axes.set(xscale="log", yscale=scale_of(values), xlim=(1.5 * h[0], h[-1] / 1.5))
         axes.set(xlabel=literal(f"h = {study.h}"), ylabel=literal(name) + scaled)
         axes.legend(fontsize=9)

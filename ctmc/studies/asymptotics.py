@@ -70,7 +70,7 @@ class Asymptote(NamedTuple):
         if self.value is None:
             return "not settled"
         value = f"{self.value:.10g} ± {self.uncertainty:.1g}"
-        return f"({value}) h^({self.power_text})" if self.power else value
+        return f"({value}) h^{self.power_text}" if self.power else value
 
 
 def asymptote(h: Floats, values: Floats, errors: Floats) -> Asymptote:
@@ -181,14 +181,19 @@ def _settled(answers: _Answers, longer: list[_Answers]) -> tuple[float, float]:
         recent = slice(end - _WINDOWS, end)
         value, noise = answers.values[end - 1], answers.noise[recent].max()
         uncertainty = _still_to_go(np.diff(answers.values[recent]), noise) + noise
-        if uncertainty < best[1]:
-            # Nearer samples or more terms may be too noisy to do better, but must not disagree.
-            for other in answers, *longer:
-                gaps = np.abs(other.values[end - 1 :] - value) - other.noise[end - 1 :]
-                uncertainty = np.nanmax([uncertainty, *(2 * gaps)])
+        # Nearer samples may be too noisy to do better, but if they disagree, a new term is rising.
+        if not uncertainty < best[1] or _gap(answers, end, value) > uncertainty:
+            continue
+        uncertainty = max([uncertainty, *(2 * _gap(other, end, value) for other in longer)])
         if uncertainty < best[1]:
             best = float(value), float(uncertainty)
     return best
+
+
+def _gap(answers: _Answers, end: int, value: float) -> float:
+    """How far the answers from sample `end` on lie from a value, beyond their noise."""
+    gaps = np.abs(answers.values[end - 1 :] - value) - answers.noise[end - 1 :]
+    return float(np.nanmax([0.0, *gaps]))
 
 
 def _still_to_go(steps: Floats, noise: float) -> float:

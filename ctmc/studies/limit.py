@@ -273,7 +273,8 @@ def _is_done(history: list[Asymptote], accuracy: float) -> bool:
     now, then = history[-1], history[-1 - _PATIENCE] if len(history) > _PATIENCE else Asymptote()
     if now.value is None or now.uncertainty is None:
         return False
-    stalled = then.uncertainty is not None and now.uncertainty > then.uncertainty / 2
+    # An uncertainty that grows is no stall: it is how another regime announces itself.
+    stalled = then.uncertainty is not None and 0.5 < now.uncertainty / (then.uncertainty or 1) <= 1
     return stalled or now.uncertainty <= accuracy * abs(now.value)
 
 

@@ -1,19 +1,15 @@
-"""Extrapolate a figure to h = 0 when its rate of approach is not known beforehand."""
+"""Name the rate at which a figure nears its finite limit, from as few as three points."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+
+from ctmc.studies.asymptotics import CORRECTIONS, Floats, columns, extrapolate
 
 FEWEST_POINTS = 3
 
-_Floats = NDArray[np.float64]
-_Terms = Callable[[_Floats], list[_Floats]]
-_SHAPES: dict[str, _Terms] = {
-    "linear": lambda h: [h, h**2],
-    "logarithmic": lambda h: [-h * np.log(h), h],
-}
+_Terms = list[tuple[float, int]]
+_SHAPES = {"linear": CORRECTIONS["h"][:2], "logarithmic": CORRECTIONS["h log h"][:2]}
 
 
 class Trend(NamedTuple):
@@ -30,10 +26,12 @@ class Trend(NamedTuple):
     misfits: dict[str, float]
 
 
-def trend(h: _Floats, values: _Floats, errors: _Floats) -> Trend:
+def trend(h: Floats, values: Floats, errors: Floats) -> Trend:
     """Fit values at falling h, each known to its error.
 
-    The uncertainty covers the limits of the other shapes, and of a fit without the first point.
+    The limit is that of `extrapolate`, as in `ctmc.limit`. Where there are too few points for that
+    to do well, it is that of the best shape, and the uncertainty covers the limits of the other
+    shapes, and of a fit without the first point.
 
     >>> h = np.geomspace(1e-2, 1e-5, 6)
     >>> found = trend(h, 2 + h * np.log(3 / h), np.full(6, 1e-15))
@@ -43,7 +41,7 @@ def trend(h: _Floats, values: _Floats, errors: _Floats) -> Trend:
     from scipy.optimize import minimize_scalar
 
     def with_power(power: float) -> _Terms:
-        return lambda h: [h**power]
+        return [(power, 0)]
 
     def fitted(terms: _Terms, kept: slice = slice(None)) -> tuple[float, float]:
         return _fit(h[kept], values[kept], errors[kept], terms)
@@ -60,16 +58,19 @@ def trend(h: _Floats, values: _Floats, errors: _Floats) -> Trend:
     others = [limit for limit, _ in fits.values()] + [fitted(shapes[best], slice(1, None))[0]]
     limit = fits[best][0]
     uncertainty = max(abs(other - limit) for other in others) + 3 * errors[-2:].max()
+    settled = extrapolate(h, values, errors)
+    if settled.uncertainty < uncertainty:
+        limit, uncertainty = settled.value, settled.uncertainty
     misfits = {name: misfit for name, (_, misfit) in fits.items()}
     return Trend(limit, float(uncertainty), best, float(search.x), misfits)
 
 
-def _fit(h: _Floats, values: _Floats, errors: _Floats, terms: _Terms) -> tuple[float, float]:
+def _fit(h: Floats, values: Floats, errors: Floats, terms: _Terms) -> tuple[float, float]:
     """The limit, and the worst residual as a share of the distance to it."""
-    columns: Any = np.array([np.ones_like(h), *terms(h)[: max(1, len(h) - 2)]]).T
+    basis = columns(h, [(0, 0), *terms[: max(1, len(h) - 2)]])
     weights = 1 / (h * np.ptp(values) / h[0] + errors + 1e-300)
     weights /= weights.max()
-    scale = np.abs(columns * weights[:, None]).max(0)
-    found = np.linalg.lstsq(columns * weights[:, None] / scale, values * weights)[0] / scale
-    residuals = np.abs(columns @ found - values) / (np.abs(values - found[0]) + errors + 1e-300)
+    scale = np.abs(basis * weights[:, None]).max(0)
+    found = np.linalg.lstsq(basis * weights[:, None] / scale, values * weights)[0] / scale
+    residuals = np.abs(basis @ found - values) / (np.abs(values - found[0]) + errors + 1e-300)
     return float(found[0]), float(residuals.max())

@@ -44,7 +44,12 @@ class Limit:
 
 @dataclass(frozen=True, repr=False)
 class Conjecture:
-    """The `points` on the way to the `limit`, and each figure's extrapolation in `limits`."""
+    """The `points` on the way to the `limit`, and each figure's extrapolation in `limits`.
+
+    >>> found = ctmc.conjecture(nu=[1.0])  # one rate shows no limit
+    >>> print(round(found.points[0].mean, 6), found.limits, found.verdict)
+    1.344638 {} inconclusive
+    """
 
     lam: float
     mu: float
@@ -84,7 +89,20 @@ def conjecture(
     w₁ / (1 − m log x) + w₂ / (1 − m log y), with the `weights` ½ and ½ and the `mean` m = λ. Give
     others to test another claim. Toward ∞, Q = S tends to a Poisson law of mean λ / μ.
 
-    The model is solved at each rate in `nu`, and every figure is extrapolated.
+    The model is solved at each rate, and every figure is extrapolated as in `ctmc.limit`.
+
+    Arguments:
+        lam: The arrival rate.
+        mu: The service rate at speed 1.
+        limit: Where ν goes: `"zero"` or `"infinity"`.
+        nu: The rates to solve. By default there are seven, over three decades.
+        weights: The claimed masses on the Q axis and on the S axis.
+        mean: The claimed mean of the exponential law on each axis.
+        progress: Whether to show a bar, on a terminal.
+
+    Raises:
+        InputError: If a rate or a claim is not valid.
+        SolveError: If the model cannot be solved at one of the rates.
 
     >>> ctmc.conjecture(limit="infinity").verdict
     'consistent'

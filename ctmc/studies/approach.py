@@ -11,7 +11,7 @@ from ctmc.studies.solving import Ask
 from ctmc.truncation.lattice import Lattice
 
 # How a user's function may say that it does not take a value. `InputError` is among them.
-INVALID = (ValueError, ArithmeticError, AssertionError)
+INVALID = (ValueError, TypeError, ArithmeticError, AssertionError)
 _PROBE_STATES = 1024
 
 

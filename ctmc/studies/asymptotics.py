@@ -82,10 +82,10 @@ def asymptote(h: Floats, values: Floats, errors: Floats) -> Asymptote:
     (3.0, -0.5, 'sqrt(h)')
     """
     if len(h) >= 2 and not values[-2:].any():
-        where = (
-            "near the limit, or below the range of float64" if values.any() else "at every point"
-        )
-        return Asymptote(0.0, 0.0, 0.0, 0.0, None, f"It is 0 {where}.")
+        last = np.abs(values[values != 0][-1:])
+        if last.size and last[0] < 1e-30 * np.abs(values).max():
+            return Asymptote(note="It falls to 0 faster than any power of h, and out of float64.")
+        return Asymptote(0.0, 0.0, 0.0, 0.0, None, "It is exactly 0 near the limit.")
     unusable = ~(np.isfinite(values) & (np.sign(values) == np.sign(values[-1:])))
     kept = slice(np.flatnonzero(unusable).max(initial=-1) + 1, None)
     h, values, errors = h[kept], values[kept], errors[kept]

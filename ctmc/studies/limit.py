@@ -22,8 +22,8 @@ from ctmc.studies.progress_bar import progress_bar
 from ctmc.studies.solving import Ask, check_request, closed_form, usual_measures
 from ctmc.studies.user_code import reason
 
-# h halves from point to point, so these span over three decades, and twelve.
-_FEWEST_POINTS, _MOST_POINTS = 12, 40
+# h halves from point to point, so these span over three decades, five, and twelve.
+_FEWEST_POINTS, _CHEAP_POINTS, _MOST_POINTS = 12, 18, 40
 _PATIENCE = 5  # points that may pass without halving an uncertainty
 # "Unstable" is believed after a solve below this size. After a larger one it may mean "too large".
 _SMALL = 10**5
@@ -217,9 +217,12 @@ class _Walk:
                     f"The model does not hold all the way to {way.name} = {way.target:.15g}. "
                     f"At {place}: {reason(error)}"
                 ) from None
-            if len(self.points) >= _FEWEST_POINTS:
+            # Points that cost no more than the last are worth having: another regime may follow.
+            grows = self.points[-1].states > self.points[-2].states
+            if len(self.points) >= (_FEWEST_POINTS if grows else _CHEAP_POINTS):
                 history.append(self.limits())
-                if all(_is_done([x[name] for x in history], accuracy) for name in history[0]):
+                alive = (n for n in history[0] if any(p.measures[n] for p in self.points[-2:]))
+                if all(_is_done([x[name] for x in history], accuracy) for name in alive):
                     break
         return ""
 

@@ -139,3 +139,17 @@ def test_a_parameter_of_a_distribution(capsys):
     assert run(["sweep", *words.split(), "--json"]) == 0
     points = json.loads(capsys.readouterr().out)["points"]
     assert [point["measures"]["mean"] for point in points] == pytest.approx([1, 1 / 4])
+
+
+def test_a_frame_is_labelled_by_the_parameters():
+    found = ctmc.sweep(QUEUE, {"prices": [[1, 0], [2, 3]], "mu": [2.0, 3.0]}, measures="cost")
+    frame = found.to_frame()
+    assert frame.index.names == ["prices", "mu"]
+    assert frame["cost"].to_dict()[(2, 3), 3.0] == pytest.approx(9.5)
+
+
+def test_any_part_of_a_parameter_can_be_varied():
+    work = "hyperexp(probs=[0.5,0.5],rates=[2,2])"
+    model = ctmc.models.DepartureMG1(1.0, 1.0, 1.0, 0, work)
+    found = ctmc.sweep(model, {"work.rates[1]": [2, 4]}, measures="p_empty", exact=True)
+    assert found["p_empty"] == pytest.approx([1 / 2, 5 / 8])

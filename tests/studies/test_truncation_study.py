@@ -113,3 +113,8 @@ def test_bad_input(monkeypatch, capsys, flags, message):
     register(monkeypatch)
     assert run(["truncation", "queue", "--lam", "1", "--mu", "2", *flags.split()]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_frame_is_labelled_by_the_truncation():
+    frame = ctmc.truncation_study(QUEUE, [8, 16]).to_frame()
+    assert frame["edge_mass"].to_dict() == pytest.approx({8: 1 / 255, 16: 1 / 65535})

@@ -47,7 +47,7 @@ _EVIDENCE = "This is numerical evidence, not a proof."
     default=60,
     show_default=True,
     metavar="S",
-    help="About how long to go on at most.",
+    help="The time to allow, or twice that while a measure has no number.",
 )
 @options.tol
 @options.method

@@ -127,7 +127,8 @@ def limit(
         toward: The parameter and its limit, as in `{"nu": 0}`, `{"nu": math.inf}` or `"nu=0"`.
         measures: By default a model's usual ones, or else the means, labels and rewards.
         accuracy: The relative uncertainty at which to stop.
-        seconds: No solve is begun that would likely end after this time.
+        seconds: No solve is begun that would likely end after this time, or after twice this time
+            while a measure has no number yet.
         tol, method, backend, initial, device: As for `stationary`.
         exact: Whether to evaluate the closed form, `exact()`, instead of solving the chain.
         progress: Whether to show a bar, on a terminal.
@@ -162,7 +163,7 @@ def limit(
 
     check_request(Request(method=method, backend=backend, initial=initial), exact)
     with progress_bar(f"Toward {name} = {target:g}", None, progress) as tick:
-        walk = _Walk(ask, exact, time.perf_counter() + seconds, tick)
+        walk = _Walk(ask, exact, seconds, tick)
         way = walk.begin(approaches(family, target, ask))
         note = walk.inward(way, accuracy)
         walk.outward(way)
@@ -173,8 +174,9 @@ def limit(
 class _Walk:
     """The solves of one study, by falling h."""
 
-    def __init__(self, ask: Ask, exact: bool, deadline: float, tick: Callable[[], None]) -> None:
-        self.ask, self.exact, self.deadline, self.tick = ask, exact, deadline, tick
+    def __init__(self, ask: Ask, exact: bool, seconds: float, tick: Callable[[], None]) -> None:
+        self.ask, self.exact, self.seconds, self.tick = ask, exact, seconds, tick
+        self.began = time.perf_counter()
         self.points: list[Point] = []
 
     def begin(self, ways: list[Approach]) -> Approach:
@@ -191,7 +193,7 @@ class _Walk:
             # An error that no value changes, such as an unknown measure, is the input's.
             if len({str(error) for *_, error in failures[:: len(ways)]}) == 1 and nearer >= 4:
                 raise failures[0][2]
-            if time.perf_counter() > self.deadline:
+            if time.perf_counter() - self.began > self.seconds:
                 break
         way, h, failure = failures[0]
         kind = SolveError if isinstance(failure, SolveError) else InputError
@@ -205,7 +207,7 @@ class _Walk:
         history: list[dict[str, Asymptote]] = []
         while len(self.points) < _MOST_POINTS and (h := self.points[-1].h / 2) > way.nearest:
             place = f"{way.name} = {way.at(h):.10g}"
-            if time.perf_counter() + self._next_seconds() > self.deadline:
+            if self._is_out_of_time():
                 return f"There was no time for {place}. More seconds would reach nearer."
             try:
                 self.points.append(self._solve(way, h))
@@ -265,10 +267,14 @@ class _Walk:
         seconds = time.perf_counter() - began
         return Point({way.name: x}, h, values, errors, result.states, seconds)
 
-    def _next_seconds(self) -> float:
-        """A guess from the growth in states. Elimination costs somewhat more than linearly."""
+    def _is_out_of_time(self) -> bool:
+        """The next solve's time should grow as the last did, but not much faster than its size."""
         before, last = self.points[-2:][0], self.points[-1]
-        return last.seconds * max(1.0, last.states / max(before.states, 1)) ** 1.25
+        growth = min(last.seconds / before.seconds, (last.states / max(before.states, 1)) ** 1.25)
+        end = time.perf_counter() - self.began + last.seconds * max(1.0, growth)
+        if end > 2 * self.seconds:
+            return True
+        return end > self.seconds and all(x.value is not None for x in self.limits().values())
 
 
 def _is_done(history: list[Asymptote], accuracy: float) -> bool:

@@ -35,7 +35,7 @@ def svg(figure):
         (lambda: ctmc.sweep(QUEUE, {"mu": [2, 3]}), 3, 1 / 2),
         (lambda: ctmc.optimize(QUEUE, "cost", {"mu": (2, 4, 1)}), 3, 7 / 2),
         (lambda: ctmc.truncation_study(QUEUE, [8, 64]), 8, 8 / 255),
-        (lambda: ctmc.limit(machine, "repair=0", measures="pmf[0]"), 1, 1 / 2),
+        (lambda: ctmc.limit(machine, "repair=0", measures="pmf[$up_$]"), 1, 1 / 2),
     ],
 )
 def test_the_users_axes_get_the_numbers(make, x, y):

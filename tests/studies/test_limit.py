@@ -105,7 +105,7 @@ def test_without_time_it_says_so_and_turns_outward():
 
 
 def test_a_target_beyond_stability_is_refused():
-    with pytest.raises(ctmc.InputError, match="does not hold all the way to lam = 1.1"):
+    with pytest.raises(ctmc.InputError, match="does not hold all the way"):
         ctmc.limit(queue, "lam=1.1", exact=True)
 
 

@@ -69,7 +69,7 @@ def test_heavy_traffic_is_approached_from_the_stable_side(model, toward, h):
 def test_a_whole_number_goes_to_infinity():
     def erlang_loss(c: int):
         rules = [Step(float(c), N=+1), Step(lambda N: 1.0 * N, N=-1)]
-        return Lattice({"N": c + 1}, rules, labels={"full": lambda N: N == c})
+        return Lattice({"N": c + 1}, rules, labels={"full": lambda N: c == N})
 
     found = ctmc.limit(erlang_loss, "c=inf", measures="prob[full]")["prob[full]"]
     check(found, math.sqrt(2 / math.pi), 1 / 2, 1e-6)

@@ -77,7 +77,7 @@ def command(
     save_plot(plot, found, heading)
     if unsettled := [measure for measure, x in found.limits.items() if x.value is None]:
         raise SolveError(
-            f"The data do not settle for {', '.join(unsettled)}, so there is no limit."
+            f"The data do not settle for {', '.join(unsettled)}, so no number is given."
         )
 
 

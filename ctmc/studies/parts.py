@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 from ctmc.errors import InputError
 from ctmc.runtime import checks
+from ctmc.runtime.tracing import namespace
 
 Path: TypeAlias = tuple[str | int, ...]
 
@@ -65,7 +66,10 @@ def replaced(whole: Any, values: Mapping[Path, Any]) -> Any:
         return {**whole, **parts}
     if dataclasses.is_dataclass(whole):
         return dataclasses.replace(whole, **parts)  # type: ignore[type-var]
-    return tuple(parts.get(i, entry) for i, entry in enumerate(whole))
+    entries = [parts.get(i, entry) for i, entry in enumerate(whole)]
+    if hasattr(whole, "shape"):  # a user's function may do arithmetic on its array
+        return namespace(entries).asarray(entries)
+    return entries if isinstance(whole, list) else tuple(entries)
 
 
 def _child(whole: Any, step: str | int) -> Any:

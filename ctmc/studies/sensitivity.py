@@ -186,7 +186,7 @@ def _continuous_parameters(model: Subject) -> Iterator[_Parameter]:
 def _parameters(value: Any, path: Path, traceable: bool) -> Iterator[_Parameter]:
     if isinstance(value, float) and math.isfinite(value):
         yield _Parameter(path, value, traceable)
-    elif isinstance(value, tuple | list):
+    elif isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.ndim):
         for i, entry in enumerate(value):
             yield from _parameters(entry, (*path, i), traceable)
     elif dataclasses.is_dataclass(value):

@@ -25,6 +25,7 @@ def reason(error: Exception) -> str:
     """An error on one line. One that ctmc did not raise gets its type, and the line at fault."""
     ours = ctmc.errors.InputError | ctmc.errors.SolveError
     text = str(error) if isinstance(error, ours) else f"{type(error).__name__}: {error}"
+    text = text.replace("\n  at ", ", at ")
     line = None if isinstance(error.__cause__ or error, ours) else user_line(error)
     return f"{text} ({line})" if line and line not in text else text
 

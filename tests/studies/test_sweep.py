@@ -153,3 +153,13 @@ def test_any_part_of_a_parameter_can_be_varied():
     model = ctmc.models.DepartureMG1(1.0, 1.0, 1.0, 0, work)
     found = ctmc.sweep(model, {"work.rates[1]": [2, 4]}, measures="p_empty", exact=True)
     assert found["p_empty"] == pytest.approx([1 / 2, 5 / 8])
+
+
+def test_an_array_stays_one_when_an_entry_is_varied():
+    def machine(rates=np.array([1.0, 1.0])):  # noqa: B008
+        fail, repair = 2 * rates
+        return ctmc.Chain.from_generator([[-fail, fail], [repair, -repair]])
+
+    assert ctmc.sweep(machine, {"rates[1]": [3]}, measures="pmf[0]")["pmf[0]"] == pytest.approx(
+        0.75
+    )

@@ -7,7 +7,9 @@ linear solve gives y, and a drift condition bounds d. The idea is that of Glynn 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -205,11 +207,12 @@ class _Cycle:
     """The chain from z until it returns to z or leaves the set."""
 
     kept: Points
+    z: int
     leaving: list[Floats]  # the rate at which each rule leaves the set
+    into_z: Floats
+    earning: Floats  # 1 + h
     times: Floats  # y
-    returns: Floats  # u, the probability of reaching z first
-    earned: Floats  # w, which solves M w = `earning`
-    earning: Floats
+    solve_column: Callable[[Floats], Any]  # b → M⁻¹b
     unresolved: float  # the flow that an iterative solve may have missed
 
     @staticmethod
@@ -240,23 +243,36 @@ class _Cycle:
         leak = sum(leaving, into_z)
         leak[z] += not rates[:, z].any()  # an absorbing z has no cycle, so any rate will do
         request = Request(tol=_RESIDUAL, backend=request.backend, device=request.device)
-        earning = 1 + _escaping(kept, leaving, condition)
         times, entrywise = solve_leaking(chain, leak, 1.0 * (np.arange(size) == z), request)
-        returns, earned = (
-            np.array(solve_leaking(chain, leak, b, request, columns=True)[0])
-            for b in (into_z, earning)
+        return _Cycle(
+            kept=kept,
+            z=z,
+            leaving=leaving,
+            into_z=into_z,
+            earning=1 + _escaping(kept, leaving, condition),
+            times=np.asarray(times),
+            solve_column=lambda b: solve_leaking(chain, leak, b, request, columns=True)[0],
+            unresolved=0.0 if entrywise else _RESIDUAL,
         )
-        returns[z], earned[z] = 1.0, 0.0
-        unresolved = 0.0 if entrywise else _RESIDUAL
-        return _Cycle(kept, leaving, np.asarray(times), returns, earned, earning, unresolved)
+
+    @cached_property
+    def returns(self) -> Floats:
+        """u, the probability of reaching z before leaving the set."""
+        return np.asarray(self.solve_column(self.into_z))
+
+    @cached_property
+    def earned(self) -> Floats:
+        """w, the mean time until then, plus the Lyapunov function where the set is left."""
+        return np.asarray(self.solve_column(self.earning))
 
     def remainder(self, reward: Any, condition: _Condition) -> float:
         """A bound on the reward that a cycle earns after it first leaves the set."""
         escaping = _escaping(self.kept, self.leaving, condition)
         # M⁻¹ is not negative, so a multiple of the one solution serves every reward.
         multiple = ((np.abs(self.kept.values(reward)) + escaping) / self.earning).max()
+        fails = condition.fails & (np.arange(self.kept.count) != self.z)
         with np.errstate(all="ignore"):
-            until_z = multiple * (self.earned / self.returns)[condition.fails].max(initial=0.0)
+            until_z = multiple * (self.earned / self.returns)[fails].max() if fails.any() else 0.0
             total = self.times @ (escaping + sum(self.leaving) * until_z)
         if self.unresolved:
             total += self.unresolved * (multiple * self.earned.max() + until_z)

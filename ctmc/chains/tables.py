@@ -125,6 +125,9 @@ def _from_edges(edges: Sequence[tuple[Any, ...]], kind: str, states: Iterable[An
     sources, targets = (np.array([position[edge[end]] for edge in edges], int) for end in (0, 1))
     cells = np.fromiter((edge[2] for edge in edges), object, len(edges))
     values = _numbers(cells, lambda at: edges[at][:2])
+    for edge in np.flatnonzero(np.isnan(values))[:1]:
+        source, target, _ = edges[edge]
+        raise InputError(f"The value from state {source!r} to state {target!r} is missing.")
     matrix = csr_array((values, (sources, targets)), (size, size))
     rowless = np.bincount(sources, minlength=size) == 0
     if kind == "ctmc":  # a list of rates need not spell out its diagonal

@@ -99,7 +99,7 @@ def _check(output: Path) -> None:
 
 def _write(chain: Chain, truncation: int | None, output: Path, dialect: str, as_json: bool) -> None:
     ctmc.save(output, chain, dialect=dialect)
-    notes = (*chain.notes, *_left_out(chain, output))
+    notes = (*chain.notes, *_left_out(chain, output), *_unread(chain, output, dialect))
     if as_json:
         print_json(
             {
@@ -115,6 +115,17 @@ def _write(chain: Chain, truncation: int | None, output: Path, dialect: str, as_
     print_text(f"Wrote {output}: {solve_file.describe_chain(chain)}{cut}.")
     for note in notes:
         print_text(f"Note: {note}")
+
+
+def _unread(chain: Chain, output: Path, dialect: str) -> list[str]:
+    from ctmc.io.beside import split_name
+
+    negative = any(values.min() < 0 for values in chain.space.rewards.values())
+    if (split_name(output)[1], dialect) == (".tra", "storm") and (
+        negative or output.suffix.lower() != ".tra"
+    ):
+        return ["Storm reads compression and negative rewards only in .drn, and not in .tra."]
+    return []
 
 
 def _left_out(chain: Chain, output: Path) -> list[str]:

@@ -16,21 +16,16 @@ def law_frame(law: Any) -> Any:
     if hasattr(law, "columns"):
         return pandas.DataFrame({n: np.asarray(v) for n, v in law.columns().items()}).set_index("x")
     if not hasattr(law, "kept"):
-        if not hasattr(type(law), "pi"):
-            raise InputError("This law has no table of states. Ask for its measures by name.")
-        pi = np.asarray(law.pi)  # a law that is not stored state by state
-        names = [*law.extents] or [None] * pi.ndim
-        index = pandas.MultiIndex.from_product(list(map(range, pi.shape)), names=names)
-        return pandas.DataFrame({"probability": pi.reshape(-1)}, index)
+        raise InputError("This law has no table of states. Ask for its measures by name.")
     columns, probabilities = law.kept()
-    space = law.space
-    frame = pandas.DataFrame(columns if space.variables else {}, range(len(probabilities)))
-    frame.index.name = "state"
-    variables = list(frame.columns)
-    frame.insert(len(variables), "probability", probabilities, allow_duplicates=True)
-    if space.names is not None:
+    space = getattr(law, "space", None)
+    if space is not None and not space.variables:
+        columns = {}  # it holds only the numbers of the states
+    frame = pandas.DataFrame(columns, pandas.RangeIndex(len(probabilities), name="state"))
+    frame.insert(len(columns), "probability", probabilities, allow_duplicates=True)
+    if space is not None and space.names is not None:
         labels = list(space.state_labels())
         return frame.set_axis(pandas.Index(labels, name="state", tupleize_cols=False))
-    if variables and "probability" not in variables and not frame.duplicated(variables).any():
-        return frame.set_index(variables)
+    if columns and "probability" not in columns and not frame.duplicated(list(columns)).any():
+        return frame.set_index(list(columns))
     return frame

@@ -108,6 +108,8 @@ class Result(eqx.Module):
         7.0
         """
         if is_labelled(function):
+            if not hasattr(self.law, "space"):
+                raise InputError("This law does not list its states, so give a function of them.")
             function = self.space.arrange(function, "The function")
         elif not (callable(function) or isinstance(function, jax.Array)):
             function = checks.reals("The function", function)

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Collection, Hashable
+from decimal import Decimal
 from difflib import get_close_matches
+from fractions import Fraction
 from typing import Any
 
 import jax
@@ -27,6 +29,12 @@ def real(name: str, value: Any) -> Any:
     if number == 0 and value:
         raise InputError(f"{name} is too small for float64, which would make it 0.")
     return number
+
+
+def plain_number(value: Any) -> Any:
+    """A Fraction, a Decimal or a SymPy number as a float. Anything else stays as it is."""
+    exact = isinstance(value, Fraction | Decimal) or getattr(value, "is_number", None) is True
+    return real("A parameter", value) if exact else value
 
 
 def reals(name: str, values: Any) -> Any:

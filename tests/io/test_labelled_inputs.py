@@ -174,6 +174,12 @@ def test_a_lattice_takes_and_gives_labels_by_its_variables():
         assert result.expectation(values) == pytest.approx(3)
 
 
+def test_the_law_of_a_model_as_a_frame():
+    model = ctmc.models.Observer(lam=1.0, mu=1.0, nu=1.0)
+    result = ctmc.stationary(model, method="control-instants", truncation=20)
+    assert result.to_frame().loc[(2, 1), "probability"] == pytest.approx(result.pmf(2, 1))
+
+
 def test_a_matrix_needs_none_of_the_optional_packages():
     script = (
         "import sys, ctmc; ctmc.stationary(ctmc.Chain.from_generator({0: {1: 1}, 1: {0: 3}})); "

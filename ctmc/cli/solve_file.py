@@ -146,11 +146,19 @@ def file_command(path: str) -> click.Command:
 
 def load_file(path: str, **hints: Any) -> Chain | Result:
     """Load a file. A terminal shows a spinner, since a large model takes minutes to build."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    from ctmc.io.beside import split_name
+    from ctmc.io.languages import LANGUAGES
+
     with solve_progress() as progress:
         show: Any = progress
         if show:
             show(f"Reading {path}")
-        return ctmc.load(path, **hints)
+        if split_name(Path(path))[1] not in LANGUAGES:
+            return ctmc.load(path, **hints)
+        # Storm does not look for Ctrl-C, so it builds in a thread while this one waits.
+        return ThreadPoolExecutor(1).submit(ctmc.load, path, **hints).result()
 
 
 def refuse_overwrite(path: str, output: Path) -> None:

@@ -180,6 +180,12 @@ def test_the_law_of_a_model_as_a_frame():
     assert result.to_frame().loc[(2, 1), "probability"] == pytest.approx(result.pmf(2, 1))
 
 
+def test_names_come_out_as_typed_in_csv(tmp_path):
+    names = ["1,0", 'q:100:2 "x"', "$0_$10 [café]"]
+    ctmc.save(tmp_path / "law.csv", ctmc.stationary(Chain.from_transition_matrix(P, names=names)))
+    assert pd.read_csv(tmp_path / "law.csv")["state"].tolist() == names
+
+
 def test_a_matrix_needs_none_of_the_optional_packages():
     script = (
         "import sys, ctmc; ctmc.stationary(ctmc.Chain.from_generator({0: {1: 1}, 1: {0: 3}})); "

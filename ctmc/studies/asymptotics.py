@@ -177,6 +177,8 @@ def _slide(
 def _settled(answers: _Answers, longer: list[_Answers]) -> tuple[float, float]:
     """The best of the answers, and its uncertainty. `longer` are those with more terms."""
     best = math.nan, math.inf
+    if any(map(_runs_away, (answers, *longer))):
+        return best
     for end in range(_WINDOWS, len(answers.values) + 1):
         recent = slice(end - _WINDOWS, end)
         value, noise = answers.values[end - 1], answers.noise[recent].max()
@@ -188,6 +190,12 @@ def _settled(answers: _Answers, longer: list[_Answers]) -> tuple[float, float]:
         if uncertainty < best[1]:
             best = float(value), float(uncertainty)
     return best
+
+
+def _runs_away(answers: _Answers) -> bool:
+    """Whether the last steps all grow one way, as when another regime is about to take over."""
+    steps = np.diff(answers.values[-_WINDOWS:])
+    return bool(abs(steps[0]) > answers.noise[-1] and (np.diff(steps) * steps[0] > 0).all())
 
 
 def _gap(answers: _Answers, end: int, value: float) -> float:

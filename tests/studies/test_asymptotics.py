@@ -62,6 +62,7 @@ def test_a_power_that_is_no_simple_fraction_is_not_rounded():
         np.exp(1 / H**0.5),
         np.sin(1 / H),
         1 + H + 1e-7 / H,  # another regime is about to take over
+        1 + H + 1e-11 / H,
     ],
 )
 def test_what_is_no_power_gets_no_number(values):

@@ -27,7 +27,7 @@ from ctmc.solvers.acceptance import solve_leaking
 from ctmc.solvers.request import Request
 from ctmc.truncation.drift import (
     Floats,
-    Points,
+    StateSet,
     box_states,
     index_of,
     keeps_growing,
@@ -52,7 +52,7 @@ ROUNDING = 2e-14
 class _TooSmall(Exception):
     """The set must hold the states `where` of `points`, for the reason given."""
 
-    def __init__(self, reason: str, points: Points, where: NDArray[np.bool_]) -> None:
+    def __init__(self, reason: str, points: StateSet, where: NDArray[np.bool_]) -> None:
         super().__init__(reason)
         self.extents = {
             name: size or int(1.25 * points.states[name][where].max()) + 8
@@ -90,7 +90,7 @@ def with_bound(model: Model, result: Result, request: Request) -> Result:
             f"on average far out, such as lyapunov=lambda {names}: {names.replace(',', ' +')}."
         )
     states, pi = result.kept()
-    kept = Points(
+    kept = StateSet(
         lattice, {name: states[name].astype(np.int64) for name in dict(lattice.variables)}
     )
     for attempt in range(_MOST_ENLARGEMENTS + 1):
@@ -111,7 +111,7 @@ def with_bound(model: Model, result: Result, request: Request) -> Result:
     raise AssertionError("unreachable")
 
 
-def _bounded(result: Result, kept: Points, pi: Floats, request: Request) -> Result:
+def _bounded(result: Result, kept: StateSet, pi: Floats, request: Request) -> Result:
     beyond = samples_beyond(kept)
     condition = _foster(kept, beyond)
     cycle = _Cycle.solve(kept, int(pi.argmax()), condition, request)
@@ -152,7 +152,7 @@ def _bounded(result: Result, kept: Points, pi: Floats, request: Request) -> Resu
     )
 
 
-def _foster(kept: Points, beyond: Points) -> _Condition:
+def _foster(kept: StateSet, beyond: StateSet) -> _Condition:
     """The condition for r = 1, or the reason why there is none."""
     if (wrong := ~np.isfinite(kept.lyapunov[0] + sum(kept.lyapunov[1]))).any():
         raise InputError(
@@ -188,7 +188,7 @@ def _foster(kept: Points, beyond: Points) -> _Condition:
     return _condition(1.0, 1, needed, kept)
 
 
-def _covering(reward: Any, kept: Points, beyond: Points) -> _Condition | None:
+def _covering(reward: Any, kept: StateSet, beyond: StateSet) -> _Condition | None:
     """A condition for a reward, from the lowest power of the function that meets one."""
     for power in range(1, _HIGHEST_POWER + 1):
         needed = beyond.scale_needed(reward, power)
@@ -197,7 +197,7 @@ def _covering(reward: Any, kept: Points, beyond: Points) -> _Condition | None:
     return None
 
 
-def _condition(reward: Any, power: int, needed: Floats, kept: Points) -> _Condition:
+def _condition(reward: Any, power: int, needed: Floats, kept: StateSet) -> _Condition:
     scale = _SPARE_SCALE * float(np.nanmax(needed, initial=0.0))
     return _Condition(scale, power, ~(kept.scale_needed(reward, power) <= scale))
 
@@ -206,7 +206,7 @@ def _condition(reward: Any, power: int, needed: Floats, kept: Points) -> _Condit
 class _Cycle:
     """The chain from z until it returns to z or leaves the set."""
 
-    kept: Points
+    kept: StateSet
     z: int
     leaving: list[Floats]  # the rate at which each rule leaves the set
     into_z: Floats
@@ -216,7 +216,7 @@ class _Cycle:
     unresolved: float  # the flow that an iterative solve may have missed
 
     @staticmethod
-    def solve(kept: Points, z: int, condition: _Condition, request: Request) -> "_Cycle":
+    def solve(kept: StateSet, z: int, condition: _Condition, request: Request) -> "_Cycle":
         size, find = kept.count, index_of(kept.states)
         require_memory(100.0 * size * len(kept.transitions), f"A bound on {size:,} states")
         rates = np.array([np.broadcast_to(move.rate, size) for move in kept.transitions])
@@ -284,7 +284,7 @@ class _Cycle:
         return float(total)
 
 
-def _escaping(kept: Points, leaving: list[Floats], condition: _Condition) -> Floats:
+def _escaping(kept: StateSet, leaving: list[Floats], condition: _Condition) -> Floats:
     """h(x) = Σ Q(x, y) c·g(y)ᵖ, over the states y outside the set."""
     pairs = zip(leaving, kept.lyapunov[1], strict=True)
     with np.errstate(all="ignore"):
@@ -305,7 +305,7 @@ def _reward(lattice: Lattice, measure: Measure) -> Any:
     return lambda **states: (1.0 * states[subject]) ** (more[0] if more else 1)
 
 
-def _enlarged(kept: Points, extents: dict[str, int]) -> Points:
+def _enlarged(kept: StateSet, extents: dict[str, int]) -> StateSet:
     """The set, and after it the other states of a box."""
     size = math.prod(extents.values())
     require_memory(
@@ -313,4 +313,4 @@ def _enlarged(kept: Points, extents: dict[str, int]) -> Points:
     )
     box = box_states(extents)
     new = is_state(kept.lattice, box) & (index_of(kept.states)(box) < 0)
-    return Points(kept.lattice, {n: np.append(kept.states[n], box[n][new]) for n in box})
+    return StateSet(kept.lattice, {n: np.append(kept.states[n], box[n][new]) for n in box})

@@ -40,7 +40,7 @@ _GROWTH = 1.25
 
 
 @dataclass(frozen=True)
-class Points:
+class StateSet:
     """Some states, as flat columns, with their moves and the Lyapunov function at both ends."""
 
     lattice: Lattice
@@ -112,7 +112,7 @@ def index_of(states: States) -> Callable[[States], NDArray[np.intp]]:
     return find
 
 
-def samples_beyond(kept: Points) -> Points:
+def samples_beyond(kept: StateSet) -> StateSet:
     """States outside a set: all that it leads to, a margin around it, and rays far beyond."""
     lattice, random = kept.lattice, np.random.default_rng(0)
     sizes = {
@@ -132,7 +132,7 @@ def samples_beyond(kept: Points) -> Points:
         parts.append({n: np.broadcast_to(target[n], kept.count)[leaving] for n in sizes})
     points = {name: np.concatenate([part[name] for part in parts]) for name in sizes}
     outside = is_state(lattice, points) & (find(points) < 0)
-    return Points(lattice, {name: column[outside] for name, column in points.items()})
+    return StateSet(lattice, {name: column[outside] for name, column in points.items()})
 
 
 def box_states(sizes: dict[str, int]) -> States:

@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctmc.errors import InputError
 from ctmc.results.law import Measure
 from ctmc.results.result import Result
 from ctmc.runtime.memory import require_memory
@@ -74,17 +73,14 @@ class _Walk(NamedTuple):
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")  # z may be all but unreachable
 def blocking_error(lam: float, mu: float, nu: float, speeds: Matrix) -> float:
-    """A bound on the L1 error of the blocked chain in which S has the law `speeds`."""
+    """A bound on the L1 error of the blocked chain in which S has the law `speeds`, or else 2."""
     size, rho = len(speeds), lam / mu
     meets_edge = _Walk.at(lam, mu, nu, np.arange(size)).reaches(size)
     # The drift fails below ρ. The set K = {j < first} goes on a little, yet keeps off the edge.
     first = math.ceil(min(2 * rho + 16, (rho + size) / 2))
     shrink = _contraction(lam, mu, nu, first) if rho < first <= size else 1.0
     if shrink >= 1:
-        raise InputError(
-            "The truncation is too small for a bound: the queue's drift is not yet negative at "
-            f"half of it. Raise it to at least {math.ceil(3 * rho + 32):,}, or leave it free."
-        )
+        return 2.0
 
     # With frequent control a period seldom falls from beyond K to below ρ. Then (g − g(ρ))⁺ has
     # nearly the same drift as g, and is much smaller.

@@ -155,6 +155,12 @@ class Observer(Model):
             apart = result.law.distance(blocked.law)
         rates = float(self.lam), float(self.mu), float(self._plain_nu())
         bound = blocking_error(*rates, np.asarray(blocked.marginal("S")))
+        if bound >= 2:  # the distance between any two laws is at most that
+            enough = self.first_truncation(1e-8, ())
+            raise InputError(
+                "The truncation is too small for a bound: the queue meets its edge too often. "
+                f"Raise it to at least {max(enough, 2 * size):,}, or leave it free."
+            )
         return with_intervals(rates, result, apart + bound + float(blocked.error), request.measures)
 
     def _variants(self) -> dict[str, Any]:

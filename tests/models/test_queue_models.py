@@ -103,7 +103,7 @@ def test_an_embedded_chain_is_its_matrix(model, levels):
 def test_a_long_embedded_chain_with_wide_rows_never_becomes_a_matrix(monkeypatch):
     model = DepartureMG1(1.0, 0.1, 1.01, 0, "exp(rate=1)")
     monkeypatch.delattr(type(model.chain(2)), "transitions")
-    monkeypatch.setattr("ctmc.solvers.selection._iteration_seconds", lambda chain: 0.0)
+    monkeypatch.setattr("ctmc.solvers.selection._WORTH_OF_CERTAINTY", 1)
     result = ctmc.stationary(model, truncation=4000)
     assert result.mean == pytest.approx(model.exact().mean, rel=1e-9)
 

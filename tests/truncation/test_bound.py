@@ -127,6 +127,7 @@ def test_an_automatic_truncation_need_not_hold_the_states_where_the_drift_fails(
         (ThresholdQueue(lam=1, mu=1, r1=1, r2=2, K=3), "no Lyapunov function"),
         (Observer(lam=1, mu=1, nu=1, max_speed=3), "max_speed.*no Lyapunov function"),
         (Observer(lam=30, mu=1, nu=1), "too small"),
+        (Observer(lam=1, mu=1, nu=0.01), "too small"),
     ],
 )
 def test_the_error_says_what_is_missing(problem, message):

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+_T = TypeVar("_T")
 Scalar: TypeAlias = float | jax.Array
 Numbers: TypeAlias = NDArray[Any] | jax.Array
 
@@ -56,3 +57,26 @@ def gathered(values: Numbers) -> NDArray[Any]:
 
         return process_allgather(values, tiled=True)
     return np.asarray(values)
+
+
+def default_device() -> Any:
+    """The device on which JAX would now put new work."""
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return default if hasattr(default, "platform") else jax.local_devices(backend=default)[0]
+
+
+def wants_wide_steps(*trees: Any) -> bool | None:
+    """Whether work on these values should take few, wide steps, as suits a GPU.
+
+    It is None under a trace, since a traced function can still be compiled for any platform.
+    """
+    return None if is_traced(*trees) else default_device().platform != "cpu"
+
+
+def by_platform(
+    wide: bool | None, on_cpu: Callable[..., _T], on_gpu: Callable[..., _T], *arrays: Any
+) -> _T:
+    """Call one of two forms of a computation, as `wants_wide_steps` said."""
+    if wide is None:
+        return jax.lax.platform_dependent(*arrays, cpu=on_cpu, default=on_gpu)
+    return (on_gpu if wide else on_cpu)(*arrays)

@@ -2,21 +2,28 @@
 
 The last level of each chunk is a separator. One sweep censors the other levels of all chunks at
 once, which leaves a short block-tridiagonal system on the separators; a second sweep solves that.
+On a GPU the chunks are short, and the separators are cut into chunks again, as in cyclic reduction.
 Arrays are indexed [level in its chunk, row, column, chunk].
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ctmc.runtime.tracing import by_platform
 from ctmc.solvers.direct.arithmetic import add, total
 from ctmc.solvers.direct.certified import Solve, System, Weigh
 from ctmc.solvers.direct.fronts import Front, censor, overwrite, sojourn, window
 
 _FEW_SLOTS = 8
+# The levels in a chunk on a GPU. Shorter chunks launch fewer kernels, but need more rounds, and
+# each round has code of its own to compile.
+SHORT_CHUNK = 16
 
 
 class Level(NamedTuple):
@@ -47,6 +54,7 @@ class LevelSystem(System):
     rates: Any
     columns: Any
     real: Any
+    wide_steps: bool | None = eqx.field(static=True, default=False)
 
     def exit_rates(self) -> Array:
         return total(self.rates, 2)
@@ -59,22 +67,37 @@ class LevelSystem(System):
             down, local, up = (band[:, i * phases : (i + 1) * phases] for i in range(3))
             return Level(down, local, up, loss[:, None], sources)
 
-        def solve(sources: Array) -> Array:
-            parts: Any = self.rates, self.columns, scale, leak
+        parts: Any = self.rates, self.columns, scale, leak
+
+        def in_long_chunks(sources: Array) -> Array:
             if chunks > 1:
 
                 def level(k: Array | int) -> Level:
                     rates, columns, factor, loss = jax.tree.map(lambda x: _at(x, k), parts)
                     return read(rates, columns, factor, loss, _at(sources, k, 1))
 
-                return _solve_by_chunks(level, sources)
+                return _solve_by_chunks(level, sources, _solve_along_last_axis)
             x = _solve_in_turn(
                 lambda part: jax.tree.map(lambda x: x[..., 0], read(*part)),
                 (*parts, sources.swapaxes(0, 1)),
             )
             return x.swapaxes(0, 1)[..., None]
 
-        return solve
+        def in_short_chunks(sources: Array) -> Array:
+            levels = read(*jax.tree.map(_joined, (*parts, sources.swapaxes(0, 1))))
+            return _cut(_solve_in_rounds(levels), len(self.real)).swapaxes(0, 1)
+
+        return partial(by_platform, self.wide_steps, in_long_chunks, in_short_chunks)
+
+
+def _joined(x: Array) -> Array:
+    """From [level in its chunk, ..., chunk] to [..., level]."""
+    return jnp.moveaxis(x, 0, -1).reshape(*x.shape[1:-1], -1)
+
+
+def _cut(x: Array, length: int) -> Array:
+    """Undo `_joined`."""
+    return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, length), -1, 0)
 
 
 def _at(x: Array, k: Array | int, axis: int = 0) -> Array:
@@ -121,7 +144,36 @@ def _solve_in_turn(read: Callable[[Any], Level], levels: Any) -> Array:
     return lax.scan(backward, empty.sources, fronts, reverse=True)[1]
 
 
-def _solve_by_chunks(level: Callable[[Array | int], Level], sources: Array) -> Array:
+def _solve_along_last_axis(levels: Level) -> Array:
+    """`_solve_in_turn` for levels along the last axis."""
+    leading = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), levels)
+    return jnp.moveaxis(_solve_in_turn(lambda level: level, leading), 0, -1)
+
+
+def _solve_in_rounds(levels: Level) -> Array:
+    """The same by short chunks, whose separators are the levels of the next round."""
+    count = levels.leak.shape[-1]
+    if count <= SHORT_CHUNK:
+        return _solve_along_last_axis(levels)
+
+    def chunked(x: Array, fill: int) -> Array:
+        padding = (0, 0), (0, 0), (0, -count % SHORT_CHUNK)
+        return _cut(jnp.pad(x, padding, constant_values=fill), SHORT_CHUNK)
+
+    cut = jax.tree.map(chunked, levels, Level(down=0, local=0, up=0, leak=1, sources=0))  # type: ignore[arg-type]
+    x = _solve_by_chunks(
+        lambda k: jax.tree.map(lambda x: _at(x, k), cut),
+        cut.sources.swapaxes(0, 1),
+        _solve_in_rounds,
+    )
+    return _joined(x.swapaxes(0, 1))[..., :count]
+
+
+def _solve_by_chunks(
+    level: Callable[[Array | int], Level],
+    sources: Array,
+    solve_separators: Callable[[Level], Array],
+) -> Array:
     """The current level's `down` leads to the separator behind it, as `Behind.up` leads back."""
     first = level(0)
     _, length, phases, _ = sources.shape
@@ -162,8 +214,7 @@ def _solve_by_chunks(level: Callable[[Array | int], Level], sources: Array) -> A
         add(last.leak, gain.leak),
         add(last.sources, gain.sources),
     )
-    reduced = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), reduced)
-    separators = jnp.moveaxis(_solve_in_turn(lambda level: level, reduced), 0, -1)
+    separators = solve_separators(reduced)
     before = jnp.roll(separators, 1, -1)
 
     # The solution takes the place of the sources: fresh memory costs more than the arithmetic.

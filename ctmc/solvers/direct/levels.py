@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any, ClassVar, Self
 
@@ -15,16 +15,19 @@ from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.chains.levels import LevelChain
 from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
-from ctmc.runtime.tracing import Numbers, is_traced
+from ctmc.runtime.tracing import Numbers, is_traced, wants_wide_steps
 from ctmc.solvers.abstract import Cost
 from ctmc.solvers.direct.abstract import Elimination
-from ctmc.solvers.direct.chunks import LevelSystem
+from ctmc.solvers.direct.chunks import SHORT_CHUNK, LevelSystem
 from ctmc.solvers.ordering.bands import WIDEST, lattice_levels, sparse_levels
 from ctmc.solvers.request import Request
 
 # Larger blocks are wide enough steps on their own, and chunks would triple their work.
 _CHUNKED_BLOCK = 32
 _CHUNKED_LEVELS = 2048
+# On a GPU, chunks of chunks serve for blocks up to this size. Larger ones fill the card on their
+# own, and fewer levels than this take few launches anyway.
+_WIDE_BLOCK, _WIDE_LEVELS = 128, 64
 # Below this many rates, NumPy arranges them in less time than compiling would take.
 _HOST_ENTRIES = 2_000_000
 
@@ -84,15 +87,14 @@ class Levels(Elimination):
             pattern = as_sparse(chain).pattern
             order, block = sparse_levels(pattern)
             slots = max(1, int(np.diff(pattern.indptr).max()))
-        if block > WIDEST:
-            raise Unsuitable(f"no order of the states was found with levels of {WIDEST:,} or fewer")
-        length, chunks = _cut(-(-chain.size // block) + 1, block, rounded=not is_traced(chain))
-        return cls(Layout(shape, axis, length, block, chunks), slots, order)
+        return cls(_layout(chain, shape, axis, block), slots, order)
 
     @classmethod
     def offer(cls, chain: AbstractChain, request: Request) -> Cost:
-        if isinstance(chain, LevelChain | LatticeChain):
+        if isinstance(chain, LevelChain):
             return cls.plan(chain).cost()
+        if isinstance(chain, LatticeChain):  # finding how far its jumps reach is left to the plan
+            return cls(_layout(chain, (chain.size,), 0, chain.breadth), len(chain.moves)).cost()
         block = chain.breadth / 2
         return Cost(chain.size * (6e-8 + 2e-8 * block + 1.5e-10 * block**2), 8 * chain.size * block)
 
@@ -103,14 +105,25 @@ class Levels(Elimination):
             seconds = states * (3e-7 + 2e-8 * block + 1.5e-10 * block**2)
         else:
             seconds = states * (6e-8 + 2e-8 * block + 2e-9 * block**2)
-        memory = 8 * states * (min(layout.chunks, 2) * block + 2 * self.slots + 16)
-        steps = (layout.length + layout.chunks) * (block + 1)
-        return Cost(seconds, memory, steps, layout.chunks * block**2)
+        blocks, steps = min(layout.chunks, 2), self.span()
+        if self._has_wide_form:
+            steps = SHORT_CHUNK * math.ceil(math.log(steps, SHORT_CHUNK))
+            blocks = 10 if wants_wide_steps() else blocks  # it lays out all of its blocks at once
+        memory = 8 * states * (blocks * block + 2 * self.slots + 16)
+        return Cost(seconds, memory, steps * (block + 3), layout.chunks * block**2)
 
     def span(self) -> int:
         return self.layout.length * self.layout.chunks
 
     def system(self, chain: AbstractChain) -> LevelSystem:
+        wide_steps = self._has_wide_form and wants_wide_steps(chain)
+        return replace(self._arranged(chain), wide_steps=wide_steps)
+
+    @property
+    def _has_wide_form(self) -> bool:
+        return self.layout.phases <= _WIDE_BLOCK and self.span() > _WIDE_LEVELS
+
+    def _arranged(self, chain: AbstractChain) -> LevelSystem:
         if isinstance(chain, LevelChain):
             return self._run(_from_blocks, chain.blocks)
         if isinstance(chain, LatticeChain):
@@ -135,6 +148,13 @@ class Levels(Elimination):
 @eqx.filter_jit
 def _compiled(arrange: Callable[..., Any], layout: Layout, arrays: tuple[Any, ...]) -> Any:
     return arrange(jnp, layout, *arrays)
+
+
+def _layout(chain: AbstractChain, shape: tuple[int, ...], axis: int, block: int) -> Layout:
+    if block > WIDEST:
+        raise Unsuitable(f"no order of the states was found with levels of {WIDEST:,} or fewer")
+    length, chunks = _cut(-(-chain.size // block) + 1, block, rounded=not is_traced(chain))
+    return Layout(shape, axis, length, block, chunks)
 
 
 def _cut(levels: int, block: int, *, rounded: bool) -> tuple[int, int]:

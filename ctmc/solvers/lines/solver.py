@@ -20,10 +20,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import Unsuitable
-from ctmc.runtime.tracing import Numbers, is_traced, on_host
+from ctmc.runtime.tracing import Numbers, by_platform, is_traced, on_host, wants_wide_steps
 from ctmc.solvers.abstract import Cost, Estimate, Solver
 from ctmc.solvers.iterative.krylov import gmres, linear_solver
-from ctmc.solvers.lines import sweeps
+from ctmc.solvers.lines import sweeps, wide
 from ctmc.solvers.lines.structure import LineRates, line_axis, line_rates, padded_rates
 from ctmc.solvers.request import Request
 
@@ -38,6 +38,8 @@ _RESTART = 40
 _MOST_PRODUCTS = 300
 _ENTRYWISE = 1e-13
 _UNDERFLOW = 1e-290
+# The residual takes this many positions a step on a CPU, and this many steps in all on a GPU.
+_RESIDUAL_HEIGHT, _RESIDUAL_STEPS = 16, 32
 
 
 class Lines(Solver):
@@ -55,6 +57,8 @@ class Lines(Solver):
     """Whether position e lands on line e, so that the responses are π's own columns."""
     arrays: int = eqx.field(static=True)
     """How many arrays as large as the responses a solve holds."""
+    wide_steps: bool | None = eqx.field(static=True, default=False)
+    """Whether to sweep in few, wide steps. With None, the platform decides when compiling."""
 
     @classmethod
     def plan(cls, chain: AbstractChain) -> Self:
@@ -78,18 +82,19 @@ class Lines(Solver):
     def cost(self) -> Cost:
         cells = float(self.positions) ** 2
         needed = 8 * cells * self.arrays + 8.0 * self.positions * 4 * _RESTART
+        steps = 6 * wide.chunk_length(self.positions) + 300
         # Nearby sizes share their code, so compiling is not counted.
-        return Cost(2.5e-8 * cells, needed, 3 * self.positions + 100, self.positions, compile=0)
+        return Cost(2.5e-8 * cells, needed, steps, self.positions, compile=0)
 
     def solve(self, chain: AbstractChain, request: Request) -> Estimate:
         mesh = Mesh(np.array(request.devices), ("lines",)) if request.devices else None
         rates = line_rates(chain, self.axis)
-        size = self.positions
+        size, solver = self.positions, replace(self, wide_steps=wants_wide_steps(rates))
         if size > _SHARED or mesh is not None or not self.diagonal or is_traced(rates):
-            return self._solve(mesh, rates, request)
+            return solver._solve(mesh, rates, request)
         # Compiling takes far longer than a small solve, so nearby sizes share their code.
         room = max(64, 1 << (size - 1).bit_length())
-        shared = replace(self, positions=room, lines=room)
+        shared = replace(solver, positions=room, lines=room)
         estimate = shared._solve(None, padded_rates(rates, room), request)
         return estimate._replace(pi=jax.device_put(on_host(estimate.pi)[:size, :size]))
 
@@ -100,7 +105,8 @@ class Lines(Solver):
         return estimate._replace(pi=pi, residual=residual)
 
     def resolvent(self, chain: AbstractChain, leak: Numbers) -> _Linear:
-        return partial(_resolve, self, line_rates(chain, self.axis), leak)
+        rates = line_rates(chain, self.axis)
+        return partial(_resolve, replace(self, wide_steps=wants_wide_steps(rates)), rates, leak)
 
     def _weigh(
         self, p: Array, jump: Array, spread: sweeps.Spread, tol: Array, entrywise: Array
@@ -167,7 +173,7 @@ def _respond(
     spread = partial(_spread, mesh)
     count = _even(n, mesh)
     up, down, jump = (_by_entry(solver, rate, rates.landing, count) for rate in rates[:3])
-    p = sweeps.responses(sweeps.columns(up, down, jump, n), n, count, spread)
+    p = _responses(solver, sweeps.columns(up, down, jump, n), count, spread)
     weights, estimate = solver._weigh(p, jump, spread, tol, entrywise)
     weights = weights / ((jnp.ones(n) @ p) @ weights)
     return p, weights, estimate
@@ -178,14 +184,19 @@ def _assemble(
 ) -> tuple[Array, Array]:
     """π and its residual."""
     n, spread = solver.positions, partial(_spread, mesh)
-    if solver.diagonal:
-        pi = spread(p * weights)
-    else:
+    if not solver.diagonal:
         lines = _even(solver.lines, mesh)
-        pi = spread(jnp.zeros((n, lines)).at[:, rates.landing].add((p * weights)[:, :n]))
-    up, down, jump = (_widened(rate, pi.shape[1]) for rate in rates[:3])
+        p = spread(jnp.zeros((n, lines)).at[:, rates.landing].add((p * weights)[:, :n]))
+        weights = jnp.ones(1)
+    up, down, jump = (_widened(rate, p.shape[1]) for rate in rates[:3])
     columns = sweeps.columns(up, down, jump, n)
-    residual = sweeps.residual(columns, jnp.asarray(rates.landing), pi, spread)
+    in_blocks = partial(sweeps.residual, columns, jnp.asarray(rates.landing), spread)
+    short, tall = (partial(in_blocks, h) for h in (_RESIDUAL_HEIGHT, -(-n // _RESIDUAL_STEPS)))
+    residual = by_platform(solver.wide_steps, short, tall, p, weights)
+    # π can take the place of the responses only if XLA knows that the residual is done by then.
+    # Its GPU compiler goes by the barrier, and its CPU compiler by what depends on what.
+    p, residual = lax.optimization_barrier((p, residual))
+    pi = spread(p * jnp.where(jnp.isnan(residual), jnp.nan, weights))
     return pi.T if solver.axis else pi, residual
 
 
@@ -251,13 +262,17 @@ def _resolve(solver: Lines, rates: LineRates, leak: Array, b: Array) -> Array:
 
     leak = as_lines(leak)
     own = sweeps.columns(rates.up, rates.down, rates.jump + leak, n)  # type: ignore[arg-type]
-    within = sweeps.tridiagonal_solver(own, n, lines)
     up, down, jump, leak = (_by_entry(solver, r, rates.landing, n) for r in (*rates[:3], leak))
-    p = sweeps.responses(sweeps.columns(up, down, jump + leak, n), n, n, lambda x: x)
+    p = _responses(solver, sweeps.columns(up, down, jump + leak, n), n, lambda x: x)
     p = p / (p * (jump + leak)).sum(axis=0)
     reentries = solver._reentries((p * jump).T, (p * leak).sum(axis=0))
 
-    before_jumping = within(as_lines(b))
+    before_jumping = by_platform(
+        solver.wide_steps,
+        lambda b: sweeps.tridiagonal_solver(own, n, lines)(b),
+        lambda b: wide.tridiagonal_solver(own, n, lines)(b),
+        as_lines(b),
+    )
     after = p * reentries((before_jumping * rates.jump).sum(axis=1))
     x = (
         before_jumping + after
@@ -265,6 +280,13 @@ def _resolve(solver: Lines, rates: LineRates, leak: Array, b: Array) -> Array:
         else before_jumping.at[:, rates.landing].add(after)
     )
     return (x.T if solver.axis else x).reshape(-1)
+
+
+def _responses(solver: Lines, rates: sweeps.Columns, count: int, spread: sweeps.Spread) -> Array:
+    given = rates, solver.positions, count, spread
+    return by_platform(
+        solver.wide_steps, partial(sweeps.responses, *given), partial(wide.responses, *given)
+    )
 
 
 def _by_entry(solver: Lines, rate: Any, landing: Any, count: int) -> Array:

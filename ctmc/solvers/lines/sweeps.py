@@ -12,9 +12,6 @@ from jax import Array, lax
 
 Spread: TypeAlias = Callable[[Array], Array]
 
-# The residual is summed over this many positions at a time, so that it needs no second π.
-_BLOCK = 16
-
 
 class Columns(NamedTuple):
     """The rates up, down and out of each line, as functions of the position."""
@@ -95,29 +92,34 @@ def tridiagonal_solver(rates: Columns, positions: int, count: int) -> Callable[[
     return solve
 
 
-def residual(rates: Columns, landing: Array, pi: Array, spread: Spread) -> Array:
-    """‖πQ‖₁ as a share of the total flow, straight from the rates."""
-    positions, count = pi.shape
+def residual(
+    rates: Columns, landing: Array, spread: Spread, height: int, p: Array, weights: Array
+) -> Array:
+    """‖πQ‖₁ as a share of the total flow, straight from the rates, where π is `p * weights`.
+
+    It is summed over `height` positions at a time, so that it needs no second π.
+    """
+    positions, count = p.shape
     line = spread(jnp.arange(count))
 
     def add_block(block: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
-        wanted = block * _BLOCK + jnp.arange(_BLOCK)
+        wanted = block * height + jnp.arange(height)
         i = jnp.minimum(wanted, positions - 1)
         below, above = jnp.maximum(i - 1, 0), jnp.minimum(i + 1, positions - 1)
-        lands = _tall(landing[i]) == line
-        jumping = jnp.where(lands, 0, pi[i] * rates.out(i))
+        here, lands = p[i] * weights, _tall(landing[i]) == line
+        jumping = jnp.where(lands, 0, here * rates.out(i))
         inflow = (
-            jnp.where(_tall(i) > 0, pi[below] * rates.up(below), 0)
-            + jnp.where(_tall(i) < positions - 1, pi[above] * rates.down(above), 0)
+            jnp.where(_tall(i) > 0, p[below] * weights * rates.up(below), 0)
+            + jnp.where(_tall(i) < positions - 1, p[above] * weights * rates.down(above), 0)
             + jnp.where(lands, jumping.sum(axis=1, keepdims=True), 0)
         )
-        outflow = pi[i] * (rates.up(i) + rates.down(i)) + jumping
+        outflow = here * (rates.up(i) + rates.down(i)) + jumping
         counted = _tall(wanted) < positions
         imbalance = jnp.where(counted, jnp.abs(inflow - outflow), 0)
         return totals[0] + imbalance, totals[1] + jnp.where(counted, outflow, 0)
 
-    zero = spread(jnp.zeros((_BLOCK, count)))
-    imbalance, flow = lax.fori_loop(0, -(-positions // _BLOCK), add_block, (zero, zero))
+    zero = spread(jnp.zeros((height, count)))
+    imbalance, flow = lax.fori_loop(0, -(-positions // height), add_block, (zero, zero))
     return imbalance.sum() / jnp.maximum(flow.sum(), 1e-300)
 
 

@@ -8,6 +8,8 @@ import jax
 
 from ctmc.errors import InputError
 from ctmc.runtime import checks
+from ctmc.runtime.cluster import membership
+from ctmc.runtime.tracing import default_device
 
 Device: TypeAlias = Any  # jax.Device, which JAX leaves untyped
 
@@ -19,10 +21,19 @@ _INSTALL = {
 
 
 def find_device(device: str | Device | None) -> Device:
-    """The device named `cpu`, `gpu` or `gpu:1`. By default, the best that is present."""
+    """The device named `cpu`, `gpu` or `gpu:1`. By default, the best that is present.
+
+    Arguments:
+        device: A name, a JAX device, `"auto"` or None.
+
+    Raises:
+        InputError: If there is no such device.
+
+    >>> find_device("cpu").platform
+    'cpu'
+    """
     if device is None or device == "auto":
-        default = jax.config.jax_default_device  # type: ignore[attr-defined]
-        return default if hasattr(default, "platform") else jax.local_devices(backend=default)[0]
+        return default_device()
     if not isinstance(device, str):
         return device
     platform, _, number = device.partition(":")
@@ -37,7 +48,18 @@ def find_device(device: str | Device | None) -> Device:
 
 
 def find_devices(devices: int | str | Sequence[Device] | None, first: Device) -> tuple[Device, ...]:
-    """The devices to spread work over: a count, `"all"`, or a list. One device gives none."""
+    """The devices to spread work over: none, if only one is asked for.
+
+    Arguments:
+        devices: A count, `"all"`, a list of JAX devices, or None.
+        first: A device of the platform to take them from.
+
+    Raises:
+        InputError: If there are too few, or a process of the run would be left without one.
+
+    >>> find_devices(1, find_device("cpu"))
+    ()
+    """
     if devices is None:
         return ()
     present = jax.devices(first.platform)
@@ -59,7 +81,15 @@ def find_devices(devices: int | str | Sequence[Device] | None, first: Device) ->
 
 
 def device_name(device: Device, devices: Sequence[Device] = ()) -> str:
-    """What a result calls its device: `cpu`, `gpu:1` or `4 × gpu`."""
+    """What a result calls its device: `cpu`, `gpu:1` or `4 × gpu`.
+
+    Arguments:
+        device: The device that did the work.
+        devices: Those that shared it, if there were several.
+
+    >>> device_name(find_device("cpu"))
+    'cpu'
+    """
     if devices:
         return f"{len(devices)} × {devices[0].platform}"
     return device.platform + (f":{device.id}" if device.id else "")
@@ -68,30 +98,28 @@ def device_name(device: Device, devices: Sequence[Device] = ()) -> str:
 def join_processes() -> None:
     """Join the other processes of a run, if the environment says that there are any.
 
-    By hand, each sets `JAX_COORDINATOR_ADDRESS`, `JAX_NUM_PROCESSES` and `JAX_PROCESS_ID`. JAX
-    reads a SLURM job's own variables. If one process dies, the others miss its heartbeat and end.
+    By hand, each sets `JAX_COORDINATOR_ADDRESS`, `JAX_NUM_PROCESSES` and `JAX_PROCESS_ID`. Under
+    SLURM, the step's own variables serve. Processes on one host share out its cards. If one process
+    dies, the others miss its heartbeat and end. Call this before anything else uses JAX.
+
+    Raises:
+        InputError: If the variables are incomplete, or contradict each other.
+
+    >>> join_processes()
+    >>> jax.process_count()
+    1
     """
-    if jax.distributed.is_initialized():
+    if jax.distributed.is_initialized() or (run := membership()) is None:
         return
-    address = os.environ.get("JAX_COORDINATOR_ADDRESS")
-    if address and "JAX_NUM_PROCESSES" in os.environ:
-        count, rank = (
-            checks.whole_number(name, _integer(os.environ.get(name)))
-            for name in ("JAX_NUM_PROCESSES", "JAX_PROCESS_ID")
-        )
-        if rank >= count:
-            raise InputError(f"JAX_PROCESS_ID is {rank}, but must be below {count}.")
-        jax.distributed.initialize(
-            address,
-            count,
-            rank,
-            coordinator_bind_address=address,  # otherwise it listens on every interface
-            cluster_detection_method="deactivate",
-            heartbeat_timeout_seconds=20,
-        )
-    elif _integer(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) != 1:
-        jax.distributed.initialize(cluster_detection_method="slurm", heartbeat_timeout_seconds=60)
-
-
-def _integer(text: str | None) -> int | str | None:
-    return int(text) if text and text.isdecimal() else text
+    # That service catches SIGTERM, and leaves it to the program to notice.
+    jax.config.update("jax_enable_preemption_service", False)
+    jax.distributed.initialize(
+        coordinator_address=run.coordinator,
+        num_processes=run.processes,
+        process_id=run.rank,
+        local_device_ids=run.cards,
+        # Without an address to bind, the coordinator listens on every interface.
+        coordinator_bind_address=os.environ.get("JAX_COORDINATOR_BIND_ADDRESS", run.coordinator),
+        cluster_detection_method="deactivate",
+        heartbeat_timeout_seconds=run.heartbeat_seconds,
+    )

@@ -8,9 +8,8 @@ from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
-import jax
-
 from ctmc.errors import InsufficientMemoryError
+from ctmc.runtime.tracing import default_device
 
 _PROC = Path("/proc")
 _ADVICE = "Use a smaller truncation, or more memory or devices."
@@ -77,10 +76,7 @@ def free_memory() -> float:
     >>> free_memory() > 0
     True
     """
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if not hasattr(device, "memory_stats"):
-        device = jax.local_devices(backend=device)[0]
-    stats = device.memory_stats()
+    stats = default_device().memory_stats()
     if stats and "bytes_limit" in stats:
         return stats["bytes_limit"] - stats["bytes_in_use"]
     return free_host_memory()
@@ -142,9 +138,9 @@ def _control_groups(proc: Path) -> list[tuple[Path, str]]:
     """The folders of this process's memory group and of its parents, each with its version."""
     own = {}
     for line in _lines(proc / "self/cgroup"):
-        _, controllers, path = line.split(":", 2)
+        _, controllers, name = line.split(":", 2)
         if not controllers or "memory" in controllers.split(","):
-            own["cgroup" if controllers else "cgroup2"] = Path(path)
+            own["cgroup" if controllers else "cgroup2"] = Path(name)
     groups = []
     for line in _lines(proc / "self/mountinfo"):
         mount, _, filesystem = (part.split() for part in line.partition(" - "))

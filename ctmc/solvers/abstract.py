@@ -11,12 +11,17 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.runtime.tracing import Numbers
 from ctmc.solvers.request import Request
 
+# Neither was measured. XLA's GPU compiler makes about five kernels of a step, and published
+# launch times are 5 to 8 µs. A data-centre card moves memory over 50 times as fast as a few cores.
+_STEP_SECONDS, _GPU_SPEEDUP = 3.5e-5, 50
+
 
 class Cost(NamedTuple):
     """Rough needs of a solve: warm seconds on a CPU, bytes, sequential steps and their width.
 
-    `compile` is the seconds that a new shape waits for its code. The constants in all costs are
-    fitted by eye to the benchmarks on two cores, and need only be right within a factor of three.
+    The steps are those of the form that a GPU runs. `compile` is the seconds that a new shape waits
+    for its code. The constants in all costs are fitted by eye to the benchmarks on two cores, and
+    need only be right within a factor of three.
     """
 
     seconds: float
@@ -24,6 +29,13 @@ class Cost(NamedTuple):
     steps: int = 1
     width: int = 1
     compile: float = 1.0
+
+    @property
+    def gpu_seconds(self) -> float:
+        """The warm seconds on a GPU, where each step waits for the launches of its kernels."""
+        if self.steps == 1:  # they were not counted, so no gain is assumed
+            return self.seconds
+        return self.steps * _STEP_SECONDS + self.seconds / _GPU_SPEEDUP
 
 
 class Estimate(NamedTuple):

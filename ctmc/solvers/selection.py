@@ -3,12 +3,12 @@
 import heapq
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import NamedTuple
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import InputError, SolveError, Unsuitable
 from ctmc.runtime import checks
-from ctmc.runtime.devices import find_device
-from ctmc.runtime.memory import free_memory, require_memory
+from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers import cpu
 from ctmc.solvers.abstract import Cost, Solver
@@ -22,6 +22,8 @@ from ctmc.solvers.iterative.gmres import GMRES
 from ctmc.solvers.iterative.multilevel import Multilevel
 from ctmc.solvers.iterative.power import Power
 from ctmc.solvers.lines.solver import DirectLines, Lines
+from ctmc.solvers.multigrid.solver import Multigrid
+from ctmc.solvers.placement import Place, places
 from ctmc.solvers.request import Request
 
 # Where a method has both backends and is asked for by name, the first that can run serves.
@@ -33,6 +35,7 @@ SOLVERS: tuple[type[Solver], ...] = (
     Hessenberg,
     Lines,
     DirectLines,
+    Multigrid,
     GaussSeidel,
     BiCGStab,
     GMRES,
@@ -47,6 +50,16 @@ _PATIENCE_SECONDS = 900.0
 # Where every entry counts, or no second try is possible, a sure method may take this many times
 # as long as an iteration. It is a preference, not a measurement.
 _WORTH_OF_CERTAINTY = 30
+
+
+class _Declined(NamedTuple):
+    """An offer that takes too long, or for which some bytes are `lacking`."""
+
+    lacking: float
+    seconds: float
+    name: str
+    bytes: float
+    place: Place
 
 
 def solver_type(method: str, backend: str = "jax") -> type[Solver]:
@@ -73,7 +86,7 @@ def _available(chain: AbstractChain, request: Request) -> list[type[Solver]]:
         if not kinds:
             names = " and ".join(repr(kind.name) for kind in SOLVERS if kind.spreads)
             raise InputError(f"Only {names} can spread over devices, not {request.method!r}.")
-    on_one_cpu = find_device(None).platform == "cpu" and not request.devices
+    on_one_cpu = any(not place.is_gpu for place in places(chain, request)) and not request.devices
     concrete = not is_traced(chain, request.start, request.initial)
     if request.backend == "numba" and not (on_one_cpu and concrete):
         raise InputError(
@@ -94,47 +107,57 @@ def _by_offer(
     """An offer is rough, so an elimination waits its turn again once its plan gives its cost."""
     patient = request.entrywise or is_traced(chain)
 
-    def rank(kind: type[Solver], cost: Cost) -> float:
+    def rank(kind: type[Solver], cost: Cost, place: Place) -> float:
         doubtful = patient and not kind.accurate_entrywise
-        return cost.compile + cost.seconds * (_WORTH_OF_CERTAINTY if doubtful else 1)
+        return cost.compile + place.seconds(cost) * (_WORTH_OF_CERTAINTY if doubtful else 1)
 
+    options = _options(kinds, chain, request)
     queue: list[tuple[float, int, Cost, Solver | None]] = []
-    for number, kind in enumerate(kinds):
-        with suppress(Unsuitable):
+    for number, (kind, place) in enumerate(options):
+        with suppress(Unsuitable), place.entered():
             cost = kind.offer(chain, request)
-            heapq.heappush(queue, (rank(kind, cost), number, cost, None))
-    free, tried = free_memory(), set()
-    declined: list[tuple[str, Cost]] = []
+            heapq.heappush(queue, (rank(kind, cost, place), number, cost, None))
+    free, tried = {place: place.free_memory() for place in places(chain, request)}, set()
+    declined: list[_Declined] = []
     while queue:
         _, number, cost, solver = heapq.heappop(queue)
-        kind = kinds[number]
+        kind, place = options[number]
         if kind.name in tried:
             continue
-        if cost.bytes > free or (kind.eliminates and cost.seconds > _PATIENCE_SECONDS):
-            declined.append((kind.name, cost))
+        seconds = place.seconds(cost)
+        if cost.bytes > free[place] or (kind.eliminates and seconds > _PATIENCE_SECONDS):
+            lack = max(0.0, cost.bytes - free[place])
+            declined.append(_Declined(lack, seconds, kind.name, cost.bytes, place))
         elif solver is None:
-            with suppress(Unsuitable):
+            with suppress(Unsuitable), place.entered():
                 solver = kind.plan(chain)
                 cost = solver.cost() if kind.eliminates else cost
-                heapq.heappush(queue, (rank(kind, cost), number, cost, solver))
+                heapq.heappush(queue, (rank(kind, cost, place), number, cost, solver))
         else:
             tried.add(kind.name)
-            yield solver
+            yield place.hold(solver)
     if not tried:
-        _refuse(chain, request, declined, free)
+        _refuse(chain, request, declined)
 
 
-def _refuse(
-    chain: AbstractChain, request: Request, declined: list[tuple[str, Cost]], free: float
-) -> None:
+def _options(
+    kinds: list[type[Solver]], chain: AbstractChain, request: Request
+) -> list[tuple[type[Solver], Place]]:
+    """Each solver with each place where it can run."""
+    found = places(chain, request)
+    return [(k, place) for k in kinds for place in found if k.backend == "jax" or not place.is_gpu]
+
+
+def _refuse(chain: AbstractChain, request: Request, declined: list[_Declined]) -> None:
     if not declined:
         raise InputError(
             f"No method of the backend {request.backend!r} suits this chain. Leave it on 'auto'."
         )
-    name, cost = min(declined, key=lambda offer: (max(offer[1].bytes, free), offer[1].seconds))
-    require_memory(cost.bytes, f"Solving {chain.size:,} states by {name}", host=False)
+    _, seconds, name, needed, place = min(declined, key=lambda offer: offer[:2])
+    with place.entered():
+        require_memory(needed, f"Solving {chain.size:,} states by {name}", host=False)
     raise SolveError(
-        f"Solving {chain.size:,} states would take about {cost.seconds / 60:,.0f} minutes. Use a "
+        f"Solving {chain.size:,} states would take about {seconds / 60:,.0f} minutes. Use a "
         f"smaller chain, or ask for the method {name!r} to wait."
     )
 
@@ -149,8 +172,13 @@ def _requested(kinds: list[type[Solver]], chain: AbstractChain, request: Request
             continue
         # CPU devices of one process share its memory; any other device has its own.
         owners = {d.process_index if d.platform == "cpu" else d for d in request.devices}
-        needed = solver.cost().bytes / max(1, len(owners))
-        require_memory(needed, f"Solving {chain.size:,} states by {solver.name}", host=False)
-        return solver
+        place = min(
+            (place for _, place in _options([kind], chain, request)),
+            key=lambda place: place.seconds(solver.cost()),
+        )
+        with place.entered():
+            needed = solver.cost().bytes / max(1, len(owners))
+            require_memory(needed, f"Solving {chain.size:,} states by {solver.name}", host=False)
+        return place.hold(solver)
     remedy = "Solve it on one device" if request.devices else "Leave the method on 'auto'"
     raise InputError(f"{' '.join(dict.fromkeys(reasons))} {remedy}.")

@@ -9,10 +9,9 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.abstract import Cost, Estimate
-from ctmc.solvers.convergence import typical_cost
 from ctmc.solvers.iterative.gauss_seidel import GaussSeidel
 from ctmc.solvers.iterative.iteration import Iteration, iterate, totals
-from ctmc.solvers.iterative.steps import Step
+from ctmc.solvers.iterative.steps import Step, sweeps_cost
 from ctmc.solvers.request import Request
 
 _STEPS_A_ROUND = 2
@@ -30,7 +29,7 @@ class BiCGStab(GaussSeidel):
     def offer(cls, chain: AbstractChain, request: Request) -> Cost:
         if is_traced(chain):
             raise Unsuitable("it can break down, and a trace allows no second try")
-        return typical_cost(chain)
+        return sweeps_cost(chain)
 
     def cost(self) -> Cost:
         seconds, space, steps, width, _ = super().cost()

@@ -11,12 +11,11 @@ from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.product import ProductChain
 from ctmc.runtime.tracing import Numbers, is_traced
 from ctmc.solvers.abstract import Cost, Estimate, Solver
-from ctmc.solvers.convergence import typical_cost
 from ctmc.solvers.iterative.gauss_seidel import GaussSeidel
 from ctmc.solvers.iterative.iteration import Iteration, iterate, totals
 from ctmc.solvers.iterative.krylov import gmres
 from ctmc.solvers.iterative.power import Power
-from ctmc.solvers.iterative.steps import Step
+from ctmc.solvers.iterative.steps import Step, sweeps_cost
 from ctmc.solvers.request import Request
 
 _RESTART = 20
@@ -47,7 +46,7 @@ class GMRES(Solver):
 
     @classmethod
     def offer(cls, chain: AbstractChain, request: Request) -> Cost:
-        return typical_cost(chain, slowdown=1 if is_traced(chain) else 4)
+        return sweeps_cost(chain, slowdown=1 if is_traced(chain) else 4)
 
     def cost(self) -> Cost:
         seconds, space, steps, width, _ = self.inner.cost()

@@ -17,12 +17,11 @@ from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers, is_traced
 from ctmc.solvers.abstract import Cost, Estimate, Solver
-from ctmc.solvers.convergence import typical_cost
 from ctmc.solvers.direct.gth import stationary_dense
 from ctmc.solvers.iterative.aggregates import COARSEST, Level, coarsen
 from ctmc.solvers.iterative.gauss_seidel import GaussSeidel
 from ctmc.solvers.iterative.iteration import Iteration, Pace, iterate, totals
-from ctmc.solvers.iterative.steps import Sweep, jump_probabilities
+from ctmc.solvers.iterative.steps import Sweep, jump_probabilities, sweeps_cost
 from ctmc.solvers.request import Request
 
 _HISTORY = 6
@@ -51,7 +50,7 @@ class Multilevel(Solver):
     def offer(cls, chain: AbstractChain, request: Request) -> Cost:
         if is_traced(chain):
             raise Unsuitable("its aggregates follow the rates, which a trace hides")
-        return typical_cost(chain, slowdown=3)
+        return sweeps_cost(chain, slowdown=3)
 
     def cost(self) -> Cost:
         seconds, space, steps, width, _ = self.smoother.cost()

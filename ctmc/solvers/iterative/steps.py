@@ -12,6 +12,7 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.sparse import Chain
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
 from ctmc.solvers.abstract import Cost
+from ctmc.solvers.convergence import typical_cost
 from ctmc.solvers.iterative.ell import EllMatrix, padded, placed
 from ctmc.solvers.iterative.iteration import Iteration
 from ctmc.solvers.iterative.wavefronts import Wavefronts
@@ -132,6 +133,12 @@ def step_cost(
     entries = 0 if layout is None else layout.columns.size + len(layout.spilt_rows)
     seconds = steps * step_seconds(size, layout, sequential)
     return Cost(seconds, 40 * entries + 16 * vectors * size, steps * sequential, size // sequential)
+
+
+def sweeps_cost(chain: AbstractChain, slowdown: float = 1) -> Cost:
+    """`typical_cost`, with the steps of some 300 sweeps that cross the chain front by front."""
+    fronts = min(2 * chain.size // max(1, chain.breadth), 2048)
+    return typical_cost(chain, slowdown)._replace(steps=int(300 * slowdown * fronts))
 
 
 def _imbalance(jumps: EllMatrix, flows: Array) -> Array:

@@ -1,1 +1,1 @@
-"""Aggregation multigrid on a box, with no matrix."""
+"""Aggregation multigrid for lattices of steps, in operations on whole arrays."""

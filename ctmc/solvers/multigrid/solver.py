@@ -1,0 +1,164 @@
+"""The method `multigrid`: for a lattice of steps in any number of variables, with no matrix."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.lattice_chain import LatticeChain
+from ctmc.errors import Unsuitable
+from ctmc.runtime.tracing import Numbers, gathered, is_traced, namespace
+from ctmc.solvers.abstract import Cost, Estimate, Solver
+from ctmc.solvers.convergence import Goal
+from ctmc.solvers.derivatives import transposed
+from ctmc.solvers.iterative.krylov import linear_solver
+from ctmc.solvers.multigrid import iteration
+from ctmc.solvers.multigrid.cycles import preconditioner
+from ctmc.solvers.multigrid.grids import Grid, Stencil, exit_rates, inflow
+from ctmc.solvers.multigrid.structure import (
+    Box,
+    as_box,
+    plan_grid,
+    require_exits,
+    require_short_jumps,
+)
+from ctmc.solvers.request import Progress, Request
+
+# The chains of the benchmark take 20 to 40 cycles.
+_TYPICAL_CYCLES = 28
+# Cycles allowed to halve the error, and the same when no other method can follow.
+_PATIENCE, _LAST_PATIENCE = 25, 100
+# A preconditioner needs only a rough π.
+_ROUGH_CYCLES = 12
+
+
+class Multigrid(Solver):
+    """Aggregation multigrid on a box. Work and memory are linear in the number of cells.
+
+    Every step is an operation on whole arrays, so it suits a GPU. Spread over devices, each holds
+    a slab of the box, and exchanges only the cells at its faces and the smallest grids.
+    """
+
+    name: ClassVar[str] = "multigrid"
+    needs_classes: ClassVar[bool] = False
+    spreads: ClassVar[bool] = True
+
+    grid: Grid = eqx.field(static=True)
+    offsets: int = eqx.field(static=True)
+    full_rates: int = eqx.field(static=True)
+    """How many arrays of rates are as large as the box."""
+
+    @classmethod
+    def plan(cls, chain: AbstractChain) -> Self:
+        box = as_box(chain)
+        require_exits(box, chain.space)
+        full = sum(rate.shape == box.shape for rate in box.rates.values())
+        return cls(plan_grid(box), len(box.rates), full)
+
+    @classmethod
+    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+        shape = chain.space.shape
+        if isinstance(chain, LatticeChain):
+            require_short_jumps(chain)
+            steps = len(chain.moves)
+        elif chain.space.cells is not None:
+            steps = 2 * len(shape)
+        else:
+            raise Unsuitable("its states may not fill a box")
+        if len(shape) == 1:
+            raise Unsuitable("elimination is quicker on a line")
+        return cls(plan_grid(Box(shape, {})), steps, steps // 2).cost()
+
+    def cost(self) -> Cost:
+        grid, cells, visits, steps = self.grid, 0.0, 1, 0
+        while grid.merges:
+            cells, steps = cells + visits * grid.size, steps + 12 * visits
+            visits, grid = visits * grid.visits[0], grid.coarse
+        seconds = _TYPICAL_CYCLES * (cells * (5e-8 + 8e-9 * self.offsets) + 2e-4 * visits)
+        needed = self.grid.size * (16.0 * iteration.HISTORY + 200 + 24 * self.full_rates)
+        compiling = 2 + 0.15 * len(self.grid.merges) * (2 + self.offsets)
+        steps = _TYPICAL_CYCLES * (steps + visits * grid.size)
+        return Cost(seconds, needed, steps, self.grid.size, compiling)
+
+    def solve(self, chain: AbstractChain, request: Request) -> Estimate:
+        box = as_box(chain)
+        grid = _spread(self.grid, request.devices)
+        rates = {offset: _placed(grid, box, rate) for offset, rate in box.rates.items()}
+        guess = None if request.start is None else _placed(grid, box, box.lay_out(request.start))
+        last_resort = request.method == self.name or request.devices or is_traced(rates)
+        goal = Goal(request.tol, float(chain.size), _LAST_PATIENCE if last_resort else _PATIENCE)
+
+        run = iteration.begin(grid, rates, guess)
+        if is_traced(run):
+            run = iteration.advance(grid, rates, run, goal, math.inf)
+        # The host regains control after each cycle, to report progress and to notice Ctrl-C.
+        while not is_traced(run) and run.unfinished:
+            done, error = jax.device_get((run.status.iterations, run.status.error))
+            if request.progress is not None and done:
+                request.progress(Progress(self.name, chain.size, int(done), float(error)))
+            run = iteration.advance(grid, rates, run, goal, float(done + 1))
+        estimate = iteration.finish(grid, rates, run, goal)
+        if box.cells is None:
+            return estimate
+        pi = estimate.pi if is_traced(estimate) else gathered(estimate.pi)
+        return estimate._replace(pi=jnp.asarray(box.flatten(pi[tuple(map(slice, box.shape))])))
+
+    def resolvent(self, chain: AbstractChain, leak: Numbers) -> Callable[[Array], Array]:
+        box = as_box(chain)
+        pi, leak = _rough_law(self.grid, box.rates), box.lay_out(leak)
+        return lambda b: box.flatten(_resolve(self.grid, box.rates, pi, leak, box.lay_out(b)))
+
+
+def _spread(grid: Grid, devices: tuple[Any, ...]) -> Grid:
+    """The grid cut into slabs along its longest axis, which is padded to divide evenly."""
+    if not devices:
+        return grid
+    split, shape = int(np.argmax(grid.shape)), list(grid.shape)
+    shape[split] += -shape[split] % len(devices)
+    return replace(grid, shape=tuple(shape), mesh=Mesh(np.array(devices), ("cells",)), split=split)
+
+
+def _placed(grid: Grid, box: Box, values: Any) -> Any:
+    """An array on the box as one on the grid. Each device gets only its own slab."""
+    if grid.mesh is None:
+        return jax.device_put(values)
+    xp, axis = namespace(values), grid.split
+    shape = [box.shape[a] if a == axis else n for a, n in enumerate(values.shape)]
+    padding = [(0, m - n) for m, n in zip(grid.shape, box.shape, strict=True)]
+    padded = xp.pad(xp.broadcast_to(values, shape), padding)
+    if is_traced(padded):
+        return padded
+    return jax.make_array_from_callback(padded.shape, grid.sharding(), padded.__getitem__)
+
+
+@jax.jit(static_argnums=0)
+def _rough_law(grid: Grid, rates: Stencil) -> Array:
+    goal = Goal(1e-3, 1.0, _ROUGH_CYCLES)
+    run = iteration.begin(grid, rates, None)
+    return iteration.advance(grid, rates, run, goal, _ROUGH_CYCLES).history.image[0]
+
+
+@jax.jit(static_argnums=0)
+def _resolve(grid: Grid, rates: Stencil, pi: Array, leak: Array, b: Array) -> Array:
+    """GMRES, preconditioned by a cycle that merges cells as `pi` lies."""
+    out = exit_rates(rates) + leak
+
+    def flat(linear: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        return lambda x: linear(x.reshape(grid.shape)).reshape(-1)
+
+    cycle = flat(preconditioner(grid, rates, leak, pi))
+    solve = linear_solver(
+        flat(lambda x: out * x - inflow(rates, x)),
+        cycle,
+        transposed_precondition=partial(transposed, cycle),
+    )
+    return solve(b.reshape(-1)).reshape(grid.shape)

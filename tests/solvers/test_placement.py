@@ -1,0 +1,57 @@
+"""The choice of method and of device beside a mock GPU."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import ctmc
+from ctmc.models import DepartureMG1, Observer
+from ctmc.runtime.devices import find_device
+from ctmc.solvers import placement
+from ctmc.solvers.request import Request
+from ctmc.solvers.selection import candidates
+
+CARD = SimpleNamespace(platform="gpu")
+
+
+@pytest.fixture(autouse=True)
+def beside_a_card(monkeypatch):
+    monkeypatch.setattr(placement, "find_device", lambda name: find_device(name) if name else CARD)
+
+
+def tandem(size, queues=2):
+    names = "ABC"[:queues]
+    rules = [ctmc.Step(0.9, A=+1), ctmc.Step(1.0, **{names[-1]: -1})]
+    rules += [ctmc.Step(1.0, **{names[i]: -1, names[i + 1]: +1}) for i in range(queues - 1)]
+    return ctmc.Lattice(dict.fromkeys(names, size), rules)
+
+
+def first_choice(chain, **asked):
+    solver = next(candidates(chain, Request(**asked)))
+    return solver.name, "cpu" if isinstance(solver, placement._Moved) else "gpu"
+
+
+def test_wide_methods_stay_on_the_card():
+    assert first_choice(Observer(lam=1.0, mu=1.0, nu=0.01).chain(12_000)) == ("lines", "gpu")
+    assert first_choice(tandem(200, 3).chain()) == ("multigrid", "gpu")
+
+
+def test_launches_count_against_a_method():
+    chain = Observer(lam=1.0, mu=1.0, nu=0.01).chain(1000)
+    assert first_choice(chain, method="lines")[1] == "gpu"
+    assert first_choice(tandem(20).chain(), method="gauss-seidel")[1] == "cpu"
+    assert first_choice(tandem(20).chain(), method="dissection")[1] == "cpu"
+
+
+def test_a_sequential_method_runs_on_the_host_and_says_so():
+    chain = DepartureMG1(1.0, 0.9, 2.0, 3, "exp(rate=1)").chain(64)
+    assert first_choice(chain) == ("hessenberg", "cpu")
+    assert first_choice(chain, device=CARD) == ("hessenberg", "gpu")
+    estimate = next(candidates(chain, Request())).solve(chain, Request())
+    assert estimate.converged and estimate.device == find_device("cpu")
+
+
+def test_a_moved_solver_serves_hitting_problems_too():
+    queue = ctmc.Lattice({"Q": 3}, [ctmc.Step(1.0, Q=+1), ctmc.Step(1.0, Q=-1)])
+    np.testing.assert_allclose(ctmc.hitting_times(queue, [2]), [3, 2, 0])

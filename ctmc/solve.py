@@ -14,6 +14,7 @@ from ctmc.errors import InputError
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.devices import Device, find_device, find_devices
+from ctmc.runtime.memory import reporting_exhaustion
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.reducible import solve_chain, solve_classes
 from ctmc.solvers.request import Progress, Request
@@ -119,11 +120,14 @@ def solve(problem: Problem, request: Request) -> Result:
     began = time.perf_counter()
     subject, request = _subject(problem, request)
     # Without a choice the context is left alone, since it is part of the key of compiled code.
-    with jax.default_device(request.device or jax.config.jax_default_device):  # type: ignore[attr-defined]
+    device = request.device or jax.config.jax_default_device  # type: ignore[attr-defined]
+    with jax.default_device(device), reporting_exhaustion():
         if isinstance(subject, Model):
             result = _solve_model(subject, request)
         else:
             result = _solve_finite(subject, request)
+        if not is_traced(result):
+            jax.block_until_ready(result)
     result = replace(result, asked=tuple(measure.text for measure in request.measures))
     if isinstance(problem, Model):
         result = replace(result, model=problem.name, settings=tuple(problem.parameters().items()))
@@ -132,7 +136,6 @@ def solve(problem: Problem, request: Request) -> Result:
     if request.entrywise or not isinstance(problem, Model):
         for measure in request.measures:  # an unknown state or label is an error now, not later
             result.law.measure(measure)
-    jax.block_until_ready(result)
     return replace(result, seconds=time.perf_counter() - began)
 
 
@@ -171,6 +174,8 @@ def _solve_model(model: Model, request: Request) -> Result:
         result = solve_truncated(model, model.read_truncation(request.truncation), request)
     elif request.start is not None:
         raise InputError("A starting vector fits one truncation, so give that too.")
+    elif isinstance(model, LatticeModel):
+        result = model.solve_automatically(request)
     else:
         result = solve_to_tolerance(model, request)
     if not request.bound:

@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctmc.chains.abstract import Indices
+from ctmc.chains.abstract import AbstractChain, Indices
+from ctmc.chains.lattice_chain import LatticeChain
+from ctmc.chains.pattern import Pattern
 from ctmc.chains.space import StateSpace
-from ctmc.chains.sparse import Chain
+from ctmc.chains.sparse import Chain, as_sparse
 from ctmc.runtime.tracing import is_traced
 
 _WALK = 2000
@@ -76,3 +78,14 @@ def likely_state(chain: Chain) -> int:
         totals = rates[first : min(last, first + _WALK)].cumsum()
         path.append(pattern.indices[first + totals.searchsorted(draw * totals[-1])])
     return int(np.bincount(path[len(path) // 2 :]).argmax())
+
+
+def to_sparse(chain: AbstractChain) -> Chain:
+    return chain.sparse() if isinstance(chain, LatticeChain) else as_sparse(chain)
+
+
+def renumbered(chain: Chain, order: Indices) -> Chain:
+    """The concrete chain with its states in this order, and without their names."""
+    rows = chain.pattern.matrix(np.asarray(chain.rates))[order][:, order].sorted_indices()
+    space = StateSpace((len(order),))
+    return Chain(Pattern(rows.indptr, rows.indices), rows.data, space, chain.discrete)

@@ -2,16 +2,31 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import jax
 import numpy as np
 
+from ctmc.chains.whole_numbers import guarded, unguarded
 from ctmc.errors import InputError
 from ctmc.runtime.tracing import namespace
 
 
 def call_by_name(function: Callable[..., Any], variables: Mapping[str, Any]) -> Any:
+    """Call a function of the state. Whole numbers stay whole, unless they would overflow."""
+    value = _call(function, {name: guarded(column) for name, column in variables.items()})
+    if isinstance(value, jax.Array):  # JAX's own integers are not guarded, so try without them
+        with suppress(ArithmeticError, LookupError, TypeError, ValueError):
+            return _call(function, {name: _as_float(column) for name, column in variables.items()})
+    return unguarded(value)
+
+
+def _as_float(column: Any) -> Any:
+    return column.astype(float) if column.dtype.kind in "iu" else column
+
+
+def _call(function: Callable[..., Any], variables: Mapping[str, Any]) -> Any:
     """Call a function of the state with the variables that it names, or with all in order."""
     parameters = inspect.signature(function).parameters.values()
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):

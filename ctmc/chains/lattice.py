@@ -128,20 +128,20 @@ class LatticeRules(eqx.Module):
         box = with_edge(self.box(truncation), self.edge)
         assert isinstance(box, LatticeChain)
         if self.valid is not None:
-            return _constrained(box, self._valid_part(box.space))
+            return _constrained(box, self._valid_states(box.space))
         if not is_traced(box):
             _check(box)
         return box
 
     def box(self, truncation: Truncation | None) -> LatticeChain:
         """The rules on the whole box, unchecked, without the constraint and the edge rule."""
-        space = self._box_space(truncation)
+        space = self.box_space(truncation)
         return LatticeChain(tuple(_move(rule, space) for rule in self.rules), space, self.discrete)
 
     def space(self, truncation: Truncation | None) -> StateSpace:
         """The valid states below a truncation."""
-        space = self._box_space(truncation)
-        return space if self.valid is None else self._valid_part(space)
+        space = self.box_space(truncation)
+        return space if self.valid is None else self._valid_states(space)
 
     def shape(self, truncation: Truncation | None) -> tuple[int, ...]:
         """The number of values of each variable, at a truncation."""
@@ -167,14 +167,18 @@ class LatticeRules(eqx.Module):
         object.__setattr__(changed, "edge", edge)  # `tree_at` cannot reach a static field
         return changed
 
-    def _valid_part(self, box: StateSpace) -> StateSpace:
-        cells = np.flatnonzero(box.flatten(_evaluate(self.valid, box)))
-        if not len(cells):
+    def valid_part(self, box: StateSpace) -> StateSpace:
+        """The valid states of a box, which may be none."""
+        return replace(box, cells=np.flatnonzero(box.flatten(_evaluate(self.valid, box))))
+
+    def _valid_states(self, box: StateSpace) -> StateSpace:
+        if not (space := self.valid_part(box)).size:
             cut = f" below the truncation {box.shape[box.truncated[0]]:,}" if box.truncated else ""
             raise InputError(f"No state of the lattice{cut} is valid.")
-        return replace(box, cells=cells)
+        return space
 
-    def _box_space(self, truncation: Truncation | None) -> StateSpace:
+    def box_space(self, truncation: Truncation | None) -> StateSpace:
+        """All points below a truncation, valid or not, with their labels and rewards."""
         shape = self.shape(truncation)
         # A rule may depend on every variable, so the check comes before any is evaluated.
         needed = 8.0 * math.prod(map(float, shape)) / jax.process_count() + 32.0 * sum(shape)
@@ -195,17 +199,30 @@ def _evaluate(value: Any, space: StateSpace) -> Any:
     return evaluate(value, space.variables, space.shape)
 
 
+def landing(name: str, values: Any) -> Any:
+    """The values that a jump gives a variable, as whole numbers. Vast ones stay merely large."""
+    if is_traced(values) or (values.dtype.kind == "f" and not np.all(values == np.round(values))):
+        raise InputError(f"A jump must set {name} to whole numbers that are not traced.")
+    return (np.clip(values, -1, 2**60) if values.dtype.kind == "f" else values).astype(np.intp)
+
+
 def _move(rule: Step | Jump, space: StateSpace) -> Move:
     rate = _evaluate(rule.rate, space).astype(float)
     if isinstance(rule, Step):
         return Move(rate, offset=tuple(dict(rule.changes).get(v, 0) for v in space.variables))
     coordinates = dict(space.variables)
     for name, value in rule.values:
-        new = _evaluate(value, space)
-        if is_traced(new) or not np.all(new == np.round(new)):
-            raise InputError(f"A jump must set {name} to whole numbers that are not traced.")
-        coordinates[name] = new.astype(np.intp)
+        coordinates[name] = landing(name, _evaluate(value, space))
     return Move(rate, target=Target(tuple(coordinates.values())))
+
+
+def wrong_rate(rule: int, rate: Any, state: str) -> InputError:
+    """The error for a rate that is negative, infinite or NaN. Rules count from 1."""
+    hint = " It may overflow float64." * bool(rate == np.inf)
+    return InputError(
+        f"Rule {rule} has rate {rate:g} in state {state}, but a rate must be finite and at least "
+        f"0.{hint}"
+    )
 
 
 def _check(chain: LatticeChain) -> None:
@@ -216,11 +233,7 @@ def _check(chain: LatticeChain) -> None:
             place = np.unravel_index(wrong.argmax(), wrong.shape)
             state = space.name(int(np.ravel_multi_index(place, space.shape)))
             rate = np.broadcast_to(move.rate, space.shape)[place]
-            hint = " Whole numbers overflow: write 2.0**Q, not 2**Q." * bool(-2e19 < rate < -1e17)
-            raise InputError(
-                f"Rule {number} has rate {rate:g} in state {state}, but a rate must be finite and "
-                f"at least 0.{hint}"
-            )
+            raise wrong_rate(number, rate, state)
     if chain.discrete:
         check_probabilities(space, np.asarray(chain.outflow()))
 

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from ctmc.chains.abstract import AbstractChain, Indices
+from ctmc.chains.pattern import Pattern
 from ctmc.chains.space import StateSpace
-from ctmc.chains.sparse import Chain, as_sparse
+from ctmc.chains.sparse import Chain, as_sparse, assemble
 from ctmc.errors import InputError
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace
@@ -115,6 +116,33 @@ class LatticeChain(AbstractChain):
             rates.append(xp.broadcast_to(move.rate, shape).reshape(-1)[source])
         return np.concatenate(sources), np.concatenate(targets), xp.concatenate(rates)
 
+    def sparse(self) -> Chain:
+        """The same chain as a sparse matrix. Concrete rates are laid out by rows, not sorted."""
+        if is_traced(self):
+            return assemble(self.space, *self.transitions(), self.discrete)
+        shape = self.space.shape
+        needed = 24.0 * self.size * len(self.moves)
+        require_memory(needed, f"A matrix of {self.size:,} states")
+        index = np.int32 if needed < 24 * 2**31 else np.int64
+        strides = np.cumprod((1, *shape[:0:-1]))[::-1]
+        states = np.arange(self.size, dtype=index).reshape(shape)
+        moves = sorted(self.moves, key=lambda move: strides @ (move.offset or 0 * strides))
+        targets, rates = np.empty((*shape, len(moves)), index), np.zeros((*shape, len(moves)))
+        for slot, move in enumerate(moves):
+            rate = np.asarray(move.rate)
+            if move.offset is not None:
+                inside = tuple(
+                    slice(max(-step, 0), max(length - step, 0))
+                    for step, length in zip(move.offset, shape, strict=True)
+                )
+                np.add(states, (strides @ move.offset).astype(index), out=targets[..., slot])
+                rates[..., slot][inside] = np.broadcast_to(rate, shape)[inside]
+            else:
+                cell = sum(map(np.multiply, self.destination(move), strides))
+                targets[..., slot] = cell
+                np.copyto(rates[..., slot], rate, where=self.inside(move) & (cell != states))
+        return from_table(self.space, targets, rates, self.discrete)
+
     def flow(self, x: Numbers) -> Array:
         return _flow(*self._arrays(), jnp.reshape(x, self.space.shape)).reshape(-1)
 
@@ -128,6 +156,18 @@ class LatticeChain(AbstractChain):
     def _arrays(self) -> tuple[list[Any], list[Any]]:
         ends = [move.offset or self.destination(move) for move in self.moves]
         return [move.rate for move in self.moves], ends
+
+
+def from_table(space: StateSpace, targets: Indices, rates: Any, discrete: bool) -> Chain:
+    """The chain of a table [state, move], which it uses up. A move at rate 0 may lead anywhere."""
+    from scipy.sparse import csr_array
+
+    size = space.size
+    indptr = np.arange(0, targets.size + 1, targets.shape[-1], dtype=targets.dtype)
+    rows = csr_array((rates.reshape(-1), targets.reshape(-1), indptr), (size, size))
+    rows.eliminate_zeros()
+    rows.sum_duplicates()
+    return Chain(Pattern(rows.indptr, rows.indices), rows.data, space, discrete)
 
 
 def with_edge(chain: AbstractChain, edge: Any) -> AbstractChain:

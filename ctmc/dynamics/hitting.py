@@ -16,7 +16,7 @@ from ctmc.errors import InputError
 from ctmc.results.state_law import lay_out
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Numbers, is_traced
-from ctmc.solvers.acceptance import solve_leaking
+from ctmc.solvers.leaking import solve_leaking
 from ctmc.solvers.request import Request
 
 Mask = NDArray[np.bool_]

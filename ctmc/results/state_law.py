@@ -75,15 +75,15 @@ class DiscreteLaw(Law):
         if is_traced(self.values):
             return self._weigh(call_by_name(function, variables))
         values = on_host(self.values)
-        if not isinstance(values, np.ndarray):
-            return _expectation_in_place(function, tuple(variables), values, *variables.values())
-        rows = max(1, _BLOCK * len(values) // values.size)
-        total: Any = 0.0
-        for first in range(0, len(values), rows):
-            block = slice(first, first + rows)
-            part = {name: v[block] if len(v) > 1 else v for name, v in variables.items()}
-            total += _weighted_sum(values[block], call_by_name(function, part))
-        return total
+        if isinstance(values, np.ndarray):
+            return _expectation_on_host(function, variables, values)
+        columns = (v.astype(float) if v.dtype.kind in "iu" else v for v in variables.values())
+        try:
+            return _expectation_in_place(function, tuple(variables), values, *columns)
+        except InputError:
+            raise
+        except (LookupError, TypeError, ValueError):  # it needs NumPy, or whole numbers
+            return _expectation_by_shards(function, variables, values, self.space.shape)
 
     def tail_error(self) -> Scalar:
         return sum(tail_error(self._along(axis)) for axis in self.space.truncated)
@@ -137,11 +137,7 @@ class StateLaw(DiscreteLaw):
     def pmf(self, state: str | Any, /, *more: Any) -> Scalar:
         """The probability of one state, given by name, number or variables."""
         state = (state, *more) if more else state
-        if len(self.space.shape) > 1 and str(state).strip().isdecimal():
-            raise InputError(
-                f"pmf needs a value for each of {', '.join(self.space.variables)}. For the law of "
-                "one variable, use marginal or a label."
-            )
+        self._require_all_variables(state, len(self.space.shape))
         index = self.space.index(state)
         cell = index if self.space.cells is None else self.space.cells[index]
         return on_host(self.values)[np.unravel_index(cell, self.space.shape)]
@@ -168,6 +164,13 @@ class StateLaw(DiscreteLaw):
         if column.dtype.kind not in "biuf":
             raise InputError(f"The variable {variable} is not a number, so it has no mean.")
         return self._weigh(powers(column, n))
+
+    def _require_all_variables(self, state: Any, axes: int) -> None:
+        if axes > 1 and str(state).strip().isdecimal():
+            raise InputError(
+                f"pmf needs a value for each of {', '.join(self.space.variables)}. For the law of "
+                "one variable, use marginal or a label."
+            )
 
 
 def powers(values: NDArray[Any], n: int) -> NDArray[np.float64]:
@@ -213,6 +216,40 @@ def _weighted_sum(pi: Any, values: Any) -> Any:
     xp = namespace(pi, values) if isinstance(pi, np.ndarray) else jnp
     # A function may be infinite or undefined where there is no mass.
     return (pi * xp.where(xp.isfinite(values) | (pi > 0), values, 0)).sum()
+
+
+def _expectation_on_host(
+    function: Callable[..., Any], variables: Mapping[str, Any], values: Numbers
+) -> Any:
+    rows = max(1, _BLOCK * len(values) // max(values.size, 1))
+    total: Any = 0.0
+    for first in range(0, len(values), rows):
+        block = slice(first, first + rows)
+        part = {name: v[block] if len(v) > 1 else v for name, v in variables.items()}
+        total += _weighted_sum(np.asarray(values[block]), call_by_name(function, part))
+    return total
+
+
+def _expectation_by_shards(
+    function: Callable[..., Any], variables: Mapping[str, Any], values: Any, shape: tuple[int, ...]
+) -> Any:
+    """Each process brings its own parts of π to the host, a block at a time."""
+    total = 0.0
+    for shard in (shard for shard in values.addressable_shards if shard.replica_id == 0):
+        window = [slice(*part.indices(n)) for part, n in zip(shard.index, shape, strict=True)]
+        own = {
+            name: v[
+                tuple(w if n > 1 else slice(None) for w, n in zip(window, v.shape, strict=True))
+            ]
+            for name, v in variables.items()
+        }
+        unpadded = tuple(slice(part.stop - part.start) for part in window)
+        total += _expectation_on_host(function, own, on_host(shard.data)[unpadded])
+    if values.is_fully_addressable:
+        return total
+    from jax.experimental.multihost_utils import process_allgather
+
+    return process_allgather(np.float64(total)).sum()
 
 
 @jax.jit(static_argnums=(0, 1))

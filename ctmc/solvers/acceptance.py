@@ -7,16 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import SolveError
 from ctmc.results.result import Result
 from ctmc.results.state_law import StateLaw, lay_out
 from ctmc.runtime.devices import device_name, find_device
-from ctmc.runtime.tracing import Numbers, is_traced
+from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.abstract import Estimate, Solver
-from ctmc.solvers.derivatives import frozen, resolve, transposed, with_derivatives
+from ctmc.solvers.derivatives import for_derivatives, frozen, with_derivatives
 from ctmc.solvers.request import Progress, Request
 from ctmc.solvers.selection import candidates
 
@@ -33,8 +32,9 @@ def solve_one_class(chain: AbstractChain, request: Request, *, checked: bool = T
     If that has not been `checked`, only methods that find out for themselves are tried, and
     `EliminationFailed` is raised when they do not succeed.
     """
-    values = frozen(chain)
+    values, request = frozen(chain), for_derivatives(request, chain)
     notes: list[str] = []
+    remedy = ""
     for solver in candidates(values, request):
         if not checked and solver.needs_classes:
             break
@@ -54,49 +54,24 @@ def solve_one_class(chain: AbstractChain, request: Request, *, checked: bool = T
             return _result(solver, chain, _poisoned(estimate, values), notes)
         if estimate.converged:
             return _result(solver, chain, estimate, notes)
-        notes.append(_shortfall(solver, estimate))
+        notes.append(_shortfall(solver, estimate, request))
+        remedy = _remedy(request, estimate, remedy)
         if not checked and solver.eliminates:
             break
         if not solver.eliminates and estimate.pi.ndim == 1 and math.isfinite(estimate.residual):
             request = replace(request, start=estimate.pi)
     if not checked:
         raise EliminationFailed(" ".join(notes))
-    remedy = "a looser tol" if request.method == "auto" else "the method 'auto', or a looser tol"
-    raise SolveError(f"No answer within tol = {request.tol:g}. {' '.join(notes)} Try {remedy}.")
+    raise SolveError(f"No answer within tol = {request.tol:g}. {' '.join(notes)} {remedy}".strip())
 
 
-def solve_leaking(
-    chain: AbstractChain, leak: Numbers, b: Numbers, request: Request, *, columns: bool = False
-) -> tuple[Array, bool]:
-    """Solve x (diag(leak) − Q) = b for b ≥ 0, or (diag(leak) − Q) x = b if `columns`.
-
-    The second value says whether x is accurate entry by entry, as it is after elimination.
-    An iterative answer must leave a residual within `tol` of b: in L1, or for columns in the
-    largest entry. That bounds the error of absorption probabilities, and of mean times relatively.
-    """
-    tried = []
-    for solver in candidates(frozen(chain), replace(request, entrywise=True)):
-
-        def solve(b: Array, solver: Solver = solver) -> Array:
-            return resolve(solver, chain, leak, b)
-
-        def product(x: Array) -> Array:
-            return x * leak - chain.flow(x)
-
-        x = transposed(solve, jnp.asarray(b)) if columns else solve(jnp.asarray(b))
-        good = jnp.isfinite(x).all()
-        if not solver.eliminates:
-            miss = (transposed(product, x) if columns else product(x)) - b
-            order = np.inf if columns else 1
-            good &= jnp.linalg.norm(miss, order) <= request.tol * jnp.linalg.norm(b, order)
-            x = jnp.maximum(x, 0)
-        if is_traced(good) or good:
-            return jnp.where(good, x, jnp.nan), solver.eliminates
-        tried.append(solver.name)
-    raise SolveError(
-        f"No answer within tol = {request.tol:g} from {', '.join(tried)}: the time to absorption "
-        "is too long to resolve. Try a looser tol."
-    )
+def _remedy(request: Request, estimate: Estimate, so_far: str) -> str:
+    """Advice after a failure. A looser tol helps only if the two runs of an iteration had met."""
+    if request.tol < estimate.error < 1e-3:
+        return f"Try a looser tol, such as {10.0 ** math.ceil(math.log10(estimate.error) + 0.5):g}."
+    if request.method != "auto":
+        return "Try the method 'auto'."
+    return so_far
 
 
 def _scalars(estimate: Estimate) -> dict[str, Any]:
@@ -111,9 +86,12 @@ def _poisoned(estimate: Estimate, chain: AbstractChain) -> Estimate:
     return estimate._replace(pi=jnp.where(converged, estimate.pi, jnp.nan), converged=converged)
 
 
-def _shortfall(solver: Solver, estimate: Estimate) -> str:
+def _shortfall(solver: Solver, estimate: Estimate, request: Request) -> str:
     if solver.eliminates:
-        return f"The method {solver.name} broke down."
+        task = " for a derivative" * request.differentiable
+        return (
+            f"The method {solver.name} broke down: the rates may span too much for float64{task}."
+        )
     return (
         f"The method {solver.name} stalled after {estimate.iterations:,} iterations, "
         f"with an error of up to {min(2.0, estimate.error):.1e}."

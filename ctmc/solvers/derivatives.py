@@ -6,6 +6,7 @@ then keeps the total at 1. Reverse mode transposes this into one adjoint solve.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -14,8 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ctmc.chains.abstract import AbstractChain
+from ctmc.errors import InputError
 from ctmc.runtime.tracing import Numbers, is_traced
 from ctmc.solvers.abstract import Solver
+from ctmc.solvers.request import Request
 
 _Tree = TypeVar("_Tree")
 
@@ -23,6 +26,15 @@ _Tree = TypeVar("_Tree")
 def frozen(tree: _Tree) -> _Tree:
     """The same values without their derivatives."""
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def for_derivatives(request: Request, *inputs: Any) -> Request:
+    """Outside `jit`, values under `grad` look concrete, but only JAX can differentiate them."""
+    if not is_traced(inputs):
+        return request
+    if request.backend == "numba":
+        raise InputError("The backend 'numba' does not work under jit, vmap or grad. Leave it out.")
+    return replace(request, backend="jax", differentiable=True)
 
 
 def with_derivatives(solver: Solver, chain: AbstractChain, pi: Array) -> Array:

@@ -17,7 +17,8 @@ from ctmc.results.result import Result
 from ctmc.results.state_law import StateLaw, lay_out
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import is_traced, namespace
-from ctmc.solvers.acceptance import EliminationFailed, solve_leaking, solve_one_class
+from ctmc.solvers.acceptance import EliminationFailed, solve_one_class
+from ctmc.solvers.leaking import solve_leaking
 from ctmc.solvers.request import Request
 
 

@@ -28,8 +28,8 @@ class Request:
     """The arguments of `stationary`, checked.
 
     `start` is a flat first guess, and `initial` the start that weighs closed classes. `entrywise`
-    asks for small relative error in every entry. `device` is None where JAX's default serves, and
-    `devices` are those to spread the work over.
+    asks for small relative error in every entry, and `differentiable` for derivatives. `device` is
+    None where JAX's default serves, and `devices` are those to spread the work over.
     """
 
     tol: float = 1e-10
@@ -38,6 +38,7 @@ class Request:
     truncation: Any = None
     measures: tuple[Measure, ...] = ()
     entrywise: bool = False
+    differentiable: bool = False
     bound: bool = False
     start: Any = None
     initial: Any = None

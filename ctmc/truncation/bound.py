@@ -23,7 +23,7 @@ from ctmc.results.law import Measure
 from ctmc.results.result import Result
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import is_traced
-from ctmc.solvers.acceptance import solve_leaking
+from ctmc.solvers.leaking import solve_leaking
 from ctmc.solvers.request import Request
 from ctmc.truncation.drift import (
     Floats,

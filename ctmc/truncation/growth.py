@@ -5,6 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ctmc.errors import InputError, InsufficientMemoryError, SolveError
@@ -15,7 +18,7 @@ from ctmc.solvers.request import Request
 from ctmc.truncation.model import Model
 
 # Two solves of one law differ by this much from rounding alone, relatively.
-_ROUNDING = 2e-13
+ROUNDING = 2e-13
 # Below this, a measure is too near underflow to have relative accuracy.
 _SMALLEST = 1e-280
 # The search gives up once a solve of this many states has not brought the answer nearer.
@@ -36,22 +39,26 @@ def solve_truncated(model: Model, truncation: Any, request: Request) -> Result:
     """Solve at one truncation. Its error is estimated from the law's decay toward the edge."""
     result = model.solve(truncation, request)
     error = result.truncation_error + result.law.tail_error()
-    notes = result.notes
+    notes = (*result.notes, *model.notes())
     if not is_traced(error) and error > _SEVERE:
         notes = (*notes, "The truncation cuts off much of the law, so raise it or leave it free.")
+    if is_traced(stable := model.is_stable()):  # it could not be refused, so the law becomes NaN
+        poison = jnp.where(stable, 1.0, jnp.nan)
+        law = jax.tree.map(lambda x: x * poison if eqx.is_inexact_array(x) else x, result.law)
+        result = replace(result, law=law, converged=result.converged & stable)
     largest = max(truncation.values()) if isinstance(truncation, Mapping) else truncation
     return replace(result, truncation=largest, truncation_error=error, notes=notes)
 
 
-def solve_to_tolerance(model: Model, request: Request) -> Result:
+def solve_to_tolerance(model: Model, request: Request, first: int = 0) -> Result:
     """Solve at growing truncations until two agree within `tol`, and return the larger.
 
     They must agree in L1 and, relatively, in every measure asked for; and the larger must have
     decayed at its edge. The error reported is that of the smaller, so it is on the safe side.
     """
-    tol = max(request.tol, _ROUNDING)
+    tol = max(request.tol, ROUNDING)
     _require_concrete(model)
-    truncation = round_up(model.first_truncation(request.tol, request.measures))
+    truncation = round_up(max(model.first_truncation(request.tol, request.measures), first))
     previous = solve_truncated(model, truncation, request)
     _require_concrete(previous)  # a rule may have closed over a traced value
     if model.measures_own_error:
@@ -66,26 +73,24 @@ def solve_to_tolerance(model: Model, request: Request) -> Result:
         truncation = round_up(truncation * (8 if leap else 2 if far else 1.2))
         truncation = max(truncation, round_up(doubted))
         try:
-            current = solve_truncated(model, truncation, request)
+            current = solve_truncated(model, model.fitted(truncation, previous, tol), request)
         except InsufficientMemoryError as error:
             raise InsufficientMemoryError(f"{_reached(previous, history, tol)} {error}") from None
         distance = max(current.law.distance(previous.law), float(current.truncation_error))
         gap = max([distance, *(_change(previous, current, m.text) for m in request.measures)])
         if gap <= tol + float(current.error) + float(previous.error):
-            # A doubt that its own truncation has dispelled would only recur further out.
+            # The look-ahead already forced this size and found no mass, so don't repeat it.
             dispelled = previous.truncation is not None and previous.truncation < doubted
             doubted = 0 if dispelled else model.doubted_below(current, tol)
             if not doubted:
                 return replace(current, truncation_error=distance)
             history.clear()
-        elif not request.entrywise and _drowned(previous, current, request.measures, tol):
+        elif not request.entrywise and _lost_in_noise(previous, current, request.measures, tol):
             request = replace(request, entrywise=True)
         else:
             history.append((truncation, gap))
-            if is_hopeless(history, current, tol):
-                raise SolveError(
-                    f"{_reached(current, history, tol)} {_diagnosis(gap)}{_way_round(model)}"
-                )
+            if is_hopeless(history, current, tol) and (cause := _diagnosis(model, current, gap)):
+                raise SolveError(f"{_reached(current, history, tol)} {cause}{_way_round(model)}")
         previous = current
 
 
@@ -93,7 +98,7 @@ def _refine(model: Model, result: Result, request: Request) -> Result:
     """Double the truncation while the error that the model reports is too large, and falls."""
     before = math.inf
     while (error := float(result.truncation_error + result.grid_error)) > max(
-        request.tol, _ROUNDING
+        request.tol, ROUNDING
     ):
         assert result.truncation is not None
         reached = _reached(result, [(result.truncation, error)], request.tol)
@@ -128,7 +133,9 @@ def _change(previous: Result, current: Result, name: str) -> float:
     return 1.0 if math.isnan(change) else change
 
 
-def _drowned(previous: Result, current: Result, measures: Sequence[Measure], tol: float) -> bool:
+def _lost_in_noise(
+    previous: Result, current: Result, measures: Sequence[Measure], tol: float
+) -> bool:
     """Whether a measure is so small that the solver's error in norm keeps it from settling."""
     noise = float(current.error) + float(previous.error)
     return not (current.entrywise and previous.entrywise) and any(
@@ -139,12 +146,14 @@ def _drowned(previous: Result, current: Result, measures: Sequence[Measure], tol
     )
 
 
-def _diagnosis(gap: float) -> str:
-    if gap > 0.1:
-        return "The model looks unstable. If it is not, fix a larger truncation."
+def _diagnosis(model: Model, result: Result, gap: float) -> str:
+    """Why the error does not fall. Nothing is said of a law whose bulk may still lie ahead."""
+    if (evidence := model.instability(result)) or (gap > 0.1 and _piled_up(result)):
+        return evidence
+    remedy = "Use a looser tol, or fix" if gap < 1e-2 else "Fix"
     return (
-        "It shrinks too slowly to get there: the model is unstable, or nearly so, or its tail is "
-        "heavy. Use a looser tol, or fix the truncation and read truncation_error."
+        "It shrinks too slowly to get there: the tail is heavy, or very long. "
+        f"{remedy} the truncation and read truncation_error."
     )
 
 

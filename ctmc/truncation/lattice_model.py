@@ -9,24 +9,32 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.classes import closed_classes
-from ctmc.chains.lattice import Truncation
+from ctmc.chains.classes import closed_classes, to_sparse
+from ctmc.chains.lattice import Jump, Truncation
 from ctmc.chains.lattice_chain import LatticeChain
-from ctmc.chains.sparse import Chain, as_sparse
+from ctmc.chains.sparse import Chain
+from ctmc.chains.subset import Traced
 from ctmc.dynamics.hitting import hitting_probabilities
-from ctmc.errors import InputError, SolveError
+from ctmc.errors import SolveError, Unsuitable
 from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
 from ctmc.results.state_law import DiscreteLaw, StateLaw
+from ctmc.results.tail import tail_error
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
+from ctmc.solvers.lines.structure import line_axis
 from ctmc.solvers.reducible import solve_chain
 from ctmc.solvers.request import Request
+from ctmc.truncation.growth import round_up, solve_to_tolerance
 from ctmc.truncation.lattice import Lattice
-from ctmc.truncation.look_ahead import next_rise, overshoot_error
+from ctmc.truncation.look_ahead import Outlook, Profile, look_along, overshoot_error, unstable
 from ctmc.truncation.model import Model
+from ctmc.truncation.shaped import seed
+from ctmc.truncation.shaped.growth import NeedsBox, follow_mass
+from ctmc.truncation.shaped.seed import Axes
 
-# The most states that are solved, or searched for what a user names, merely to be sure.
-_MOST_STATES = 2**23
+_BOX_METHODS = ("lines", "lines-direct", "multigrid")
+# Beyond this many states, lines on a box are quicker than any method on a set, compiling included.
+_BOX_BEYOND = 150_000
 
 
 class LatticeModel(Model):
@@ -50,42 +58,101 @@ class LatticeModel(Model):
         return {name: shape[name] for name in self.lattice.unbounded}
 
     def first_truncation(self, tol: float, measures: Sequence[Measure]) -> int:
-        """One that holds every move from the origin, and some of each thing that is asked for."""
-        least = {1: 64, 2: 32}.get(len(self.lattice.unbounded), 8)
-        box = self.lattice.box(least)
-        axes = box.space.truncated
-        origin = tuple(0 if axis in axes else slice(None) for axis in range(len(box.space.shape)))
+        """One that holds every move from the origin, the start, and some of what is asked for."""
+        axes = Axes(self.lattice)
+        start = None if self.initial is None else seed.find_start(self.lattice, self.initial)
+        held = np.concatenate(
+            [seed.seed(axes, start, axes.side), seed.asked_for(axes, measures)], 1
+        )
+        least = 1 + int(held[[not axes.sizes[axis] for axis in axes.free]].max())
+        box = self.lattice.box(axes.side)
+        cut = box.space.truncated
+        origin = tuple(0 if axis in cut else slice(None) for axis in range(len(box.space.shape)))
         for ends in map(box.destination, box.moves):
-            least = max(least, *(int(ends[axis][origin].max()) + 2 for axis in axes))
-        truncation = least
-        while self._states(truncation) <= _MOST_STATES:
-            if self._holds(truncation, measures):
-                return truncation
-            truncation += truncation // 2
+            least = max(least, *(int(ends[axis][origin].max()) + 2 for axis in cut))
         return least
 
-    def solve(self, truncation: int, request: Request) -> Result:
-        chain = self.chain(truncation)
+    def solve_automatically(self, request: Request) -> Result:
+        """Follow the mass, unless a method or an edge rule needs a box."""
+        lattice = self.lattice
+        redirects = not (isinstance(lattice.edge, str) and lattice.edge == "block")
+        if redirects or request.devices or is_traced(lattice) or request.method in _BOX_METHODS:
+            return solve_to_tolerance(self, request)
+        try:
+            return follow_mass(
+                lattice, request, _BOX_BEYOND if self._has_lines(request) else math.inf
+            )
+        except NeedsBox as handover:
+            return solve_to_tolerance(self, request, handover.truncation)
+        except Traced:  # which the box reports
+            return solve_to_tolerance(self, request)
+
+    def solve(self, truncation: Truncation, request: Request) -> Result:
+        chain = self.lattice.chain(truncation)
         result = self._solve(chain, request)
         assert isinstance(result.law, DiscreteLaw)
         plain = isinstance(chain, LatticeChain) and len(chain.moves) == len(self.lattice.rules)
         box: Any = chain if plain else self.lattice.box(truncation)
         error = overshoot_error(box, result.law)
-        if request.initial is not None and not is_traced(result) and result.edge_mass() == 0:
-            error += 2 * self._escape(as_sparse(chain), request.initial)
+        if not is_traced(result):
+            if request.initial is not None and result.edge_mass() == 0:
+                error += 2 * self._escape(to_sparse(chain), request.initial)
+            for ahead in self._outlooks(result):
+                error += 2 * math.exp(
+                    np.logaddexp.reduce(ahead.beyond(), initial=-np.inf).clip(max=0)
+                )
         return replace(result, truncation_error=error)
 
-    def doubted_below(self, result: Result, tol: float) -> int:
+    def fitted(self, truncation: int, last: Result, tol: float) -> Truncation:
+        lattice = self.lattice
+        if len(lattice.unbounded) == 1 or any(isinstance(rule, Jump) for rule in lattice.rules):
+            return truncation  # a jump may tie one variable to another
+        bounds = dict.fromkeys(lattice.unbounded, truncation)
+        for name in bounds:
+            if tail_error(last.marginal(name)) < 1e-3 * tol and not last.truncation_error > 1:
+                bounds[name] = min(truncation, round_up(1.1 * last.extents[name]))
+        return bounds if max(bounds.values()) == truncation else truncation
+
+    def instability(self, result: Result) -> str:
         assert isinstance(result.law, DiscreteLaw)
-        noise = 1e-250 if result.entrywise else 100 * float(result.error)
-        rise = next_rise(self.lattice, result.law, noise, tol)
-        if self._states(2 * rise) > _MOST_STATES:
+        shape = result.law.space.shape
+        for axis in result.law.space.truncated:
+            profile, direction = Profile.of_box(result.law, axis), np.eye(len(shape))[axis]
+            if look_along(self.lattice, profile, 0.0, direction).never_turns_back():
+                return unstable(self.lattice.variables[axis][0], shape[axis])
+        return ""
+
+    def doubted_below(self, result: Result, tol: float) -> int:
+        outlooks = self._outlooks(result)
+        for ahead in outlooks:
+            ahead.refuse_if_explosive()
+        rise = max(ahead.next_rise(tol) for ahead in outlooks)
+        if math.prod(self.lattice.shape(max(2 * rise, 1))) > seed.MOST_STATES:
             raise SolveError(
                 f"The law has died out by {result.truncation:,}, but the rates change further out, "
                 f"so that it would rise again near {rise:,}. The chain may be unstable. To leave "
                 "that part out, fix the truncation."
             )
         return 2 * rise
+
+    def _outlooks(self, result: Result) -> list[Outlook]:
+        law = result.law
+        assert isinstance(law, DiscreteLaw)
+        noise = 1e-250 if result.entrywise else 100 * float(result.error)
+        return [
+            look_along(self.lattice, Profile.of_box(law, a), noise) for a in law.space.truncated
+        ]
+
+    def _has_lines(self, request: Request) -> bool:
+        """Whether the quickest method on a large box would be that of lines, with no jump cut."""
+        if request.method != "auto" or request.backend == "numba" or self.lattice.valid is not None:
+            return False
+        if len(self.lattice.variables) != 2 or len(self.lattice.unbounded) != 2:
+            return False
+        with suppress(Unsuitable, LookupError):
+            line_axis(box := self.lattice.box(32))
+            return all(box.inside(move).all() for move in box.moves if move.target is not None)
+        return False
 
     def _solve(self, chain: AbstractChain, request: Request) -> Result:
         # In three dimensions elimination is slow, and only small measures need it.
@@ -109,25 +176,6 @@ class LatticeModel(Model):
         if not edge.any():
             return 0.0
         return space.distribution(initial) @ space.flatten(hitting_probabilities(chain, edge))
-
-    def _holds(self, truncation: int, measures: Sequence[Measure]) -> bool:
-        try:
-            space = self.lattice.space(truncation)
-            if self.initial is not None:
-                space.distribution(self.initial)
-            for measure in measures:
-                subject = measure.arguments[0]
-                table = {"prob": space.labels, "reward": space.rewards}.get(measure.name)
-                if measure.name == "pmf":
-                    space.index(subject)
-                elif table and subject in table and not space.flatten(table[subject]).any():
-                    return False
-        except InputError:  # if no truncation mends it, the solve will say what is wrong
-            return False
-        return True
-
-    def _states(self, truncation: int) -> int:
-        return math.prod(size or truncation for _, size in self.lattice.variables)
 
 
 def _resolves_measures(result: Result, request: Request) -> bool:

@@ -5,13 +5,17 @@ further out. Neither shows in the solved law, so the rules themselves are consul
 """
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ctmc.chains.functions import call_by_name
 from ctmc.chains.lattice import LatticeRules, Step
 from ctmc.chains.lattice_chain import LatticeChain
+from ctmc.chains.points import Columns
+from ctmc.chains.subset import apply_rule, is_state
+from ctmc.errors import SolveError
 from ctmc.results.state_law import DiscreteLaw
 from ctmc.runtime.tracing import Scalar, gathered, namespace
 
@@ -41,73 +45,174 @@ def overshoot_error(box: LatticeChain, law: DiscreteLaw) -> Scalar:
     return error
 
 
-def next_rise(lattice: LatticeRules, law: DiscreteLaw, noise: float, tol: float) -> int:
-    """Where the law would climb back above `tol` beyond its truncation, or 0 if nowhere.
+class Profile(NamedTuple):
+    """A law along one axis: its marginal, and the states and masses at one value of it."""
 
-    Flow across a cut balances, so the law of a variable falls by the ratio of its mean rates up and
-    down. The other variables keep the law that they have at the last state above `noise`.
+    axis: int
+    marginal: NDArray[np.float64]
+    slab: Callable[[int], tuple[Columns, Any]]
+
+    @staticmethod
+    def of_box(law: DiscreteLaw, axis: int) -> "Profile":
+        def slab(value: int) -> tuple[Columns, Any]:
+            masses = gathered(law.pi[(slice(None),) * axis + (slice(value, value + 1),)])
+            columns = list(np.nonzero(masses))
+            masses = masses[tuple(columns)]
+            columns[axis] += value
+            return columns, masses
+
+        return Profile(axis, np.asarray(law.marginal(list(law.space.variables)[axis])), slab)
+
+
+class Outlook(NamedTuple):
+    """The law of one variable, continued from its `last` trusted value to the `far` ones.
+
+    Flow across a cut balances, so the law falls by the ratio of the variable's mean speeds up and
+    down, whose logarithm is the `tilt`. The other variables keep the law that they have at `last`.
     """
-    return max(_rise_along(lattice, law, axis, noise, tol) for axis in law.space.truncated)
+
+    name: str
+    end: int
+    last: int
+    far: NDArray[np.int64]
+    columns: Columns
+    """A typical state at each far value."""
+    tilt: NDArray[np.float64]
+    changed: NDArray[np.bool_]
+    """Where the rates have been unlike those that were solved for."""
+    slope: NDArray[np.float64]
+    level: NDArray[np.float64]
+    """The logarithm of the law."""
+    flow_power: float
+    """At `last`, the flow upward grows like this power of the variable."""
+
+    def beyond(self, weights: Callable[[Columns], Any] | None = None) -> Any:
+        """Near each far value, the logarithm of the weighted mass that the solved decay misses."""
+        mass = self.level + np.log(np.minimum(np.diff(self.far, prepend=self.last), 1e300))
+        if weights is not None and len(self.far):
+            mass += np.log(weights(self.columns))
+        # A law that falls as fast as it did at the edge has been counted with the tail.
+        slower = self.slope > min(self.slope[:1].min(initial=0) / 4, 0)
+        return np.where((self.far >= self.end) & self.changed & slower, mass, -np.inf)
+
+    def next_rise(self, tol: float, weights: Callable[[Columns], Any] | None = None) -> int:
+        """Where the law would come to matter again beyond the edge, or 0 if nowhere."""
+        risen = self.far[np.logaddexp.accumulate(self.beyond(weights)) > math.log(tol)]
+        return int(risen[0]) if len(risen) else 0
+
+    def never_turns_back(self) -> bool:
+        """Whether the variable drifts upward or not at all, as far out as the rules were read."""
+        known = self.slope[np.isfinite(self.tilt) | (self.tilt > 0)]
+        return len(known) > _POINTS // 4 and bool(known[len(known) // 2 :].min() > -1e-12)
+
+    def refuse_if_explosive(self) -> None:
+        """Raise if π is summable only because the chain speeds up as it drifts away.
+
+        The jump chain is transient if the flows across its cuts have summable reciprocals (Norris,
+        Markov Chains, 1997, section 3.5).
+        """
+        known = np.isfinite(self.tilt)
+        outward = (self.tilt * self.far)[known][-10:]
+        if self.flow_power > 1.05 and len(outward) and outward.min() > 1.05:
+            raise SolveError(
+                f"The chain explodes, so it has no stationary law: {self.name} drifts upward, ever "
+                "faster, and passes every bound in a finite time. It is unstable."
+            )
 
 
-def _rise_along(
-    lattice: LatticeRules, law: DiscreteLaw, axis: int, noise: float, tol: float
-) -> int:
-    names, size = list(law.space.variables), law.space.shape[axis]
-    marginal = np.asarray(law.marginal(names[axis]))
-    last = int(np.flatnonzero(marginal[: 3 * size // 4] > noise).max(initial=0))
-    first = max(last - _WINDOW, 0)
-    if first == last or not marginal[last] < marginal[first]:
-        return 0
-    slab = gathered(law.pi[(slice(None),) * axis + (slice(last, last + 1),)])
-    cells = np.argsort(slab, axis=None)[-_CELLS:]
-    far = last + np.unique(np.geomspace(1, max(_FURTHEST, 4 * size), _POINTS).astype(int))
-    points = np.append(np.arange(first + 1, last + 1), far)
-    columns = [np.tile(c, (len(points), 1)) for c in np.unravel_index(cells, slab.shape)]
-    columns[axis] += points[:, None]
-
-    tilt = _tilt(lattice, dict(zip(names, columns, strict=True)), names[axis], slab.flat[cells])
-    seen, ahead = tilt[: last - first], tilt[last - first :]
+@np.errstate(all="ignore")
+def look_along(
+    lattice: LatticeRules, profile: Profile, noise: float, direction: Any = None
+) -> Outlook:
+    """Read the rules outward from the last value above `noise`, along the axis or a direction."""
+    axis, marginal, slab = profile
+    name, end = lattice.variables[axis][0], len(marginal)
+    begin = int(np.argmax(marginal > 0))
+    mode = int(marginal[: max(end - 1, 1)].argmax())
+    # The edge disturbs the last quarter of the tail, or of a law that is piled against it.
+    disturbed = (end - (mode if end - mode > 8 else begin)) // 4
+    trusted = np.flatnonzero(marginal[: end - disturbed] > noise)
+    window = trusted[trusted >= max(trusted.max(initial=0) - _WINDOW, begin)]
+    nothing = np.zeros(0)
+    blind = Outlook(
+        name, end, 0, nothing.astype(int), [], nothing, nothing > 0, nothing, nothing, 0
+    )
+    if len(window) < 2:
+        return blind
+    first, last = int(window[0]), int(window[-1])
+    cells, masses = slab(last)
+    likely = np.argsort(masses)[-_CELLS:]
+    furthest = max(_FURTHEST, 4 * end) if direction is None else _FURTHEST**2
+    far = np.unique(np.geomspace(1, furthest, _POINTS).astype(np.int64))
+    shifts = np.append(np.arange(first + 1 - last, 1), far)
+    along = np.arange(len(cells)) == axis
+    direction = along if direction is None else np.maximum(direction / direction[axis], 0)
+    columns = []
+    for column, share, (_, size) in zip(cells, direction, lattice.variables, strict=True):
+        moved = (
+            column[likely]
+            + np.where(shifts > 0, shifts * share, shifts * (len(columns) == axis))[:, None]
+        )
+        columns.append(np.minimum(moved, (size or 2**60) - 1).astype(np.int64))
+    both = speeds(lattice, [column.reshape(-1) for column in columns], [axis])
+    up, down = both.reshape(2, len(shifts), -1) @ (masses[likely] / masses.max())
+    seen, ahead = np.split(np.log(up) - np.log(down), [last - first])
     if not np.isfinite(seen).all():
-        return 0
+        return blind
     # Only rates unlike those so far count: that decay was solved for, not estimated.
     change = np.where((seen.min() <= ahead) & (ahead <= seen.max()), 0, ahead - seen.mean())
-    slope = math.log(marginal[last] / marginal[first]) / len(seen) + change
-    slope = np.clip(np.nan_to_num(slope, nan=-np.inf), -1e12, 1e100)
-    level = math.log(marginal[last]) + np.cumsum(slope * np.diff(far, prepend=last))
+    decay = math.log(marginal[last] / marginal[first]) / len(seen)
+    slope = np.clip(np.nan_to_num(decay + change, nan=-np.inf), -1e12, 1e100)
+    level = math.log(marginal[last]) + np.cumsum(slope * np.diff(far, prepend=0))
     level[np.cumsum(slope == -1e12) > 0] = -np.inf  # nothing gets past a state with no way up
-    risen = far[(far >= size) & (slope > 0) & (level > math.log(tol))]
-    return int(risen[0]) if len(risen) else 0
+    changed = (np.cumsum(change > 0) > 0) | (decay > 0)
+    speeding = math.log(up[len(seen) - 1] / up[0]) / max(len(seen) - 1, 1)
+    typical = [column[len(seen) :, -1] for column in columns]
+    return Outlook(
+        name,
+        end,
+        last,
+        last + far,
+        typical,
+        ahead,
+        changed,
+        slope,
+        level,
+        (decay + speeding) * last,
+    )
 
 
-def _tilt(lattice: LatticeRules, states: dict[str, Any], name: str, weights: Any) -> Any:
-    """For each row of states, the logarithm of a variable's mean speed up over that down."""
-    # Whole numbers overflow far out, but a rule may need them as indices.
-    for kind in float, int:
-        try:
-            with np.errstate(all="ignore"):
-                up, down = _speeds(lattice, {n: v.astype(kind) for n, v in states.items()}, name)
-                return np.log((up * weights).sum(1)) - np.log((down * weights).sum(1))
-        except (ArithmeticError, LookupError, TypeError, ValueError):
-            continue
-    return np.full(len(states[name]), np.nan)  # such as a table that ends sooner
+def unstable(name: str, reach: int) -> str:
+    """What to say of a variable that `never_turns_back`."""
+    return (
+        f"The chain is unstable: {name} does not settle. Its law has not begun to fall by {name} = "
+        f"{reach:,}, and the rules do not turn it back further out. Check the rates that "
+        f"lower {name}."
+    )
 
 
-def _speeds(lattice: LatticeRules, states: dict[str, Any], name: str) -> tuple[Any, Any]:
-    def value(given: Any, at: dict[str, Any] = states) -> Any:
-        return np.asarray(call_by_name(given, at) if callable(given) else given)
-
-    up = down = np.zeros(states[name].shape)
-    for rule in lattice.rules:
-        if isinstance(rule, Step):
-            after = states | {n: states[n] + change for n, change in rule.changes}
-        else:
-            after = states | {n: value(new) for n, new in rule.values}
-        happens = True if lattice.valid is None else value(lattice.valid, after).astype(bool)
-        for variable, size in lattice.variables:
-            happens = happens & (after[variable] >= 0) & (after[variable] < (size or np.inf))
-        change = after[name] - states[name]
-        speed = value(rule.rate) * np.abs(change)
-        up = up + np.where(happens & (change > 0), speed, 0)
-        down = down + np.where(happens & (change < 0), speed, 0)
-    return up, down
+@np.errstate(all="ignore")
+def speeds(lattice: LatticeRules, columns: Columns, axes: Sequence[int]) -> NDArray[np.float64]:
+    """The mean speeds of some variables, as [up or down, axis, point]; NaN if a rule fails."""
+    found = np.zeros((2, len(axes), len(columns[0])))
+    try:
+        for rule in lattice.rules:
+            changed = dict(rule.changes if isinstance(rule, Step) else rule.values)
+            moved = [
+                (k, axis) for k, axis in enumerate(axes) if lattice.variables[axis][0] in changed
+            ]
+            if moved:
+                rate, ends = apply_rule(lattice, rule, columns)
+                rate = np.where(is_state(lattice, ends), rate, 0)
+            for k, axis in moved:
+                change = ends[axis] - columns[axis]
+                found[0, k] += np.where(change > 0, rate * change, 0)
+                found[1, k] -= np.where(change < 0, rate * change, 0)
+    except (
+        ArithmeticError,
+        LookupError,
+        TypeError,
+        ValueError,
+    ):  # such as a table that ends sooner
+        return found + np.nan
+    return found

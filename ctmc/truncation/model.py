@@ -77,6 +77,22 @@ class Model(eqx.Module):
             raise InputError(f"The truncation of the model {self.name} is one number.")
         return checks.whole_number("truncation", given, 2)
 
+    def is_stable(self) -> Any:
+        """Whether there is a stationary law. Traced parameters could not be checked before."""
+        return True
+
+    def notes(self) -> tuple[str, ...]:
+        """What every result should say, such as that a parameter has no effect."""
+        return ()
+
+    def fitted(self, truncation: int, last: Result, tol: float) -> Any:
+        """The next truncation, less in any variable that the last result showed to need less."""
+        return truncation
+
+    def instability(self, result: Result) -> str:
+        """The evidence that there is no stationary law, if there is any."""
+        return ""
+
     def doubted_below(self, result: Result, tol: float) -> int:
         """A truncation to try before this result is believed, or 0 if it needs no such check."""
         return 0

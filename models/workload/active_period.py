@@ -16,7 +16,7 @@ from ctmc.models.workload.parameters import floats
 from ctmc.models.workload.phase_grid import CELLS, PhaseGrid, panel_nodes
 from ctmc.models.workload.piecewise import integration, lobatto
 from ctmc.runtime.tracing import Numbers, Scalar
-from ctmc.solvers.acceptance import solve_leaking
+from ctmc.solvers.leaking import solve_leaking
 from ctmc.solvers.request import Request
 from ctmc.truncation.extrapolation import Extrapolation, richardson
 from ctmc.truncation.growth import round_up

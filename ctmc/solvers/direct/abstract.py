@@ -1,4 +1,4 @@
-"""What the elimination solvers share. They differ only in how they arrange the states."""
+"""What the elimination solvers share, in either backend and in JAX."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.classes import closed_classes
-from ctmc.chains.sparse import as_sparse
+from ctmc.chains.classes import closed_classes, to_sparse
 from ctmc.runtime.memory import free_memory
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
 from ctmc.solvers.abstract import Estimate, Solver
+from ctmc.solvers.certificate import Outcome
 from ctmc.solvers.direct import certified
-from ctmc.solvers.direct.certified import Outcome, System
+from ctmc.solvers.direct.certified import System
 from ctmc.solvers.request import Request
 
 _ROUNDOFF = 2.0**-53
@@ -24,12 +24,61 @@ _WIDE_SLOWDOWN = 30
 _PATIENCE_SECONDS, _POLISH_SECONDS = 1800.0, 30.0
 
 
-class Elimination(Solver):
+class Direct(Solver):
     """A direct method that never subtracts, so each entry of π has a small relative error."""
 
     eliminates: ClassVar[bool] = True
     accurate_entrywise: ClassVar[bool] = True
     needs_classes: ClassVar[bool] = False
+
+    @abstractmethod
+    def stationary_plain(self, chain: AbstractChain, request: Request) -> Outcome:
+        """The flat π in float64, with its certificate."""
+
+    @abstractmethod
+    def stationary_wide(self, chain: AbstractChain) -> Numbers:
+        """The flat π of a chain with one closed class, in wide numbers: slow, but sure."""
+
+    @abstractmethod
+    def span(self) -> int:
+        """About the longest run of states along which rounding errors add up."""
+
+    def imbalance(self, pi: Numbers) -> Any:
+        """The residual, if the solver has a cheaper way to it than the chain."""
+        return None
+
+    def solve(self, chain: AbstractChain, request: Request) -> Estimate:
+        outcome = self.stationary_plain(chain, request)
+        if not (is_traced(outcome) or outcome.entrywise) and self._may_widen(
+            chain, outcome, request
+        ):
+            outcome = Outcome(self.stationary_wide(chain), True, True)
+        pi = outcome.pi
+        # Rounding tilts π by about one roundoff a state, over the states that hold its mass.
+        error = _ROUNDOFF * (8 + 0.5 / namespace(pi).fmax(pi.max(), 1 / self.span()))
+        converged = outcome.entrywise if request.entrywise else outcome.in_norm
+        residual = self.imbalance(pi)
+        return Estimate(jax.device_put(pi), error, 1, converged, outcome.entrywise, residual)
+
+    def can_widen(self, patience: float = _PATIENCE_SECONDS) -> bool:
+        """Whether wide numbers would fit in memory, and take no longer than this."""
+        cost = self.cost()
+        return _WIDE_SLOWDOWN * cost.seconds <= patience and 3 * cost.bytes <= free_memory()
+
+    def _may_widen(self, chain: AbstractChain, outcome: Outcome, request: Request) -> bool:
+        optional = outcome.in_norm and not request.entrywise
+        patience = _POLISH_SECONDS if optional else _PATIENCE_SECONDS
+        # A derivative is solved for in float64, so it needs the certificate to hold there.
+        if request.differentiable or not self.can_widen(patience):
+            return False
+        sparse = to_sparse(chain)
+        rates, limits = np.asarray(sparse.rates), np.finfo(float)
+        readable = np.all((rates >= limits.tiny) & (rates <= limits.max))
+        return bool(readable) and closed_classes(sparse).number == 1
+
+
+class Elimination(Direct):
+    """An elimination in JAX. Its kinds differ only in how they arrange the states."""
 
     @abstractmethod
     def system(self, chain: AbstractChain) -> System:
@@ -43,37 +92,17 @@ class Elimination(Solver):
     def collect(self, vector: Numbers) -> Numbers:
         """Undo `spread`."""
 
-    @abstractmethod
-    def span(self) -> int:
-        """About the longest run of states along which rounding errors add up."""
-
-    def solve(self, chain: AbstractChain, request: Request) -> Estimate:
+    def stationary_plain(self, chain: AbstractChain, request: Request) -> Outcome:
         system = self.system(chain)
-        outcome: Any = certified.stationary(system, system.root)
-        if not is_traced(outcome):
-            outcome = jax.device_get(outcome)
-            if not outcome.entrywise and self._can_widen(chain, outcome, request):
-                outcome = Outcome(np.asarray(certified.stationary_wide(system)), True, True)  # type: ignore[arg-type]
-        pi = self.collect(outcome.pi)
-        xp = namespace(pi)
-        # Rounding tilts π by about one roundoff a state, over the states that hold its mass.
-        error = _ROUNDOFF * (8 + 0.5 / xp.fmax(pi.max(), 1 / self.span()))
-        converged = outcome.entrywise if request.entrywise else outcome.in_norm
-        return Estimate(jax.device_put(pi), error, 1, converged, outcome.entrywise)
+        outcome = certified.stationary(system, system.root)
+        outcome = outcome if is_traced(outcome) else jax.device_get(outcome)
+        return outcome._replace(pi=self.collect(outcome.pi))
+
+    def stationary_wide(self, chain: AbstractChain) -> Numbers:
+        return self.collect(np.asarray(certified.stationary_wide(self.system(chain))))
 
     def resolvent(self, chain: AbstractChain, leak: Numbers) -> Callable[[Array], Array]:
         system, leak = self.system(chain), self.spread(leak)
         return lambda b: jax.device_put(
             self.collect(certified.resolve(system, leak, self.spread(b)))
         )
-
-    def _can_widen(self, chain: AbstractChain, outcome: Outcome, request: Request) -> bool:
-        optional = outcome.in_norm and not request.entrywise
-        cost = self.cost()
-        patience = _POLISH_SECONDS if optional else _PATIENCE_SECONDS
-        if _WIDE_SLOWDOWN * cost.seconds > patience or 3 * cost.bytes > free_memory():
-            return False
-        sparse = as_sparse(chain)
-        rates, limits = np.asarray(sparse.rates), np.finfo(float)
-        readable = np.all((rates >= limits.tiny) & (rates <= limits.max))
-        return bool(readable) and closed_classes(sparse).number == 1

@@ -39,7 +39,7 @@ class Dissection(Elimination):
 
     @classmethod
     def offer(cls, chain: AbstractChain, request: Request) -> Cost:
-        seconds = 3e-6 * chain.size + 2e-10 * chain.size * chain.breadth + 1e-9 * chain.breadth**3
+        seconds = 3e-6 * chain.size + 2e-9 * chain.size * chain.breadth + 2e-9 * chain.breadth**3
         return Cost(seconds, 80.0 * chain.transition_count, compile=_COMPILE_SECONDS)
 
     def cost(self) -> Cost:

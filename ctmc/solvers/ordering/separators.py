@@ -12,9 +12,12 @@ import numpy as np
 
 from ctmc.chains.abstract import Indices
 from ctmc.chains.pattern import Pattern
+from ctmc.chains.sparse import Chain
+from ctmc.chains.subset import LatticeSubset
 from ctmc.errors import Unsuitable
 
 _CELL = 32
+_LATTICE_CELL = 24
 _LANDMARKS = 6
 _MOST_HUBS = 2048
 
@@ -49,13 +52,61 @@ def dissect(pattern: Pattern) -> Dissected:
 
     height = max(0, math.ceil(math.log2(size / _CELL)))
     cell = _halve(_coordinates(pattern.undirected()), height)
-    ends = cell[pattern.sources], cell[pattern.indices]
+    dissected = _separate(pattern, height, cell, np.zeros(size, bool))
+    dissected.depth[hubs] = 0
+    return dissected
+
+
+def dissect_chain(chain: Chain) -> Dissected:
+    """Split a lattice by its variables, into uneven cells, and any other chain as a graph."""
+    space = chain.space
+    if not (len(space.shape) > 1 or space.truncated or isinstance(space, LatticeSubset)):
+        return dissect(chain.pattern)
+    columns = [space.flatten(values) for values in space.variables.values()]
+    if not columns or any(column.dtype.kind != "i" for column in columns):
+        return dissect(chain.pattern)
+    return dissect_lattice(chain.pattern, columns)
+
+
+def dissect_lattice(pattern: Pattern, columns: list[Indices]) -> Dissected:
+    """Halve the bounding box again and again, across the axis that takes most steps to cross.
+
+    A state's cell is its coordinates with their leading bits interleaved, so nothing is sorted.
+    """
+    sources, targets = pattern.sources, pattern.indices
+    is_hub = np.bincount(targets, minlength=pattern.size) > 8 + 2 * len(targets) / pattern.size
+    sample = np.random.default_rng(0).integers(max(len(targets), 1), size=min(len(targets), 2048))
+    sample = sample[~is_hub[targets[sample]]]
+    lows = [int(column.min()) for column in columns]
+    spans = np.array([int(c.max()) + 1 - low for c, low in zip(columns, lows, strict=True)])
+    steps = np.array(
+        [np.abs(c[sources[sample]] - c[targets[sample]]).max(initial=1) for c in columns]
+    )
+    widths, axes = spans.astype(float), []
+    while widths.prod() > _LATTICE_CELL and len(axes) < 50:
+        axes.append(int(np.argmax(np.where(widths > 1, widths / steps, 0))))
+        widths[axes[-1]] /= 2
+    height = len(axes)
+    cell = np.zeros(pattern.size, np.int64)
+    for axis in set(axes):
+        bits = [height - 1 - depth for depth, split in enumerate(axes) if split == axis][::-1]
+        tabulated = spans[axis] <= pattern.size
+        values = np.arange(spans[axis]) if tabulated else columns[axis] - lows[axis]
+        slab = (values * (2 ** len(bits) / spans[axis])).astype(np.int64)
+        spread = sum((slab >> place & 1) << bit for place, bit in enumerate(bits))
+        cell += np.take(spread, columns[axis] - lows[axis]) if tabulated else spread
+    return _separate(pattern, height, cell, is_hub)
+
+
+def _separate(pattern: Pattern, height: int, cell: Indices, is_hub: Any) -> Dissected:
+    """Put one end of each transition across a cut in its separator: a hub, or else the upper."""
+    ends = np.repeat(cell, np.diff(pattern.indptr)), cell.take(pattern.indices)
     crossing = np.flatnonzero(ends[0] != ends[1])
     first, second = ends[0][crossing], ends[1][crossing]
-    upper = np.where(first > second, pattern.sources[crossing], pattern.indices[crossing])
-    depth = np.full(size, height, np.int32)
-    np.minimum.at(depth, upper, height - np.frexp(first ^ second)[1])
-    depth[hubs] = 0
+    sources, targets = pattern.sources[crossing], pattern.indices[crossing]
+    chosen = np.where((first > second) & ~is_hub[targets], sources, targets)
+    depth = np.full(pattern.size, height, np.int32)
+    np.minimum.at(depth, chosen, height - np.frexp(first ^ second)[1])
     return Dissected(height, depth, cell)
 
 

@@ -1,0 +1,103 @@
+"""Show that underflow cannot have spoilt an elimination. Both backends are judged here.
+
+Let one root state leak. The time spent in each state until the leak, starting from the root, is
+proportional to π. Underflow loses at most a known, tiny flow into each state, and a second
+right-hand side, the probe, bounds what such a flow could add to the answer. The bound is small when
+all states soon reach the root. If it is not, the state that holds the chain longest becomes the
+root; if that fails too, the chain has wells that float64 cannot connect, and wide numbers are
+needed. Hitting problems have a leak of their own, and are probed in the same way.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ctmc.runtime.tracing import Numbers, is_traced, namespace
+from ctmc.solvers.direct.arithmetic import binary_exponent, power_of_two
+
+UNDERFLOW_LEAK = 2.0**-1010
+"""Every state leaks this share of its flow, so that no pivot is 0 and no sojourn time overflows."""
+INFINITESIMAL = -(2.0**44)
+"""The exponent of that leak in wide numbers: far below that of any product of rates."""
+
+_SMALLEST = 2.0**-1022
+_PROBE = 2.0**-500  # midway, so that it can neither underflow nor overflow
+_RELATIVE, _ABSOLUTE, _IN_NORM = 1e-12, 1e-291, 1e-16
+
+
+class Outcome(NamedTuple):
+    pi: Any
+    in_norm: Any
+    """Whether underflow is harmless to the L1 norm, and there is one closed class."""
+    entrywise: Any
+    """Whether it is also harmless to every entry above 1e-280."""
+
+
+def attempt(
+    sojourns: Callable[[Any, Any, list[Any]], Any], exit_rates: Numbers, root: Any, real: Any = None
+) -> tuple[Any, Outcome]:
+    """The state that holds the chain longest, and the outcome with this root, by flat position.
+
+    `sojourns(scale, leak, sources)` solves x (diag(leak) − Q) = b for each source, where the rates
+    out of each state are multiplied by its scale. `real` is false for padding, if there is any.
+    """
+    xp, shape = namespace(exit_rates), exit_rates.shape
+    scale = row_scale(exit_rates)
+    at_root = (xp.arange(exit_rates.size) == root).reshape(shape)
+    leak = xp.where(at_root if real is None else at_root | ~real, 1.0, UNDERFLOW_LEAK)
+    everywhere = xp.full(shape, _PROBE) if real is None else xp.where(real, _PROBE, 0.0)
+    flow, probe = sojourns(scale, leak, [at_root.astype(float), everywhere])
+
+    flow = flow / _sum(flow)
+    mass = _sum(flow * scale)
+    time = scale / mass
+    pi, doubt = flow * time, probe * (_lost_share(exit_rates.size) / _PROBE)
+    error = doubt * time
+    # The factor `mass` covers rates so small that they were read as 0.
+    in_norm = _sum(doubt) * xp.maximum(mass, 1) + _sum(error) <= _IN_NORM
+    return probe.argmax(), Outcome(pi, in_norm, in_norm & _is_harmless(error, pi, _ABSOLUTE))
+
+
+def at_best_root(attempt: Callable[[int], tuple[Any, Outcome]], root: int) -> Outcome:
+    """Try a root, and if it fails, the state that held the chain longest."""
+    slowest, outcome = attempt(root)
+    return outcome if outcome.entrywise else attempt(int(slowest))[1]
+
+
+def certifies(solve: Callable[[Any], Any], x: Any, exit_rates: Any, columns: bool) -> Any:
+    """Whether x, which `solve` found with `UNDERFLOW_LEAK` added, is right in every entry.
+
+    Entries that are 1e-280 of the largest, or less, are exempt.
+    """
+    xp = namespace(x, exit_rates)
+    if columns:  # each jump may lose that share of what is still to be earned
+        probe, lost = solve(_PROBE * exit_rates), x.max()
+    else:
+        probe, lost = solve(xp.full(len(x), _PROBE)), x @ exit_rates
+    error = probe * (_lost_share(len(x)) / _PROBE) * lost
+    return xp.isfinite(x).all() & _is_harmless(error, x, _ABSOLUTE * x.max())
+
+
+def row_scale(exit_rates: Any) -> Any:
+    """Powers of two, hence exact, that bring each exit rate between 1 and 2."""
+    if is_traced(exit_rates):
+        return jnp.where(exit_rates > 0, power_of_two(-binary_exponent(exit_rates)), 1.0)
+    # In the bits of a float64, this negates the exponent and drops the mantissa.
+    negated = (2046 << 52) - (np.asarray(exit_rates).view(np.int64) & (2047 << 52))
+    return np.where(exit_rates > 0, negated.view(float), 1.0)
+
+
+def _lost_share(size: int) -> float:
+    return UNDERFLOW_LEAK + size * _SMALLEST
+
+
+def _is_harmless(error: Any, x: Any, floor: Any) -> Any:
+    harmless = error <= _RELATIVE * x + floor
+    return _sum(jnp.where(harmless, 0.0, 1.0)) == 0 if is_traced(harmless) else harmless.all()
+
+
+def _sum(x: Any) -> Any:
+    # As a product with ones it is a library call, where a sum would compile to several kernels.
+    return x.reshape(-1) @ jnp.ones(x.size) if is_traced(x) else x.sum()

@@ -1,0 +1,74 @@
+"""GTH elimination of a banded system: the multifrontal method with fronts of one pivot.
+
+Row i of the flat `band` holds the rates to states i − w, ..., i + w. After `factor` its middle is
+the mean time of a stay, its right half the probabilities of where that ends, and its left half the
+rates into states eliminated before.
+"""
+
+from typing import Any
+
+from numba import uintp
+
+from ctmc.solvers.cpu.kernels import kernel
+from ctmc.solvers.cpu.kernels.arithmetic import (
+    add,
+    add_multiple,
+    add_up,
+    dot,
+    like,
+    multiply,
+    reciprocal,
+)
+
+
+@kernel
+def factor(
+    indptr: Any, indices: Any, rates: Any, scale: Any, leak: Any, band: Any, width: int
+) -> None:
+    """Fill the zeroed band with rows of rates times `scale`, and eliminate. It uses up `leak`."""
+    size, stride = len(leak), 2 * width
+    for state in range(size):
+        for entry in range(indptr[state], indptr[state + 1]):
+            at = uintp(state * stride + width + indices[uintp(entry)])
+            band[at] = like(band, rates[uintp(entry)] * scale[state])
+    for pivot in range(size):
+        middle, reach = pivot * (stride + 1) + width, min(width, size - 1 - pivot)
+        time = band[uintp(middle)] = reciprocal(add_up(leak[pivot], band, middle + 1, reach))
+        for j in range(reach):
+            band[uintp(middle + 1 + j)] = multiply(band[uintp(middle + 1 + j)], time)
+        lost = multiply(leak[pivot], time)
+        for i in range(1, reach + 1):
+            entering = band[uintp(middle + i * stride)]
+            if entering != 0:
+                leak[uintp(pivot + i)] = add(leak[uintp(pivot + i)], multiply(entering, lost))
+                add_multiple(band, middle + i * stride + 1, entering, band, middle + 1, reach)
+
+
+@kernel
+def solve_rows(band: Any, width: int, x: Any) -> None:
+    """Replace b by the x with x (diag(leak) − Q) = b."""
+    size, stride = len(x), 2 * width
+    for pivot in range(size):
+        middle, reach = pivot * (stride + 1) + width, min(width, size - 1 - pivot)
+        if x[pivot] != 0:
+            add_multiple(x, pivot + 1, x[pivot], band, middle + 1, reach)
+    for done in range(size):
+        pivot = size - 1 - done
+        middle, inflow = pivot * (stride + 1) + width, x[uintp(pivot)]
+        for i in range(min(width, done), 0, -1):
+            inflow = add(inflow, multiply(x[uintp(pivot + i)], band[uintp(middle + i * stride)]))
+        x[uintp(pivot)] = multiply(inflow, band[uintp(middle)])
+
+
+@kernel
+def solve_columns(band: Any, width: int, x: Any) -> None:
+    """Replace b by the x with (diag(leak) − Q) x = b."""
+    size, stride = len(x), 2 * width
+    for pivot in range(size):
+        middle, reach = pivot * (stride + 1) + width, min(width, pivot)
+        earned = dot(x[pivot], band, middle - reach, x, pivot - reach, reach)
+        x[pivot] = multiply(earned, band[uintp(middle)])
+    for done in range(size):
+        pivot = size - 1 - done
+        middle = pivot * (stride + 1) + width
+        x[uintp(pivot)] = dot(x[uintp(pivot)], band, middle + 1, x, pivot + 1, min(width, done))

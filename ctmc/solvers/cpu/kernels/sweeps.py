@@ -1,0 +1,108 @@
+"""Gauss-Seidel sweeps, and the sums of vectors that accelerate them.
+
+A vector holds two runs, interleaved, so that one pass over the matrix serves both. Each kernel
+works on the states from `span[0]` up to `span[1]`, which is one thread's share.
+"""
+
+from typing import Any
+
+from numba import types, uintp
+from numba.extending import overload
+
+from ctmc.solvers.cpu.kernels import kernel
+
+
+def _rate(stored: Any, table: Any) -> Any:
+    """A rate, which is stored as itself or as its slot in a table."""
+
+
+@overload(_rate, strict=False)  # type: ignore[untyped-decorator]
+def _rate_by_type(stored: Any, table: Any) -> Any:
+    coded = isinstance(stored, types.Integer)
+    return (lambda stored, table: table[stored]) if coded else (lambda stored, table: stored)
+
+
+@kernel
+def sweep(span: Any, matrix: Any, source: Any, keep: float, backward: bool, x: Any) -> None:
+    """Set each entry in turn to holding × (source + Σ rate × entry), but `keep` a share of it.
+
+    `source` may be empty.
+    """
+    indptr, indices, rates, table, holding = matrix
+    for done in range(span[1] - span[0]):
+        state = uintp(span[1] - 1 - done if backward else span[0] + done)
+        first = second = source[state] if len(source) else 0.0
+        for entry in range(indptr[state], indptr[state + uintp(1)]):
+            rate, at = _rate(rates[uintp(entry)], table), uintp(2) * uintp(indices[uintp(entry)])
+            first += rate * x[at]
+            second += rate * x[at + uintp(1)]
+        at, time = uintp(2) * state, holding[state] * (1 - keep)
+        x[at] = first * time + keep * x[at]
+        x[at + uintp(1)] = second * time + keep * x[at + uintp(1)]
+
+
+@kernel
+def combine(span: Any, out: Any, copy: Any, weights: Any, x: Any, y: Any, z: Any) -> None:
+    """out = copy = ax + by + cz, where `weights` holds the pairs a, b and c."""
+    a, b, c = weights
+    for state in range(span[0], span[1]):
+        i, j = uintp(2 * state), uintp(2 * state + 1)
+        first = a[0] * x[i] + b[0] * y[i] + c[0] * z[i]
+        second = a[1] * x[j] + b[1] * y[j] + c[1] * z[j]
+        out[i], out[j], copy[i], copy[j] = first, second, first, second
+
+
+@kernel
+def update(span: Any, x: Any, residual: Any, weights: Any, p: Any, t: Any, shadow: Any) -> Any:
+    """x += αp + ωr and r −= ωt, for the pairs α and ω. Return r · shadow, by run."""
+    alpha, omega = weights
+    a = b = 0.0
+    for state in range(span[0], span[1]):
+        i, j = uintp(2 * state), uintp(2 * state + 1)
+        x[i] += alpha[0] * p[i] + omega[0] * residual[i]
+        x[j] += alpha[1] * p[j] + omega[1] * residual[j]
+        first, second = residual[i] - omega[0] * t[i], residual[j] - omega[1] * t[j]
+        residual[i], residual[j] = first, second
+        a, b = a + first * shadow[i], b + second * shadow[j]
+    return a, b
+
+
+@kernel
+def subtract(span: Any, x: Any, image: Any, shadow: Any, weight: Any) -> Any:
+    """Replace `image` by d = x − image. Return d · shadow, and the weighted d · x and d · d."""
+    a = b = c = d = e = f = 0.0
+    for state in range(span[0], span[1]):
+        i, j, w = uintp(2 * state), uintp(2 * state + 1), weight[uintp(state)]
+        first, second = x[i] - image[i], x[j] - image[j]
+        image[i], image[j] = first, second
+        a, b = a + first * shadow[i], b + second * shadow[j]
+        c, d = c + w * first * x[i], d + w * second * x[j]
+        e, f = e + w * first * first, f + w * second * second
+    return a, b, c, d, e, f
+
+
+@kernel
+def totals(span: Any, x: Any, holding: Any) -> Any:
+    """The mass of each run, and its flow."""
+    a = b = c = d = 0.0
+    for state in range(span[0], span[1]):
+        first, second = x[uintp(2 * state)], x[uintp(2 * state + 1)]
+        rate = 1 / holding[uintp(state)]
+        a, b, c, d = a + first, b + second, c + first * rate, d + second * rate
+    return a, b, c, d
+
+
+@kernel
+def compare(span: Any, x: Any, holding: Any, shares: Any, law: Any) -> Any:
+    """The L1 gap between the runs in mass and in flow, and that from the first to `law`.
+
+    `shares` are the reciprocals of the totals. The first run then becomes the `law`.
+    """
+    mass = flow = step = 0.0
+    for state in range(span[0], span[1]):
+        first, second = x[uintp(2 * state)], x[uintp(2 * state + 1)]
+        mass += abs(first * shares[0] - second * shares[1])
+        flow += abs(first * shares[2] - second * shares[3]) / holding[uintp(state)]
+        step += abs(first * shares[0] - law[uintp(state)])
+        law[uintp(state)] = first * shares[0]
+    return mass, flow, step

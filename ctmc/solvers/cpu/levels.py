@@ -1,0 +1,170 @@
+"""Elimination of a banded chain on the host: by a kernel, or by NumPy if the chain is tiny."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.classes import renumbered, to_sparse
+from ctmc.chains.lattice_chain import LatticeChain
+from ctmc.errors import Unsuitable
+from ctmc.solvers.abstract import Cost
+from ctmc.solvers.cpu.abstract import Factors, HostElimination, Vector, load_seconds
+from ctmc.solvers.ordering.bands import WIDEST, lattice_levels, sparse_levels
+from ctmc.solvers.request import Request
+
+# The seconds that NumPy has spent on chains which a kernel would have solved at once.
+_spent_without_kernels = [0.0]
+
+
+class Levels(HostElimination):
+    """Eliminate the states in turn, in an order where none jumps more than w: n w² work."""
+
+    name: ClassVar[str] = "levels"
+    order: Any
+    banded: Any
+    """The chain with its states in that order."""
+    width: int = eqx.field(static=True)
+
+    @classmethod
+    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+        cost = cls._cost(chain.size, chain.breadth)
+        return cost._replace(seconds=cost.seconds + 2e-8 * chain.transition_count)
+
+    @classmethod
+    def plan(cls, chain: AbstractChain) -> Self:
+        sparse = to_sparse(chain)
+        if isinstance(chain, LatticeChain):
+            axis, block = lattice_levels(chain)
+            states = np.arange(chain.size).reshape(chain.space.shape) if axis else None
+            order = None if states is None else np.moveaxis(states, axis, 0).reshape(-1)
+        else:
+            order, block = sparse_levels(sparse.pattern)
+        if block > WIDEST:
+            raise Unsuitable(f"no order of the states was found with levels of {WIDEST:,} or fewer")
+        banded = sparse if order is None else renumbered(sparse, order)
+        return cls(sparse, order, banded, banded.pattern.bandwidth)
+
+    @classmethod
+    def _cost(cls, size: int, width: int) -> Cost:
+        seconds = 3e-4 + size * (4e-8 + 1e-8 * width + 2e-10 * width**2)
+        return Cost(seconds, 8.0 * size * (2 * width + 12), compile=load_seconds())
+
+    def cost(self) -> Cost:
+        return self._cost(self.sparse.size, self.width)
+
+    def span(self) -> int:
+        return self.sparse.size
+
+    def factor(self, scale: Vector, leak: Vector) -> Factors:
+        order = self.order
+        if order is None:
+            return self._factor(scale, leak.copy())
+        factors = self._factor(scale[order], leak[order])
+
+        def in_order(solve: Any) -> Any:
+            def ordered(b: Vector) -> Vector:
+                x = np.empty_like(b)
+                x[order] = solve(b[order])
+                return x
+
+            return ordered
+
+        return Factors(*map(in_order, factors))
+
+    def _factor(self, scale: Vector, leak: Vector) -> Factors:
+        from ctmc.solvers.cpu.kernels import bands
+
+        pattern, width = self.banded.pattern, self.width
+        band = np.zeros(len(leak) * (2 * width + 1), leak.dtype)
+        rates = np.require(self.banded.rates, float, "CW")
+        bands.factor(pattern.indptr, pattern.indices, rates, scale, leak, band, width)
+
+        def solved(kernel: Any, b: Vector) -> Vector:
+            kernel(band, width, x := b.copy())
+            return x
+
+        return Factors(
+            lambda b: solved(bands.solve_rows, b), lambda b: solved(bands.solve_columns, b)
+        )
+
+
+class NumPyLevels(Levels):
+    """The same steps, one NumPy call at a time, while that beats loading the kernels."""
+
+    backend: ClassVar[str] = "numpy"
+
+    @classmethod
+    def plan(cls, chain: AbstractChain) -> Self:
+        solver = super().plan(chain) if load_seconds() else None
+        if solver is None or solver.cost().seconds + _spent_without_kernels[0] > load_seconds():
+            raise Unsuitable("it is too large for NumPy")
+        return solver
+
+    @classmethod
+    def _cost(cls, size: int, width: int) -> Cost:
+        seconds = 3e-4 + size * (1.2e-5 + 1.5e-9 * width**2)
+        return Cost(seconds, 8.0 * size * (2 * width + 12), compile=0)
+
+    def _factor(self, scale: Vector, leak: Vector) -> Factors:
+        if np.iscomplexobj(leak):
+            return super()._factor(scale, leak)
+        _spent_without_kernels[0] += self.cost().seconds
+        size, width = len(leak), self.width
+        band = np.zeros((size + 1) * (2 * width + 1))[width:]
+        table = as_strided(band, (size, size), (16 * width, 8))  # only the band is ever touched
+        sources, targets, rates = self.banded.transitions()
+        table[sources, targets] = np.asarray(rates) * scale[sources]
+        steps = []
+        for pivot in range(size):
+            later = slice(pivot + 1, pivot + 1 + width)
+            exits, entering = table[pivot, later], table[later, pivot]
+            time = 1 / (leak[pivot] + exits.sum())
+            exits *= time
+            leak[later] += entering * (leak[pivot] * time)
+            table[later, later] += entering[:, None] * exits
+            steps.append((pivot, later, time, exits, entering))
+
+        def rows(b: Vector) -> Vector:
+            x = b.copy()
+            for pivot, later, _, exits, _ in steps:
+                x[later] += x[pivot] * exits
+            for pivot, later, time, _, entering in reversed(steps):
+                x[pivot] = (x[pivot] + x[later] @ entering) * time
+            return x
+
+        def columns(b: Vector) -> Vector:
+            x = b.copy()
+            for pivot, later, time, _, entering in steps:
+                x[pivot] *= time
+                x[later] += x[pivot] * entering
+            for pivot, later, _, exits, _ in reversed(steps):
+                x[pivot] += exits @ x[later]
+            return x
+
+        return Factors(rows, columns)
+
+
+class NumPyGTH(NumPyLevels):
+    """A tiny chain in the order given."""
+
+    name: ClassVar[str] = "gth"
+
+    @classmethod
+    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+        chain.breadth  # noqa: B018  (a bare product raises Unsuitable)
+        cost = cls._cost(chain.size, chain.size // 2)
+        return cost._replace(seconds=cost.seconds - 2e-4)  # no order is sought
+
+    @classmethod
+    def plan(cls, chain: AbstractChain) -> Self:
+        seconds = cls._cost(chain.size, chain.size // 2).seconds
+        if seconds + _spent_without_kernels[0] > load_seconds():
+            raise Unsuitable("it is too large for NumPy")
+        sparse = to_sparse(chain)
+        return cls(sparse, None, sparse, sparse.pattern.bandwidth)
+
+    def cost(self) -> Cost:
+        return super().cost()._replace(seconds=super().cost().seconds - 2e-4)

@@ -1,0 +1,138 @@
+"""Multifrontal elimination on the host: of a nested dissection, or of one dense front."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.classes import to_sparse
+from ctmc.errors import Unsuitable
+from ctmc.runtime.memory import require_memory
+from ctmc.solvers.abstract import Cost
+from ctmc.solvers.cpu.abstract import Factors, HostElimination, Vector, load_seconds
+from ctmc.solvers.cpu.threads import serial_blas
+from ctmc.solvers.cpu.tree import Tree, build_tree
+from ctmc.solvers.ordering.separators import Dissected, dissect_chain
+from ctmc.solvers.request import Request
+
+
+class Dissection(HostElimination):
+    """Eliminate small cells first and the separators between them last (George, 1973).
+
+    On a square lattice of n states this takes n^1.5 work and n log n memory.
+    """
+
+    name: ClassVar[str] = "dissection"
+    tree: Any
+
+    @classmethod
+    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+        size, breadth = chain.size, chain.breadth
+        seconds = 1e-3 + size * (6e-7 + 6e-10 * breadth) + 2e-10 * breadth**3
+        return Cost(seconds, 200.0 * size + 16.0 * breadth**2, compile=load_seconds())
+
+    @classmethod
+    def plan(cls, chain: AbstractChain) -> Self:
+        sparse = to_sparse(chain)
+        if sparse.transition_count >= 2**31 - 1:
+            raise Unsuitable("it has more than two billion transitions")
+        return cls(sparse, build_tree(sparse.pattern, cls._dissect(sparse)))
+
+    @staticmethod
+    def _dissect(sparse: Any) -> Dissected:
+        return dissect_chain(sparse)
+
+    def cost(self) -> Cost:
+        return Cost(self.tree.seconds, 8.0 * self.tree.entries, compile=load_seconds())
+
+    def span(self) -> int:
+        return self.tree.span
+
+    def factor(self, scale: Vector, leak: Vector) -> Factors:
+        from ctmc.solvers.cpu.kernels import fronts
+
+        tree: Tree = self.tree
+        needed = leak.itemsize * (tree.entries + float(tree.right_sizes.sum()))
+        require_memory(needed, f"Eliminating {len(leak):,} states")
+        arrays, lefts, rights = self._eliminate(scale, leak, [], keep=True)
+        scratch = np.empty(tree.widest, leak.dtype)
+
+        def rows(b: Vector) -> Vector:
+            x = np.append(b[tree.order], np.zeros(2))
+            fronts.push_rows(arrays, lefts, rights, x, scratch)
+            fronts.recover_rows((0, tree.count), arrays, lefts, x, scratch)
+            return x[tree.position]
+
+        def columns(b: Vector) -> Vector:
+            fronts.solve_columns(arrays, lefts, rights, x := b[tree.order], scratch)
+            return x[tree.position]
+
+        return Factors(rows, columns)
+
+    def sojourns(self, scale: Vector, leak: Vector, sources: list[Vector]) -> list[Vector]:
+        from ctmc.solvers.cpu.kernels import fronts
+
+        tree: Tree = self.tree
+        arrays, lefts, _ = self._eliminate(scale, leak, sources, keep=False)
+
+        def recover(source: int) -> Vector:
+            x = np.zeros(len(leak) + 2, leak.dtype)
+            x[len(leak) + source] = 1
+            fronts.recover_rows((0, tree.count), arrays, lefts, x, np.empty(tree.widest, x.dtype))
+            return x[tree.position]
+
+        return _each(recover, range(len(sources)), tree.threads)
+
+    def _eliminate(
+        self, scale: Vector, leak: Vector, sources: list[Vector], *, keep: bool
+    ) -> tuple[Any, Vector, Vector]:
+        """The tree as the kernels take it, and the left and right blocks."""
+        from ctmc.solvers.cpu.kernels import fronts
+
+        tree: Tree = self.tree
+        ends = np.zeros((3, len(leak)), leak.dtype)
+        for row, values in zip(ends, [leak, *sources], strict=False):
+            values.take(tree.order, out=row)
+        arrays, rates, scale = tree.arrays(keep), self.rows()[2], scale[tree.order]
+        lefts, stack = np.zeros(tree.left_entries, leak.dtype), np.empty(tree.stack, leak.dtype)
+        kept = np.empty(tree.right_sizes.sum() * keep, leak.dtype)
+
+        def eliminate(span: tuple[int, int]) -> None:
+            rights = kept if keep else np.empty(tree.right_sizes[slice(*span)].max(), leak.dtype)
+            scratch = np.empty(fronts.PANEL * tree.widest, leak.dtype)
+            given = arrays, tree.listed, rates, scale, ends, lefts, rights, stack
+            fronts.factor(span, *given, scratch, np.empty(len(leak) + 2, np.int32))
+
+        with serial_blas():
+            for spans in tree.stages:
+                _each(eliminate, spans, tree.threads)
+        for span in tree.large:
+            eliminate(span)
+        return arrays, lefts, kept
+
+
+class GTH(Dissection):
+    """Eliminate all states as one dense front: n³ work and n² memory, for any chain."""
+
+    name: ClassVar[str] = "gth"
+
+    @classmethod
+    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+        chain.breadth  # noqa: B018  (a bare product raises Unsuitable)
+        size = float(chain.size)
+        seconds = 1e-4 + 1.5e-8 * size**2 + 1e-11 * size**3 + 1e-8 * chain.transition_count
+        return Cost(seconds, 8 * size**2 + 24 * chain.transition_count, compile=load_seconds())
+
+    @staticmethod
+    def _dissect(sparse: Any) -> Dissected:
+        whole = np.zeros(sparse.size, np.int32)
+        return Dissected(0, whole, whole)
+
+
+def _each(work: Callable[[Any], Any], items: Any, threads: int) -> list[Any]:
+    if min(threads, len(items)) <= 1:
+        return list(map(work, items))
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(work, items))

@@ -1,0 +1,31 @@
+"""Run kernels side by side. They release the GIL, so Python's own threads serve."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+_BLAS_LOCK = threading.RLock()
+
+
+def thread_count() -> int:
+    """The cores that this process may use, or `NUMBA_NUM_THREADS` if that is fewer."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    given = os.environ.get("NUMBA_NUM_THREADS", "")
+    return max(1, min(cores or 1, int(given) if given.isdecimal() else 16))
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS to one thread. Its own threads slow small products, and compete with ours."""
+    with _BLAS_LOCK, _libraries().limit(limits=1, user_api="blas"):  # the setting is global
+        yield
+
+
+@cache
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

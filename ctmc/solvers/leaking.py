@@ -1,0 +1,159 @@
+"""Solve a chain that leaks: for the time spent in each state, or for what is earned from each.
+
+Hitting problems and absorption come down to this. They share the stationary law's selection and
+underflow certificate. An iteration is accepted on its residual, which here does bound the error.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.classes import to_sparse
+from ctmc.chains.sparse import Chain
+from ctmc.errors import SolveError
+from ctmc.runtime.tracing import Numbers, is_traced
+from ctmc.solvers import certificate
+from ctmc.solvers.abstract import Solver
+from ctmc.solvers.cpu.abstract import HostElimination, HostSolver, Vector, exit_rates
+from ctmc.solvers.derivatives import for_derivatives, frozen, resolve, transposed
+from ctmc.solvers.request import Request
+from ctmc.solvers.selection import candidates
+
+_MOST_REFINEMENTS = 4
+
+
+class BeyondFloat64(SolveError):
+    """An entry of the answer is too large for float64."""
+
+
+def solve_leaking(
+    chain: AbstractChain, leak: Numbers, b: Numbers, request: Request, *, columns: bool = False
+) -> tuple[Numbers, bool]:
+    """Solve x (diag(leak) − Q) = b for b ≥ 0, or (diag(leak) − Q) x = b if `columns`.
+
+    The second value says whether x is accurate entry by entry, as it is after elimination.
+    An iterative answer leaves a residual within `tol` of b: in L1, or for columns in the largest
+    entry. That bounds the error of absorption probabilities, and of mean times relatively.
+    """
+    request = for_derivatives(replace(request, start=None), chain, leak, b)
+    if request.differentiable:
+        solver = next(candidates(frozen(chain), replace(request, entrywise=True)))
+        return _solve_traced(solver, chain, leak, b, request, columns), solver.eliminates
+    leak, b, tried = np.asarray(leak, float), np.asarray(b, float), []
+    for solver in candidates(chain, request):
+        sparse = solver.sparse if isinstance(solver, HostSolver) else to_sparse(chain)
+        with np.errstate(all="ignore"):  # what overflows fails its check
+            exits = exit_rates(sparse) + leak
+            if not solver.eliminates:
+                solve = _inverse(solver, chain, leak, request, columns)
+                x = _refine(solve, sparse, leak, b, request.tol, columns)
+            else:
+                guarded = leak + certificate.UNDERFLOW_LEAK * exits
+                x = (solve := _inverse(solver, chain, guarded, request, columns))(b)
+                if not certificate.certifies(solve, x, exits, columns):
+                    x = _solve_wide(solver, sparse, leak, b, columns)
+        if x is not None:
+            return x, solver.eliminates
+        tried.append(solver.name)
+    remedy = " Try the method 'auto'." * (request.method != "auto")
+    raise SolveError(
+        f"No answer within tol = {request.tol:g} from {', '.join(tried)}: the time to absorption "
+        f"is too long to resolve.{remedy}"
+    )
+
+
+def _inverse(
+    solver: Solver, chain: AbstractChain, leak: Vector, request: Request, columns: bool
+) -> Callable[[Vector], Vector]:
+    if isinstance(solver, HostSolver):
+        return solver.inverse(leak, request)[columns]
+    resolvent = solver.resolvent(chain, leak)
+    return lambda b: np.asarray(
+        transposed(resolvent, jnp.asarray(b)) if columns else resolvent(jnp.asarray(b))
+    )
+
+
+def _refine(
+    solve: Callable[[Vector], Vector],
+    chain: Chain,
+    leak: Vector,
+    b: Vector,
+    tol: float,
+    columns: bool,
+) -> Vector | None:
+    """Add corrections until the residual meets `tol`, or return None.
+
+    A large x cannot leave a small residual once it is rounded. So the residual is that of the exact
+    sum of the corrections, and for columns it is formed from differences of neighbours.
+    """
+    order = np.inf if columns else 1
+    rates = np.asarray(chain.rates)
+    x, residual, allowed = np.zeros(len(b)), b, tol * np.linalg.norm(b, order)
+    for _ in range(_MOST_REFINEMENTS):
+        step = solve(residual)
+        if columns:
+            flows = np.repeat(step, np.diff(chain.pattern.indptr))
+            flows -= step.take(chain.pattern.indices)
+            flows *= rates
+            moved = chain.pattern.matrix(flows) @ np.ones(len(b))
+        else:
+            moved = step * exit_rates(chain) - step @ chain.pattern.matrix(rates)
+        before = np.linalg.norm(residual, order)
+        x, residual = x + step, residual - leak * step - moved
+        if np.linalg.norm(residual, order) <= allowed:
+            return np.maximum(x, 0)
+        if not np.linalg.norm(residual, order) < before / 2:
+            break
+    return None
+
+
+def _solve_wide(solver: Solver, chain: Chain, leak: Vector, b: Vector, columns: bool) -> Any:
+    """The answer in wide numbers, or None if they would take too long. JAX's have no transpose."""
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        others = candidates(chain, Request(backend="numba", entrywise=True))
+        sure = solver if isinstance(solver, HostElimination) else next(others)
+    if not (isinstance(sure, HostElimination) and sure.can_widen()):
+        return None
+    mantissas, exponents = sure.solve_wide(leak, b, columns)
+    if not np.isfinite(mantissas).all():
+        return None
+    if exponents.max() > 1024:
+        raise BeyondFloat64(
+            f"A mean time is about 1e{exponents.max() * np.log10(2):.0f}, which is beyond float64: "
+            "that overflows at 1.8e308."
+        )
+    return np.ldexp(mantissas, np.maximum(exponents, -2000))
+
+
+def _solve_traced(
+    solver: Solver, chain: AbstractChain, leak: Numbers, b: Numbers, request: Request, columns: bool
+) -> Numbers:
+    """The answer with its derivatives, or NaN."""
+
+    def apply(linear: Callable[[Any], Any], x: Any) -> Any:
+        return transposed(linear, jnp.asarray(x)) if columns else linear(jnp.asarray(x))
+
+    values, loss = frozen((chain, leak))
+    if solver.eliminates:
+        exits = values.outflow() + loss
+        extra = certificate.UNDERFLOW_LEAK * exits
+        x = apply(lambda b: resolve(solver, chain, leak + extra, b), b)
+        probed = solver.resolvent(values, loss + extra)
+        good = certificate.certifies(lambda b: apply(probed, b), frozen(x), exits, columns)
+    else:
+        x = apply(lambda b: resolve(solver, chain, leak, b), b)
+        miss = apply(lambda x: x * loss - values.flow(x), frozen(x)) - frozen(b)
+        order = np.inf if columns else 1
+        good = jnp.linalg.norm(miss, order) <= request.tol * jnp.linalg.norm(frozen(b), order)
+        x = jnp.maximum(x, 0)
+    if not is_traced(good) and not good:
+        raise SolveError(
+            f"The method {solver.name} found no answer that can be differentiated: the time to "
+            "absorption is too long to resolve in float64."
+        )
+    return jnp.where(good, x, jnp.nan)

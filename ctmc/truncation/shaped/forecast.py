@@ -1,0 +1,138 @@
+"""Choose the next set of states: those whose weighted mass is forecast to lie above a cut.
+
+Far from its mode, −log π grows about in proportion to the distance, in any direction. So each state
+on the edge is carried outward along its ray from the mode, until the fall that was seen along that
+ray takes it to the cut. Where mass piles up on a face, there is no fall to go by, and the face is
+carried the way its blocked flow leads. The next set is the hull of all these points.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ctmc.chains.points import Points
+from ctmc.truncation.shaped.hull import Cloud, points_in, wrap
+from ctmc.truncation.shaped.seed import Axes
+from ctmc.truncation.shaped.stage import Stage
+from ctmc.truncation.shaped.tails import PILED, SAFETY, Tails
+from ctmc.truncation.shaped.weights import Weights
+
+# These were chosen by timing queues, networks and reactions of one to four variables.
+_GROWTH = {1: 24, 2: 10}  # the most that a set grows in one stage, by its free variables; else 6
+_FREE_STATES = 25_000  # a set may always grow to this size
+_STEEPEST = 1.5  # the highest power of the distance that −log π is taken to grow as
+_FACE = 1e-8  # the part of such a face that is carried outward, by its mass against the most
+_MARGIN = 2
+_DEEPEST = 100.0  # a part that is larger still says only that the law has not begun to fall
+
+
+@np.errstate(all="ignore")
+def forecast(
+    axes: Axes, stage: Stage, tails: Tails, cut: float, kept: Cloud, box: bool
+) -> Points | None:
+    """The next set. It holds the `kept` free coordinates, and is a whole `box` if asked."""
+    points, blocked = stage.points, stage.restriction.blocked
+    inner = stage.presence.copy()
+    inner[blocked.sources] *= 1e-9  # blocked moves pile mass up on the edge
+    centre = axes.cloud(points.at([inner.argmax()]))
+    matters = tails.parts > cut
+    targets = axes.cloud(blocked.where(matters).targets)
+    rays = _rays(axes, stage, centre, matters, np.log(tails.parts[matters] / cut))
+    faces = _faces(axes, stage, tails, matters)
+    # Rays from a mode that is pressed against the edge run along it, and mean little.
+    rays *= _within_reach(axes, stage, tails, cut, targets, rays) * (0.1 if faces else 1)
+    budget = max(_GROWTH.get(len(axes.free), 6) * len(points), _FREE_STATES) / axes.phases
+    # No step is longer than this many times the set's own span, along any axis.
+    spans = np.array([[points.ends[axis] - points.lows[axis]] for axis in axes.free])
+    origins = np.concatenate([targets, *(face for face, _ in faces)], axis=1)
+    steps = np.concatenate([rays, *(step for _, step in faces)], axis=1)
+    lengths = np.abs(steps / spans).max(0, initial=1e-9)
+    longest = min(lengths.max(initial=0), budget * axes.phases / len(points) * 4)
+    while True:
+        reached = origins + steps * np.minimum(longest / lengths, 1)
+        cloud = np.concatenate([kept, targets, axes.clipped(reached)], axis=1)
+        hulls = wrap(cloud, centre[:, 0], box)
+        excess = sum(hull.size for hull in hulls) / budget
+        if excess <= 1 or longest < 0.25:
+            return axes.states(points_in(hulls))
+        longest *= min(excess ** (-1 / len(axes.free)), 0.85)
+
+
+def importance(axes: Axes, stage: Stage, weights: Weights, tails: Tails) -> Any:
+    """What each state of the set would add to the error, if it were on the edge."""
+    columns = stage.points.columns
+    return SAFETY * stage.presence * weights(columns) * tails.lengths[axes.phase(columns)]
+
+
+def heading(axes: Axes, stage: Stage, axis: int, sign: int) -> Any:
+    """The mean blocked flow from the states that are blocked this way, as steps of at most 1."""
+    blocked, columns = stage.restriction.blocked, stage.points.columns
+    facing = blocked.sources[sign * (blocked.targets[axis] - columns[axis][blocked.sources]) > 0]
+    own = blocked.where(np.isin(blocked.sources, facing))
+    steps = axes.cloud(own.targets) - axes.cloud(stage.points.at(own.sources))
+    direction = steps @ (own.rates * stage.presence[own.sources])
+    if not direction[axes.free.index(axis)] * sign > 0:
+        direction = sign * np.equal(axes.free, axis)
+    return direction / np.abs(direction).max()
+
+
+def _rays(axes: Axes, stage: Stage, centre: Cloud, which: Any, depths: Any) -> Cloud:
+    """For some blocked moves, the step along the ray over which log π falls by `depths`.
+
+    A power of the distance is fitted through the centre and two states on the ray, short of the
+    edge. Where they do not fall in turn, the whole fall from the top is taken to be linear.
+    """
+    sources = stage.restriction.blocked.sources[which]
+    columns = stage.points.at(sources)
+    offsets = axes.cloud(columns) - centre
+    distance = np.maximum(np.abs(offsets).max(0, initial=0), 1)
+
+    def at(share: float) -> tuple[Any, Any]:
+        nearer = np.rint(share * offsets)
+        for axis, values in zip(axes.free, centre + nearer, strict=True):
+            columns[axis] = values.astype(np.int64)
+        index = stage.points.find(columns)
+        fall = np.where(index >= 0, np.log(top / stage.presence[index]), np.nan)
+        return fall, np.abs(nearer).max(0, initial=0) / distance
+
+    top = stage.presence.max()
+    (near, inner), (far, outer) = at(0.4), at(0.8)
+    usable = (far >= near - 1e-9) & (outer > inner)
+    power = np.log((far + 1e-9) / (near + 1e-9)) / np.log(outer / inner)
+    power = np.where(usable, np.fmin(np.fmax(power, 1), _STEEPEST), 1)
+    whole = np.log(top / stage.presence[sources])
+    fall = np.where(usable, (far - near) / (outer**power - inner**power), whole)
+    depths = np.minimum(depths, _DEEPEST)
+    return offsets * ((1 + 1.05 * depths / np.maximum(fall, 1e-12)) ** (1 / power) - 1)
+
+
+def _within_reach(
+    axes: Axes, stage: Stage, tails: Tails, cut: float, origins: Cloud, rays: Cloud
+) -> Any:
+    """The share of each ray that stays where the marginals leave room, since one ray is noisy."""
+    room = {-1: axes.cloud(stage.points.lows) - _MARGIN, 1: axes.cloud(stage.points.ends) + _MARGIN}
+    for end in tails.ends:
+        depth = min(math.log(max(end.error / cut, 1)), _DEEPEST)
+        room[end.sign][axes.free.index(end.axis)] += end.sign * end.length * (1.3 * depth + 1)
+    lowest = np.where(room[-1] > 0, room[-1], -np.inf)  # the lattice's own bound only clips a ray
+    allowed = (np.where(rays > 0, room[1][:, None], lowest[:, None]) - origins) / rays
+    return np.where(rays != 0, allowed, 1).min(0, initial=1).clip(0)
+
+
+def _faces(axes: Axes, stage: Stage, tails: Tails, matters: Any) -> list[tuple[Cloud, Cloud]]:
+    """The points of each face on which mass piles up, and the step that carries them outward."""
+    points, blocked, faces = stage.points, stage.restriction.blocked, []
+    rising = {(end.axis, end.sign) for end in tails.ends if end.length == math.inf}
+    for axis in axes.free:
+        step = blocked.targets[axis] - points.columns[axis][blocked.sources]
+        for sign in 1, -1:
+            face = np.unique(blocked.sources[(sign * step > 0) & matters])
+            masses, span = stage.presence[face], points.ends[axis] - points.lows[axis]
+            if len(face) and ((axis, sign) in rising or masses.sum() * span > PILED):
+                cloud = axes.cloud(points.at(face[masses >= _FACE * masses.max()]))
+                margins = _MARGIN * np.eye(len(axes.free))
+                cloud = np.concatenate([cloud + m[:, None] for m in (*margins, *-margins)], axis=1)
+                length = max(3 * span, 64) * heading(axes, stage, axis, sign)
+                faces.append((cloud, np.broadcast_to(length[:, None], cloud.shape)))
+    return faces

@@ -1,0 +1,324 @@
+"""Grow the set of states until the answer no longer depends on it, or show that it never will."""
+
+import itertools
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ctmc.chains.lattice import LatticeRules, Step
+from ctmc.chains.points import Columns, Points
+from ctmc.errors import InsufficientMemoryError, SolveError
+from ctmc.results.result import Result
+from ctmc.runtime.memory import format_bytes, free_host_memory
+from ctmc.solvers.request import Progress, Request
+from ctmc.truncation import look_ahead
+from ctmc.truncation.growth import ROUNDING
+from ctmc.truncation.look_ahead import Profile
+from ctmc.truncation.shaped import seed, wells
+from ctmc.truncation.shaped.forecast import forecast, heading, importance
+from ctmc.truncation.shaped.hull import Cloud, Hull
+from ctmc.truncation.shaped.seed import MOST_STATES, Axes, Start
+from ctmc.truncation.shaped.stage import Stage, solve_stage
+from ctmc.truncation.shaped.tails import End, Tails, judge_tails
+from ctmc.truncation.shaped.weights import Weights, measure_function
+
+_MOST_STAGES = 80
+_ROUGH = 1e-4
+# A set this small is solved in milliseconds, so none of it is dropped.
+_SMALL = 2500
+# A refusal waits until the set is this large, or a variable reaches this far.
+_LARGE, _FAR = 200_000, 4096
+_BYTES_A_STATE = 330  # the peak of a stage on a thin set, measured on queues with two phases
+
+
+class NeedsBox(Exception):
+    """The set has grown so large that a box of this `truncation` is quicker, by its structure."""
+
+    def __init__(self, truncation: int) -> None:
+        self.truncation = truncation
+
+
+class _Record(NamedTuple):
+    """A stage, by the end that lost most."""
+
+    end: End
+    reach: int
+    states: int
+
+
+def follow_mass(lattice: LatticeRules, request: Request, box_beyond: float = math.inf) -> Result:
+    """The stationary law of an unbounded lattice, on the states that hold its weighted mass.
+
+    It is accepted once its tails are within `tol`, it agrees with the law on the set before, and
+    the rules beyond the edge raise no doubt. Past `box_beyond` states, `NeedsBox` is raised.
+    """
+    try:
+        return _Search(lattice, request, box_beyond, holds_start=False).run()
+    except _StartWasTransient:
+        return _Search(lattice, request, box_beyond, holds_start=True).run()
+
+
+class _Search:
+    def __init__(
+        self, lattice: LatticeRules, request: Request, box_beyond: float, *, holds_start: bool
+    ) -> None:
+        self.lattice, self.request, self.box_beyond = lattice, request, box_beyond
+        self.axes, self.tol = Axes(lattice), max(request.tol, ROUNDING)
+        self.functions = [measure_function(lattice, measure) for measure in request.measures]
+        self.start = None if request.initial is None else seed.find_start(lattice, request.initial)
+        self.holds_start = holds_start  # whether the start must stay in the set, being transient
+        self.filled = len(self.axes.free) == 1  # whether the set is a whole box
+        self.depth = 0.0  # how far the cut has been lowered, in log π
+        self.history: list[_Record] = []
+        self.error = math.nan
+        self.doubted: set[str] = set()
+
+    def run(self) -> Result:
+        axes = self.axes
+        self.required = seed.asked_for(axes, self.request.measures)
+        first = np.concatenate([seed.seed(axes, self.start, axes.side), self.required], axis=1)
+        points = axes.states(Hull(first, box=True).points())
+        last, before, settled, amplification = None, math.inf, 0, 3.0 if self.functions else 1.0
+        for _ in range(_MOST_STAGES):
+            assert points is not None
+            stage = self._solve(points, last, amplification)
+            weights = Weights(self.functions, stage.points.columns, stage.pi)
+            tails, amplification = judge_tails(axes, stage, weights), weights.least
+            gap = math.inf if last is None else _disagreement(last, stage, weights)
+            noise = float(stage.result.error + (last.result.error if last else 0))
+            self.error = max(tails.error, gap - noise)
+            more: list[Cloud] = []
+            if self.error <= self.tol:
+                more = self._doubts(stage, weights)
+                if not more:
+                    law = replace(stage.result.law, values=jax.device_put(stage.pi))  # type: ignore[call-arg]
+                    error, truncation = max(tails.error, gap), law.space.truncation  # type: ignore[attr-defined]
+                    return replace(
+                        stage.result, law=law, truncation=truncation, truncation_error=error
+                    )
+            else:
+                self._refuse_if_hopeless(stage, tails)
+            # The cut is lowered until two sets agree, and faster while enough tail does not do it.
+            settled = settled + 1 if tails.error <= self.tol else 0
+            self.depth += min(2.0 * settled, 12)
+            if self.tol < tails.error < _ROUGH and (
+                before < 1e3 * tails.error or tails.error < 1e3 * self.tol
+            ):
+                self.depth += (
+                    min(math.log(tails.error / self.tol), 8) if before < 30 * tails.error else 1
+                )
+            before = max(tails.error, self.tol)
+            if last is None and len(points) <= _SMALL:
+                wider = seed.seed(axes, self.start, axes.side + axes.side // 4)
+                more.append(np.array(list(itertools.product(*wider))).T)
+            points, last = self._next(stage, weights, tails, more), stage
+        raise SolveError(f"{self._reached(stage)} {self._unsettled(stage)} does not settle.")
+
+    def _solve(self, points: Points, last: Stage | None, amplification: float) -> Stage:
+        # An iteration's error in norm must stay below what the smallest measure can bear.
+        tol = self.request.tol / (4 * amplification)
+        request = replace(self.request, tol=max(tol, 1e-13), entrywise=tol < 1e-14)
+        if (report := request.progress) is not None:
+
+            def relay(progress: Progress) -> None:
+                error = progress.error if progress.iterations else min(self.error, 2.0)
+                report(progress._replace(error=error))
+
+            request = replace(request, progress=relay)
+        start = self.start
+        # Once the start is known to lead to the mode and back, the mode serves in its place.
+        dropped = start is not None and (points.find(start.columns) < 0).any()
+        if dropped:
+            assert last is not None
+            start = Start(last.mode, np.ones(1))
+        try:
+            stage = solve_stage(self.lattice, points, start, last, request, whole=self.filled)
+        except InsufficientMemoryError as shortage:
+            raise InsufficientMemoryError(f"{self._reached(last)} {shortage}".strip()) from None
+        if dropped and stage.escape is not None and not self.holds_start:
+            raise _StartWasTransient
+        return stage
+
+    def _next(
+        self, stage: Stage, weights: Weights, tails: Tails, more: list[Cloud]
+    ) -> Points | None:
+        axes, points = self.axes, stage.points
+        dimensions = len(axes.free)
+        edge_states = 2 * dimensions * (len(points) / axes.phases) ** (1 - 1 / dimensions)
+        cut = max(self.tol / (3 * edge_states * axes.phases) * math.exp(-self.depth), 1e-300)
+        kept: Any = slice(None)
+        if len(points) > (_SMALL if dimensions > 1 else _LARGE):
+            matters = importance(axes, stage, weights, tails)
+            if not self.filled and wells.has_wells(stage, matters, cut):
+                self.filled = True
+                more = [*more, np.zeros((dimensions, 1))]
+            # A second well that is rising at the edge needs the way that leads to it.
+            unlikely = any(e.length == math.inf and matters[e.source] < 1 for e in tails.ends)
+            if not (unlikely or more or self.holds_start or (self.filled and dimensions > 1)):
+                # A law that is still far off may have its mass in the wrong place.
+                kept = np.flatnonzero(matters > cut * (1e-8 if tails.error > _ROUGH else 1))
+                kept = np.append(kept, stage.presence.argmax())
+        columns = points.at(kept)
+        own = axes.cloud(
+            [np.array([c.min(), c.max()]) for c in columns] if self.filled else columns
+        )
+        if self.start and (self.holds_start or stage.escape is not None):
+            more = [*more, axes.cloud(self.start.columns)]
+        cloud = np.concatenate([own, self.required, *more], axis=1)
+        try:
+            return forecast(axes, stage, tails, cut, cloud, self.filled)
+        except InsufficientMemoryError as shortage:
+            raise InsufficientMemoryError(f"{self._reached(stage)} {shortage}") from None
+
+    def _doubts(self, stage: Stage, weights: Weights) -> list[Cloud]:
+        """Corners of a box that must be solved before this stage is believed, if there is one."""
+        axes, points = self.axes, stage.points
+        if not len(stage.restriction.blocked.sources):
+            return []
+        noise = 1e-250 if stage.result.entrywise else 100 * float(stage.result.error)
+        corner, reason = [points.ends[axis] - 1 for axis in axes.free], ""
+        for number, axis in enumerate(axes.free):
+            name = axes.names[axis]
+            if axes.sizes[axis]:
+                continue
+            ahead = look_ahead.look_along(self.lattice, _profile(stage, axis), noise)
+            ahead.refuse_if_explosive()
+            rise = ahead.next_rise(self.tol, weights)
+            # The look-ahead already forced this place and found no mass, so don't repeat it.
+            if rise and (name not in self.doubted or len(axes.names) == 1):
+                self.doubted.add(name)
+                corner[number] = 2 * rise
+                reason = f"it would rise again near {name} = {rise:,}. The chain may be unstable"
+        searched = (
+            not reason and len(axes.free) > 1 and not (self.start and _conserves(self.lattice))
+        )
+        if searched and (well := wells.distant_well(axes, stage)) is not None:
+            corner = [max(int(1.5 * x[0]) + 8, top) for x, top in zip(well, corner, strict=True)]
+            place = ", ".join(
+                f"{axes.names[a]} = {x[0]:,}" for a, x in zip(axes.free, well, strict=True)
+            )
+            reason = f"the chain also comes to rest near {place}"
+        if not reason:
+            return []
+        if math.prod(corner) * axes.phases > MOST_STATES:
+            raise SolveError(
+                f"The law has died out by {_listed(stage)}, but the rates change further out, so "
+                f"that {reason}. To leave that part out, fix the truncation."
+            )
+        self.filled = True
+        return [axes.clipped(np.array([[0.0, top] for top in corner]))]
+
+    def _refuse_if_hopeless(self, stage: Stage, tails: Tails) -> None:
+        axes, points = self.axes, stage.points
+        outward = [end for end in tails.ends if end.sign > 0 and not axes.sizes[end.axis]]
+        if not outward:
+            return
+        end = max(outward, key=lambda end: (end.error, end.length))
+        now = _Record(end, points.ends[end.axis], len(points))
+        past = [r for r in self.history if r.end.axis == end.axis and 2 * r.reach <= now.reach]
+        self.history.append(now)
+        if end.error <= self.tol or not past:
+            return
+        name, before = axes.names[end.axis], past[-1]
+        level = min(end.length / now.reach, before.end.length / before.reach) > 1e6
+        if (level or stage.escape) and (now.reach >= _FAR or now.states >= _LARGE):
+            direction = np.zeros(len(axes.names))
+            direction[axes.free] = heading(axes, stage, end.axis, end.sign)
+            ahead = look_ahead.look_along(self.lattice, _profile(stage, end.axis), 0.0, direction)
+            if ahead.never_turns_back():
+                if stage.escape:
+                    raise SolveError(
+                        f"From this start, {name} grows for ever with a probability of about "
+                        f"{stage.escape:.3g}, so the chain is unstable and has no long-run law."
+                    )
+                raise SolveError(look_ahead.unstable(name, now.reach))
+        if end.length == math.inf:
+            return
+        # A geometric tail keeps its length of decay, and a heavy one has it grow with the distance.
+        heavy = end.length / now.reach > 0.7 * before.end.length / before.reach and not level
+        excess, growth = (
+            math.log(min(end.error, 1e300) / self.tol),
+            math.log(now.reach / before.reach),
+        )
+        stretch = 1 + end.length * min(excess, 10 - math.log(self.tol)) / now.reach
+        if now.states > self.box_beyond:
+            raise NeedsBox(int(now.reach * min(stretch, 8)))
+        if heavy:
+            power = math.log(min(before.end.error, 1e300) / min(end.error, 1e300)) / growth
+            stretch = math.exp(min(excess / max(power, 1e-3), 60))
+        dimensions = np.clip(math.log(now.states / before.states) / growth, 1, len(axes.free))
+        needed = now.states * stretch**dimensions
+        shrinking = end.length < 0.9 * before.end.length
+        if now.states < _LARGE or shrinking or needed * _BYTES_A_STATE <= free_host_memory():
+            return
+        advice = "Fix the truncation and read truncation_error"
+        advice += ", or use a looser tol." if self.error < 1e-2 else "."
+        if heavy:
+            raise SolveError(
+                f"{self._reached(stage)} {name} does not settle: its tail is heavy, so the error "
+                f"shrinks too slowly, or a measure is infinite. {advice}"
+            )
+        raise InsufficientMemoryError(
+            f"{self._reached(stage)} The tail of {name} is so long that about {needed:.0e} states "
+            f"are needed, or {format_bytes(needed * _BYTES_A_STATE)} of memory. {advice}"
+        )
+
+    def _reached(self, stage: Stage | None) -> str:
+        if stage is None:
+            return ""
+        where = f"On {len(stage.points):,} states, with {_listed(stage)},"
+        if self.error <= self.tol:
+            return f"{where} the law could not be checked against a larger set."
+        return f"{where} the error is {min(self.error, 2):.1e}, above tol = {self.request.tol:g}."
+
+    def _unsettled(self, stage: Stage) -> str:
+        return self.axes.names[self.history[-1].end.axis] if self.history else "The law"
+
+
+class _StartWasTransient(Exception):
+    """The start was dropped from the set, and then proved to matter."""
+
+
+def _disagreement(last: Stage, stage: Stage, weights: Weights) -> float:
+    """How far two laws differ on the states that they share, in L1 or relatively in a measure.
+
+    Each is first scaled to a total of 1 there. What lies outside is a tail, which is judged apart.
+    """
+    index = stage.points.find(last.points.columns)
+    before = last.pi if (shared := index >= 0).all() else last.pi[shared]
+    index = index[shared]
+    now = stage.pi[index]
+    if min(now.sum(), before.sum()) < 0.5:
+        return 2.0
+    change = now / now.sum() - before / before.sum()
+    gaps = [float(np.abs(change).sum())]
+    for values, scale in zip(weights.values, weights.scales, strict=True):
+        common = values[index]
+        seen = now @ np.abs(common) >= 0.5 * scale
+        gaps.append(abs(float(change @ common)) / scale if seen else 2.0)
+    return max(gaps)
+
+
+def _profile(stage: Stage, axis: int) -> Profile:
+    column = stage.points.columns[axis]
+
+    def slab(value: int) -> tuple[Columns, Any]:
+        states = np.flatnonzero(column == value)
+        return stage.points.at(states), stage.presence[states]
+
+    return Profile(axis, np.bincount(column, stage.presence), slab)
+
+
+def _conserves(lattice: LatticeRules) -> bool:
+    """Whether the steps leave some sum of the variables alone. Jumps are taken to."""
+    names = list(dict(lattice.variables))
+    steps = [dict(rule.changes) for rule in lattice.rules if isinstance(rule, Step)]
+    table = np.array([[step.get(name, 0) for name in names] for step in steps] or [[0]])
+    return bool(np.linalg.matrix_rank(table) < len(names))
+
+
+def _listed(stage: Stage) -> str:
+    return ", ".join(f"{name} < {bound:,}" for name, bound in stage.result.extents.items())

@@ -1,0 +1,158 @@
+"""Solve a lattice on one set of states, with the moves out of it blocked."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctmc.chains.abstract import Indices
+from ctmc.chains.classes import Classes, closed_classes, reachable, renumbered
+from ctmc.chains.lattice import LatticeRules
+from ctmc.chains.pattern import Pattern
+from ctmc.chains.points import Columns, Points
+from ctmc.chains.subset import LatticeSubset, Restriction, annotated, restrict_rules
+from ctmc.results.result import Result
+from ctmc.results.subset_law import SubsetLaw
+from ctmc.solvers.acceptance import solve_one_class
+from ctmc.solvers.leaking import solve_leaking
+from ctmc.solvers.reducible import solve_chain
+from ctmc.solvers.request import Request
+from ctmc.truncation.shaped.seed import Start
+
+
+class Stage(NamedTuple):
+    """A solved set. `presence` is π, plus the mean number of visits to each transient state."""
+
+    result: Result
+    restriction: Restriction
+    pi: NDArray[np.float64]
+    presence: NDArray[np.float64]
+    escape: float | None
+    """The probability of leaving the set before settling, if the start is transient."""
+
+    @property
+    def points(self) -> Points:
+        return self.restriction.points
+
+    @property
+    def mode(self) -> Columns:
+        return self.points.at([self.presence.argmax()])
+
+
+def solve_stage(
+    lattice: LatticeRules,
+    points: Points,
+    start: Start | None,
+    last: Stage | None,
+    request: Request,
+    *,
+    whole: bool,
+) -> Stage:
+    """The law on those of the points that the start can reach, from the last law as a guess.
+
+    With no start, a `whole` box must have one closed class. Any other set may have islands, so the
+    last mode serves as its start.
+    """
+    restriction = restrict_rules(lattice, points)
+    least = max(
+        end for end, (_, size) in zip(points.ends, lattice.variables, strict=True) if not size
+    )
+    classes = closed_classes(restriction.chain)
+    if not classes.irreducible:
+        known = last.mode if last else start.columns if start else points.at([0])
+        anchor = max(int(points.find(known)[0]), 0)
+        restriction, classes = _without_traps(restriction, classes, anchor)
+        if start is not None or not (whole or last is None):
+            origins = points.find(start.columns) if start else np.array([anchor])
+            live = reachable(restriction.chain, origins)
+            if not live.all():
+                restriction = restriction.on(np.flatnonzero(live))
+                classes = closed_classes(restriction.chain)
+    restriction.check()
+    points, chain = restriction.points, restriction.chain
+    guess = None if last is None else _carried(last, points)
+    initial = None
+    if start is not None:
+        initial = np.bincount(points.find(start.columns), start.probabilities, len(points))
+    request = replace(request, start=guess, initial=initial)
+
+    if classes.irreducible:
+        result = solve_one_class(chain, request)
+        pi = np.asarray(result.values)
+    elif classes.number == 1:
+        members, pi = np.flatnonzero(classes.of_state == 0), np.zeros(len(points))
+        within = None if guess is None else guess[members]
+        result = solve_one_class(restriction.on(members).chain, replace(request, start=within))
+        pi[members] = result.values
+    else:
+        result = solve_chain(chain, replace(request, start=None))
+        pi = np.asarray(result.values)
+    presence, escape = pi, None
+    if initial is not None and initial[classes.of_state < 0].any():
+        visits, escape = _visits(restriction, classes.of_state < 0, initial, request)
+        presence = pi + visits
+    assert isinstance(chain.space, LatticeSubset)
+    law = SubsetLaw(pi, annotated(lattice, replace(chain.space, least=least)))
+    return Stage(replace(result, law=law, states=len(points)), restriction, pi, presence, escape)
+
+
+def _carried(last: Stage, points: Points) -> NDArray[np.float64] | None:
+    """The last law on the new set."""
+    index, guess = points.find(last.points.columns), np.zeros(len(points) + 1)
+    guess[index] = last.pi
+    return guess[:-1] if guess[:-1].any() else None
+
+
+def _without_traps(
+    restriction: Restriction, classes: Classes, anchor: int
+) -> tuple[Restriction, Classes]:
+    """Send the blocked moves of each trap to the anchor, a state that holds mass.
+
+    A trap is a class that is closed only because it lies flat against the edge: some blocked move
+    changes a variable that is constant on it. It would swallow the whole law at any size.
+    """
+    sources, _, targets = restriction.blocked
+    owner, closed = classes.of_state[sources], np.flatnonzero(classes.of_state >= 0)
+    is_trap = np.zeros(classes.number + 1, bool)  # the last entry is for transient states
+    for column, target in zip(restriction.points.columns, targets, strict=True):
+        low, high = np.full(classes.number + 1, column.max()), np.zeros(classes.number + 1, int)
+        np.minimum.at(low, classes.of_state[closed], column[closed])
+        np.maximum.at(high, classes.of_state[closed], column[closed])
+        is_trap[owner[(low == high)[owner] & (target != column[sources])]] = True
+    is_trap[[-1, classes.of_state[anchor]]] = False
+    if not (sent := is_trap[owner]).any():
+        return restriction, classes
+    redirected = _redirected(restriction, sent, anchor)
+    return redirected, closed_classes(redirected.chain)
+
+
+def _redirected(restriction: Restriction, sent: Any, anchor: int) -> Restriction:
+    """Send some of the blocked moves to the anchor. They still count as blocked."""
+    from scipy.sparse import csr_array
+
+    chain, blocked = restriction.chain, restriction.blocked
+    moves = blocked.where(sent & (blocked.sources != anchor))
+    if not len(moves.sources):
+        return restriction
+    index = chain.pattern.indices.dtype
+    ends = moves.sources.astype(index), np.full(len(moves.sources), anchor, index)
+    rows = chain.pattern.matrix(chain.rates) + csr_array((moves.rates, ends), (chain.size,) * 2)
+    pattern = Pattern(rows.indptr, rows.indices)
+    return restriction._replace(chain=replace(chain, pattern=pattern, rates=rows.data))
+
+
+def _visits(
+    restriction: Restriction, transient: Any, initial: Any, request: Request
+) -> tuple[NDArray[np.float64], float]:
+    """The mean number of visits to each transient state, and the probability of leaving the set."""
+    chain, blocked = restriction.chain, restriction.blocked
+    states: Indices = np.flatnonzero(transient)
+    rates = chain.pattern.matrix(chain.rates)
+    lost = np.bincount(blocked.sources, blocked.rates, chain.size)[states]
+    leak = lost + (rates @ (1.0 * ~transient))[states]
+    rough = replace(request, tol=1e-12, progress=None, initial=None)
+    time = solve_leaking(renumbered(chain, states), leak, initial[states], rough)[0]
+    visits = np.zeros(chain.size)
+    visits[states] = time * (lost + (rates @ np.ones(chain.size))[states])
+    return visits, float(time @ lost)

@@ -1,0 +1,83 @@
+"""Notice a law with several wells, whose weights rest on the unlikely states between them."""
+
+from typing import Any
+
+import numpy as np
+
+from ctmc.chains.classes import renumbered
+from ctmc.chains.points import Columns
+from ctmc.truncation.look_ahead import speeds
+from ctmc.truncation.shaped.seed import Axes
+from ctmc.truncation.shaped.stage import Stage
+
+# A peak that stands this far above a level, in log π, is a well and not a ripple.
+_DEEP = 6.0
+_WALKERS, _STEPS, _PHASES = 48, 32, 4
+
+
+@np.errstate(all="ignore")
+def has_wells(stage: Stage, importance: Any, cut: float) -> bool:
+    """Whether the states above some level fall into parts that each have a high peak."""
+    chain = stage.restriction.chain
+    indptr, indices = chain.pattern.indptr, chain.pattern.indices
+    if not len(indices):
+        return False
+    # A state that is soon left joins its neighbours by its flow, however unlikely it is.
+    exits = chain.pattern.matrix(chain.rates) @ np.ones(chain.size)
+    height = np.log(importance * np.fmax(exits / (stage.pi @ exits), 1) / cut)
+    around = np.maximum.reduceat(np.append(height.take(indices), -np.inf), indptr[:-1])
+    around[stage.restriction.blocked.sources] = np.inf  # mass that piles on the edge is no well
+    peaks = np.flatnonzero((height > _DEEP) & (height >= around))
+    if len(peaks) < 2:
+        return False
+    from scipy.sparse.csgraph import connected_components
+
+    for level in np.linspace(0, height.max(), 3, endpoint=False):
+        high = peaks[height[peaks] > level + _DEEP]
+        if len(high) > 1:
+            above = np.flatnonzero(height > level)
+            parts = connected_components(renumbered(chain, above).pattern.matrix())[1]
+            if np.ptp(parts[np.searchsorted(above, high)]):
+                return True
+    return False
+
+
+@np.errstate(all="ignore")
+def distant_well(axes: Axes, stage: Stage) -> Columns | None:
+    """The free coordinates of a point outside the set where the drift comes to rest, if any.
+
+    Walkers start all over a cube twice as wide as the set, and follow the sign of the drift in ever
+    shorter steps. The drift is averaged over the likeliest phases.
+    """
+    points, random = stage.points, np.random.default_rng(0)
+    phase = axes.phase(points.columns)
+    masses = np.bincount(phase, stage.pi)
+    likely = np.argsort(masses)[-_PHASES:]
+    examples = points.at([np.argmax(phase == number) for number in likely])
+    tops = np.array([[min(2 * max(points.ends), (axes.sizes[a] or 2**60) - 1)] for a in axes.free])
+    spread = random.random((len(axes.free), _WALKERS))
+    place = np.where(random.random(spread.shape) < 0.5, 1 + spread * (tops - 1), tops**spread)
+
+    def drift(place: Any) -> Any:
+        columns = [np.tile(column, place.shape[1]) for column in examples]
+        for axis, values in zip(axes.free, np.rint(place).astype(np.int64), strict=True):
+            columns[axis] = values.repeat(len(likely))
+        both = speeds(axes.lattice, columns, axes.free)
+        up, down = both.reshape(*both.shape[:2], -1, len(likely)) @ masses[likely]
+        return (up - down) / (up + down)
+
+    for size in np.geomspace(0.8, 0.1, _STEPS):
+        place = np.clip((place + 2) * np.exp(size * np.nan_to_num(drift(place))) - 2, 0, tops)
+    free = np.rint(place).astype(np.int64)
+    resting = np.ones(_WALKERS, bool)
+    for number in range(len(free)):
+        shift = (np.arange(len(free)) == number)[:, None] * (2 + free // 8)
+        above, below = (drift(np.maximum(free + sign * shift, 0))[number] for sign in (1, -1))
+        resting &= (above < 0) & ((below > 0) | (free[number] < shift[number]))
+    for walker in np.flatnonzero(resting):
+        columns = list(examples)
+        for axis, value in zip(axes.free, free[:, walker], strict=True):
+            columns[axis] = np.full(len(likely), value)
+        if (points.find(columns) < 0).all():
+            return list(free[:, [walker]])
+    return None

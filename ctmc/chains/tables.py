@@ -30,7 +30,9 @@ class Table(NamedTuple):
 
 def is_table(matrix: Any) -> bool:
     """Whether a matrix carries labels."""
-    return is_labelled(matrix) or hasattr(matrix, "is_directed")
+    if hasattr(matrix, "tocsr"):  # SciPy's DOK format is a dict too
+        return False
+    return is_labelled(matrix) or hasattr(matrix, "is_directed") or _is_like_frame(matrix)
 
 
 def read_table(matrix: Any, kind: str) -> Table:
@@ -39,6 +41,9 @@ def read_table(matrix: Any, kind: str) -> Table:
         return _from_graph(matrix, kind)
     if is_pandas(matrix) and matrix.ndim == 2:
         return _from_frame(matrix, kind)
+    if _is_like_frame(matrix):
+        labels = list(matrix.index)
+        return Table(np.asarray(matrix[labels]), labels, np.zeros(len(labels), bool))
     labels, values, levels = labelled(matrix)
     if all(map(is_labelled, values)):
         rows = zip(labels, map(labelled, values), strict=True)
@@ -224,6 +229,12 @@ def _number(cell: Any) -> float:
 def _is_missing(value: Any) -> bool:
     nan = isinstance(value, float | np.floating) and np.isnan(value)
     return bool(nan) or value is None or type(value).__name__ in ("NAType", "NaTType")
+
+
+def _is_like_frame(matrix: Any) -> bool:
+    """Whether another library's frame has the same labels on its rows and its columns."""
+    sides = [getattr(matrix, side, None) for side in ("index", "columns")]
+    return all(map(np.iterable, sides)) and set(matrix.index) == set(matrix.columns)
 
 
 def _is_made_up(index: Any) -> bool:

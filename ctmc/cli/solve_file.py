@@ -209,7 +209,7 @@ def _most_likely(result: Result) -> dict[str, float]:
 
     if not hasattr(result, "space"):
         return {}
-    pi = result.space.flatten(np.asarray(result.pi))
+    _, pi = result.kept()
     least = np.partition(pi, -_MOST_LIKELY)[-_MOST_LIKELY] if len(pi) > _MOST_LIKELY else 0
     states = np.flatnonzero((pi >= least) & (pi > 0))
     states = states[np.argsort(-pi[states], kind="stable")[:_MOST_LIKELY]]

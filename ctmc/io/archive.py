@@ -11,16 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.chains.space import StateSpace
+from ctmc.chains.subset import LatticeSubset
 from ctmc.errors import InputError
 from ctmc.io.arrays import Arrays, damaged, from_archive
 from ctmc.io.contents import Contents
+from ctmc.io.subset_files import has_modest_box, in_box, restore_subset
 from ctmc.results.law import Measure
 from ctmc.results.result import Result
 from ctmc.results.state_law import DiscreteLaw, StateLaw
 from ctmc.runtime.tracing import Scalar
 
 VERSION_KEY = "format_version"
-VERSION = 1
+# Version 2 lists the kept states of a lattice. It is written only where version 1 would be huge.
+VERSION, LISTED_VERSION = 1, 2
 
 _ANNOTATIONS = ("variables", "labels", "rewards")
 _DIAGNOSTICS = (
@@ -64,14 +67,23 @@ class SavedLaw(DiscreteLaw):
 def write_result(file: IO[bytes], result: Result, pi: NDArray[Any], space: StateSpace) -> None:
     """Write a result. NumPy streams each array into the archive, a few megabytes at a time."""
     diagnostics = {name: getattr(result, name) for name in _DIAGNOSTICS + _OPTIONAL}
+    version = VERSION
+    lattice: dict[str, Any] = {}
+    if isinstance(space, LatticeSubset):
+        lattice["sizes"] = np.array([size or 0 for size in space.sizes])
+        if has_modest_box(space):
+            pi, space = in_box(pi, space)
+        else:
+            version = LISTED_VERSION
     np.savez(
         file,
-        format_version=VERSION,
+        format_version=version,
         pi=pi,
         parameters=_json(result.parameters),
         measures=_json(result.measures),
         diagnostics=_json(diagnostics),
         truncated_axes=np.array(space.truncated, int),
+        **lattice,
         **_space_arrays(space),
     )
 
@@ -95,10 +107,10 @@ def write_chain(file: IO[bytes], matrix: Any, kind: str, space: StateSpace) -> N
 def restore(path: Path, arrays: Arrays) -> Contents | Result:
     """What `write_result` or `write_chain` wrote."""
     with damaged(path, "ctmc archive"):
-        if int(arrays[VERSION_KEY]) != VERSION:
+        if int(arrays[VERSION_KEY]) not in (VERSION, LISTED_VERSION):
             raise InputError(
-                f"{path} has format version {arrays[VERSION_KEY]}, but this ctmc reads version "
-                f"{VERSION}. Upgrade ctmc."
+                f"{path} has format version {arrays[VERSION_KEY]}, but this ctmc reads versions "
+                f"up to {LISTED_VERSION}. Upgrade ctmc."
             )
         if "pi" in arrays:
             return _restore_result(arrays)
@@ -124,8 +136,15 @@ def _restore_result(arrays: Arrays) -> Result:
     )
     known = {name: _tuples(diagnostics[name]) for name in _DIAGNOSTICS}
     known |= {name: _tuples(diagnostics[name]) for name in _OPTIONAL if name in diagnostics}
+    law: DiscreteLaw
+    if "sizes" in arrays:
+        law = restore_subset(pi, space, arrays["sizes"].tolist(), int(known["truncation"]))
+    elif known["model"]:
+        law = SavedLaw(pi, space, tuple(measures.items()))
+    else:
+        law = StateLaw(pi, space)
     return Result(
-        SavedLaw(pi, space, tuple(measures.items())) if known["model"] else StateLaw(pi, space),
+        law,
         settings=tuple((name, _tuples(value)) for name, value in parameters.items()),
         asked=tuple(measures),
         **known,

@@ -16,11 +16,13 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice import LatticeRules
 from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import Chain, as_sparse
+from ctmc.chains.subset import LatticeSubset
 from ctmc.errors import InputError, Unsuitable
 from ctmc.io import archive, writers
 from ctmc.io.atomic import atomic_write, check_writable
 from ctmc.io.beside import annotation_files, split_name
 from ctmc.io.packing import write_packed
+from ctmc.io.subset_files import write_box
 from ctmc.results.result import Result
 from ctmc.results.state_law import DiscreteLaw
 from ctmc.runtime import checks
@@ -101,10 +103,12 @@ def _save_result(path: Path, extension: str, result: Result) -> None:
         _write_text({path: _table(pi, space)})
         return
     with atomic_write(path) as file:
-        if extension == ".npy":
-            np.save(file, pi, allow_pickle=False)
-        else:
+        if extension == ".npz":
             archive.write_result(file, result, pi, space)
+        elif isinstance(space, LatticeSubset):
+            write_box(file, path, pi, space)
+        else:
+            np.save(file, pi, allow_pickle=False)
 
 
 def _probabilities(result: Result) -> tuple[NDArray[Any], StateSpace]:
@@ -128,8 +132,11 @@ def _table(pi: NDArray[Any], space: StateSpace) -> Iterator[str]:
     columns = {name: np.broadcast_to(v, space.shape) for name, v in space.variables.items()}
     named = space.names is not None or not columns
     yield _csv([["state"] * named + [*map(_as_text, columns), "probability"]])
+    # A subset is held with its longest axis slowest, but its rows are listed as a box's are.
+    order = np.lexsort([*columns.values()][::-1]) if isinstance(space, LatticeSubset) else None
     for first in range(0, space.size, _ROWS):
         states = np.arange(first, min(first + _ROWS, space.size))
+        states = states if order is None else order[states]
         places = np.unravel_index(states if space.cells is None else space.cells[states], pi.shape)
         block: list[Any] = [states if space.names is None else space.names[states]] * named
         block += [*(column[places] for column in columns.values()), pi[places]]

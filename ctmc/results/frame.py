@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ctmc.chains.subset import LatticeSubset
 from ctmc.errors import InputError
 
 
@@ -27,5 +28,6 @@ def law_frame(law: Any) -> Any:
         labels = list(space.state_labels())
         return frame.set_axis(pandas.Index(labels, name="state", tupleize_cols=False))
     if columns and "probability" not in columns and not frame.duplicated(list(columns)).any():
-        return frame.set_index(list(columns))
+        frame = frame.set_index(list(columns))
+        return frame.sort_index() if isinstance(space, LatticeSubset) else frame
     return frame

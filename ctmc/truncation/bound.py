@@ -16,8 +16,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.chains.classes import reachable
+from ctmc.chains.points import Points, joined
 from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import assemble
+from ctmc.chains.subset import read_point, values_at
 from ctmc.errors import InputError, SolveError
 from ctmc.results.law import Measure
 from ctmc.results.result import Result
@@ -25,17 +27,10 @@ from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.leaking import solve_leaking
 from ctmc.solvers.request import Request
-from ctmc.truncation.drift import (
-    Floats,
-    StateSet,
-    box_states,
-    index_of,
-    keeps_growing,
-    samples_beyond,
-)
+from ctmc.truncation.drift import DriftSet, box_columns, keeps_growing, samples_beyond
 from ctmc.truncation.lattice import Lattice
 from ctmc.truncation.model import Model
-from ctmc.truncation.rule_values import is_state, name_first, read_state, values_at
+from ctmc.truncation.state_set import Floats
 
 # With twice the scale that the samples need, the drift also holds on the outer part of the set. The
 # states where it fails then lie well inside, and return to z before they leave.
@@ -52,10 +47,10 @@ ROUNDING = 2e-14
 class _TooSmall(Exception):
     """The set must hold the states `where` of `points`, for the reason given."""
 
-    def __init__(self, reason: str, points: StateSet, where: NDArray[np.bool_]) -> None:
+    def __init__(self, reason: str, points: DriftSet, where: NDArray[np.bool_]) -> None:
         super().__init__(reason)
         self.extents = {
-            name: size or int(1.25 * points.states[name][where].max()) + 8
+            name: size or int(1.25 * points.variables[name][where].max()) + 8
             for name, size in points.lattice.variables
         }
 
@@ -90,12 +85,12 @@ def with_bound(model: Model, result: Result, request: Request) -> Result:
             f"on average far out, such as lyapunov=lambda {names}: {names.replace(',', ' +')}."
         )
     states, pi = result.kept()
-    kept = StateSet(
-        lattice, {name: states[name].astype(np.int64) for name in dict(lattice.variables)}
-    )
+    solved = [states[name].astype(np.int64) for name in dict(lattice.variables)]
+    kept = DriftSet(lattice, Points(solved).columns)
     for attempt in range(_MOST_ENLARGEMENTS + 1):
         try:
-            return _bounded(result, kept, np.pad(pi, (0, kept.count - len(pi))), request)
+            law = np.bincount(kept.points.find(solved), pi, kept.count)
+            return _bounded(result, kept, law, request)
         except _TooSmall as lack:
             if attempt == _MOST_ENLARGEMENTS:
                 raise InputError(
@@ -111,7 +106,7 @@ def with_bound(model: Model, result: Result, request: Request) -> Result:
     raise AssertionError("unreachable")
 
 
-def _bounded(result: Result, kept: StateSet, pi: Floats, request: Request) -> Result:
+def _bounded(result: Result, kept: DriftSet, pi: Floats, request: Request) -> Result:
     beyond = samples_beyond(kept)
     condition = _foster(kept, beyond)
     cycle = _Cycle.solve(kept, int(pi.argmax()), condition, request)
@@ -152,11 +147,11 @@ def _bounded(result: Result, kept: StateSet, pi: Floats, request: Request) -> Re
     )
 
 
-def _foster(kept: StateSet, beyond: StateSet) -> _Condition:
+def _foster(kept: DriftSet, beyond: DriftSet) -> _Condition:
     """The condition for r = 1, or the reason why there is none."""
     if (wrong := ~np.isfinite(kept.lyapunov[0] + sum(kept.lyapunov[1]))).any():
         raise InputError(
-            f"The Lyapunov function fails: it is not finite at {name_first(kept.states, wrong)}, "
+            f"The Lyapunov function fails: it is not finite at {kept.name(wrong)}, "
             "or after a move from there."
         )
     needed = beyond.scale_needed(1.0, 1)
@@ -168,11 +163,11 @@ def _foster(kept: StateSet, beyond: StateSet) -> _Condition:
             nearest = failing & (distance == distance[failing].min())
             raise InputError(
                 "The Lyapunov function fails: its drift is not negative in state "
-                f"{name_first(beyond.states, nearest)}, nor as far out as "
-                f"{name_first(beyond.states, failing & (distance == furthest))}. It must fall on "
+                f"{beyond.name(nearest)}, nor as far out as "
+                f"{beyond.name(failing & (distance == furthest))}. It must fall on "
                 "average in all but finitely many states."
             )
-        state = name_first(beyond.states, failing & (distance == furthest))
+        state = beyond.name(failing & (distance == furthest))
         raise _TooSmall(f"the drift is not negative in {state}, beyond it", beyond, failing)
     if keeps_growing(needed, distance):
         raise InputError(
@@ -188,7 +183,7 @@ def _foster(kept: StateSet, beyond: StateSet) -> _Condition:
     return _condition(1.0, 1, needed, kept)
 
 
-def _covering(reward: Any, kept: StateSet, beyond: StateSet) -> _Condition | None:
+def _covering(reward: Any, kept: DriftSet, beyond: DriftSet) -> _Condition | None:
     """A condition for a reward, from the lowest power of the function that meets one."""
     for power in range(1, _HIGHEST_POWER + 1):
         needed = beyond.scale_needed(reward, power)
@@ -197,7 +192,7 @@ def _covering(reward: Any, kept: StateSet, beyond: StateSet) -> _Condition | Non
     return None
 
 
-def _condition(reward: Any, power: int, needed: Floats, kept: StateSet) -> _Condition:
+def _condition(reward: Any, power: int, needed: Floats, kept: DriftSet) -> _Condition:
     scale = _SPARE_SCALE * float(np.nanmax(needed, initial=0.0))
     return _Condition(scale, power, ~(kept.scale_needed(reward, power) <= scale))
 
@@ -206,7 +201,7 @@ def _condition(reward: Any, power: int, needed: Floats, kept: StateSet) -> _Cond
 class _Cycle:
     """The chain from z until it returns to z or leaves the set."""
 
-    kept: StateSet
+    kept: DriftSet
     z: int
     leaving: list[Floats]  # the rate at which each rule leaves the set
     into_z: Floats
@@ -216,22 +211,22 @@ class _Cycle:
     unresolved: float  # the flow that an iterative solve may have missed
 
     @staticmethod
-    def solve(kept: StateSet, z: int, condition: _Condition, request: Request) -> "_Cycle":
-        size, find = kept.count, index_of(kept.states)
+    def solve(kept: DriftSet, z: int, condition: _Condition, request: Request) -> "_Cycle":
+        size, find = kept.count, kept.points.find
         require_memory(100.0 * size * len(kept.transitions), f"A bound on {size:,} states")
-        rates = np.array([np.broadcast_to(move.rate, size) for move in kept.transitions])
-        targets = np.array([np.broadcast_to(find(move.target), size) for move in kept.transitions])
+        rates = np.array([move.rate for move in kept.transitions])
+        targets = np.array([find(move.target) for move in kept.transitions])
         sources = np.broadcast_to(np.arange(size), rates.shape)
         leaving = list(np.where(targets < 0, rates, 0.0))
         inside = (rates > 0) & (targets >= 0)
 
-        space = StateSpace((size,), kept.states)
+        space = StateSpace((size,), kept.variables)
         backward = assemble(space, targets[inside], sources[inside], rates[inside], False)
         returning = reachable(backward, np.array([z]))
         if (stranded := condition.fails & ~returning).any():
-            likeliest = name_first(kept.states, np.arange(size) == z)
+            likeliest = kept.name(np.arange(size) == z)
             reason = (
-                f"the drift fails in {name_first(kept.states, stranded)}, and no path within the "
+                f"the drift fails in {kept.name(stranded)}, and no path within the "
                 f"truncation leads from there to {likeliest}"
             )
             raise _TooSmall(reason, kept, np.ones(size, bool))
@@ -284,7 +279,7 @@ class _Cycle:
         return float(total)
 
 
-def _escaping(kept: StateSet, leaving: list[Floats], condition: _Condition) -> Floats:
+def _escaping(kept: DriftSet, leaving: list[Floats], condition: _Condition) -> Floats:
     """h(x) = Σ Q(x, y) c·g(y)ᵖ, over the states y outside the set."""
     pairs = zip(leaving, kept.lyapunov[1], strict=True)
     with np.errstate(all="ignore"):
@@ -298,19 +293,20 @@ def _reward(lattice: Lattice, measure: Measure) -> Any:
     if measure.name == "reward":
         return dict(lattice.rewards)[subject]
     if measure.name == "prob":
-        return lambda **states: values_at(dict(lattice.labels)[subject], states) != 0
+        label = dict(lattice.labels)[subject]
+        return lambda **states: values_at(lattice, label, [*states.values()]) != 0
     if measure.name == "pmf":
-        state = read_state(lattice, subject)
-        return lambda **states: math.prod(states[name] == state[name] for name in state)
+        point = read_point(list(dict(lattice.variables)), subject)
+        return lambda **states: math.prod(map(np.equal, states.values(), point))
     return lambda **states: (1.0 * states[subject]) ** (more[0] if more else 1)
 
 
-def _enlarged(kept: StateSet, extents: dict[str, int]) -> StateSet:
-    """The set, and after it the other states of a box."""
+def _enlarged(kept: DriftSet, extents: dict[str, int]) -> DriftSet:
+    """The set with the other states of a box."""
     size = math.prod(extents.values())
     require_memory(
         400.0 * size, f"The drift fails far out, so a bound takes {size:,} more states. That"
     )
-    box = box_states(extents)
-    new = is_state(kept.lattice, box) & (index_of(kept.states)(box) < 0)
-    return StateSet(kept.lattice, {n: np.append(kept.states[n], box[n][new]) for n in box})
+    box = DriftSet(kept.lattice, box_columns(extents.values()))
+    more = [column[box.valid] for column in box.columns]
+    return DriftSet(kept.lattice, Points(joined(kept.columns, more)).columns)

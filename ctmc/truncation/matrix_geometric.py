@@ -31,7 +31,6 @@ from ctmc.solvers.reducible import solve_chain
 from ctmc.solvers.request import Request
 from ctmc.truncation.matrix_geometric_law import MatrixGeometricLaw
 from ctmc.truncation.repeating import Levels, grouping
-from ctmc.truncation.rule_values import is_state, name_first
 
 # Near instability the rounding of the rates is amplified. An answer is refused once that may have
 # cost this much, relatively, which is at a load of about 1 − 10⁻¹⁰.
@@ -63,8 +62,7 @@ def solve_repeating(lattice: LatticeRules, repeats_from: int) -> MatrixGeometric
     boundary = rates[: head + size, : head + size]
     blocks = Blocks(*np.hsplit(rates[head + size : head + 2 * size, head:].toarray(), 3))
 
-    valid = is_state(lattice, levels.states(np.arange(start + width)))
-    live = np.broadcast_to(valid, (start + width, levels.phases)).flatten()
+    live = levels.listed(np.arange(start + width)).valid
     if not live.any():
         raise InputError("No state of the lattice is valid.")
     drifts = [drift for drift in _drifts(blocks) if live[head + drift.phases[0]]]
@@ -132,7 +130,7 @@ def _unstable(
         for sign in (1, -1)
     )
     net = 0.0 if abs(up - down) <= 8 * EPSILON * down else up - down
-    where = f" from {name_first(levels.states(start), weights > 0)} on" * one_of_several
+    where = f" from {levels.listed(start).name(weights > 0)} on" * one_of_several
     return InputError(
         f"The chain is unstable{where}: in the repeating levels {levels.name} rises at a mean rate "
         f"of {up:.10g} and falls at {down:.10g}, so its drift is {net:+.6g}. A stationary law "

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 from numpy.typing import NDArray
 
+from ctmc.chains.subset import read_point
 from ctmc.errors import InputError, SolveError
 from ctmc.results.law import Law, measure
 from ctmc.results.state_law import powers
@@ -15,7 +17,6 @@ from ctmc.runtime import checks
 from ctmc.runtime.memory import require_memory
 from ctmc.solvers.direct.logarithmic_reduction import EPSILON, Matrix
 from ctmc.truncation.repeating import Levels
-from ctmc.truncation.rule_values import read_state, values_at
 
 _BLOCK = 2**18  # the most states that are summed at once
 _FIRST_GROUPS = 2**10  # summed in any case, so that a function that starts late is seen
@@ -68,7 +69,13 @@ class MatrixGeometricLaw(Law):
     @measure
     def pmf(self, state: str | Any, /, *more: Any) -> float:
         """The probability of one state, given by its variables."""
-        point = read_state(self.levels.lattice, (state, *more) if more else state)
+        state, names = (state, *more) if more else state, list(dict(self.levels.lattice.variables))
+        if len(names) > 1 and str(state).strip().isdecimal():
+            raise InputError(
+                f"pmf needs a value for each of {', '.join(names)}. For the law of one variable, "
+                "use marginal or a label."
+            )
+        point = dict(zip(names, read_point(names, state), strict=True))
         for name, size in self.levels.sizes.items():
             if point[name] >= size:
                 raise InputError(f"{name} runs from 0 to {size - 1}, so it is never {point[name]}.")
@@ -79,14 +86,14 @@ class MatrixGeometricLaw(Law):
         """The probability of the states with a label."""
         labels = dict(self.levels.lattice.labels)
         checks.one_of("label", label, labels)
-        return self._sum(lambda states: values_at(labels[label], states) != 0)
+        return self._sum(lambda levels: self.levels.values(labels[label], levels) != 0)
 
     @measure
     def reward(self, name: str) -> float:
         """The long-run average of a reward."""
         rewards = dict(self.levels.lattice.rewards)
         checks.one_of("reward", name, rewards)
-        return self._sum(lambda states: values_at(rewards[name], states))
+        return self._sum(partial(self.levels.values, rewards[name]))
 
     @measure
     def mean(self, variable: str) -> float:
@@ -155,15 +162,15 @@ class MatrixGeometricLaw(Law):
         """E[f] = Σ π(x) f(x), for a function of the variables, to the last digit."""
         if not callable(function):
             raise InputError("An exact law has infinitely many states, so give a function of them.")
-        return self._sum(lambda states: values_at(function, states))
+        return self._sum(partial(self.levels.values, function))
 
     def _sum(self, function: Callable[..., NDArray[Any]]) -> float:
-        values = function(self.levels.states(np.arange(2)))
+        values = function(np.arange(2))
         if len(values) == 1:  # it does not depend on the level
             return float(_terms(self._phase_law(), values).sum())
         total = size = 0.0
         for first, block, rest in self._blocks():
-            values = function(self.levels.states(first + np.arange(len(block))))
+            values = function(first + np.arange(len(block)))
             terms = _terms(block, values)
             total, size = total + terms.sum(), size + np.abs(terms).sum()
             if not math.isfinite(size) or np.abs(terms[block < _UNDERFLOW]).sum() > max(

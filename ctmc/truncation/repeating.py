@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ctmc.chains.lattice import LatticeRules
+from ctmc.chains.functions import evaluate
+from ctmc.chains.lattice import Jump, LatticeRules, Step
 from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import Chain, assemble, check_probabilities, check_rates
 from ctmc.errors import InputError
 from ctmc.runtime.memory import require_memory
-from ctmc.truncation.rule_values import States, is_state, name_first, transitions_from
+from ctmc.truncation.state_set import StateSet, untruncated
 
 # The claim is checked at every level of a first stretch, of about this many states.
 _CHECKED_STATES = 2**17
@@ -47,13 +48,23 @@ class Levels:
     def phases(self) -> int:
         return math.prod(self.sizes.values())
 
-    def states(self, levels: Any) -> States:
+    def states(self, levels: Any) -> dict[str, NDArray[Any]]:
         """The states of some levels, with a row for each level and a column for each phase."""
         columns = np.indices(tuple(self.sizes.values())).reshape(len(self.sizes), 1, self.phases)
         found = {self.name: np.reshape(levels, (-1, 1))} | dict(
             zip(self.sizes, columns, strict=True)
         )
         return {name: found[name] for name, _ in self.lattice.variables}
+
+    def listed(self, levels: Any) -> StateSet:
+        """The same states as flat columns, level by level."""
+        columns = np.broadcast_arrays(*self.states(levels).values())
+        return StateSet(self.lattice, [column.ravel() for column in columns])
+
+    def values(self, function: Any, levels: Any) -> NDArray[Any]:
+        """A function at `states(levels)`. It has one row if it does not depend on the level."""
+        with untruncated():
+            return evaluate(function, self.states(levels), (np.size(levels), self.phases))
 
     def phase(self, states: Any) -> Any:
         """The number of each state's phase."""
@@ -64,15 +75,13 @@ class Levels:
 
     def moves(self, levels: Any) -> list[tuple[NDArray[Any], ...]]:
         """For each rule, its rate, its change of level and its next phase at `states(levels)`."""
-        states = self.states(levels)
-        shape = len(states[self.name]), self.phases
-        return [
-            tuple(
-                np.broadcast_to(part, shape)
-                for part in (rate, target[self.name] - states[self.name], self.phase(target))
-            )
-            for rate, target in transitions_from(self.lattice, states)
-        ]
+        states, found = self.listed(levels), []
+        for rate, ends in states.transitions:
+            target = dict(zip(states.variables, ends, strict=True))
+            change = target[self.name] - states.variables[self.name]
+            parts = np.broadcast_arrays(rate, change, self.phase(target))
+            found.append(tuple(part.reshape(-1, self.phases) for part in parts))
+        return found
 
     def chain(self, sources: int, count: int) -> Chain:
         """The moves from the first `sources` levels, on the cells of the first `count` levels."""
@@ -98,9 +107,8 @@ def grouping(levels: Levels, repeats_from: int) -> tuple[int, int]:
     repeat.
     """
     # Near `repeats_from` a move down may be blocked, so the pattern is read above its reach.
-    states = levels.states(repeats_from)
-    targets = (move.target[levels.name] for move in transitions_from(levels.lattice, states))
-    pattern = repeats_from + max(0, *(repeats_from - int(target.min()) for target in targets))
+    falls = (_fall(levels, rule, repeats_from) for rule in levels.lattice.rules)
+    pattern = repeats_from + max(0, *falls)
     _check_repeats(levels, repeats_from, pattern)
     width = max(int(np.abs(c[rate > 0]).max(initial=1)) for rate, c, _ in levels.moves(pattern))
     below = np.arange(max(repeats_from, 1))
@@ -111,6 +119,14 @@ def grouping(levels: Levels, repeats_from: int) -> tuple[int, int]:
     landings = ((below[:, None] + change)[rate > 0] for rate, change, _ in levels.moves(below))
     highest = max(int(landing.max(initial=0)) for landing in landings)
     return max(repeats_from, highest + 1 - width), width
+
+
+def _fall(levels: Levels, rule: Step | Jump, level: int) -> int:
+    """The most levels that a rule would go down from one, if nothing blocked it."""
+    if isinstance(rule, Step):
+        return -dict(rule.changes).get(levels.name, 0)
+    ends = levels.listed(level).values(dict(rule.values).get(levels.name, level))
+    return level - int(ends.min())
 
 
 def _check_repeats(levels: Levels, first: int, pattern: int) -> None:
@@ -141,15 +157,17 @@ def _unlike(levels: Levels, checked: Any, first: int, pattern: int) -> NDArray[n
         blocked = (rate == 0) & (checked[:, None] + change_0 < first)
         elsewhere = (rate > 0) & ((change != change_0) | (phase != phase_0))
         found.append(~blocked & (elsewhere | (np.abs(rate - rate_0) > _ROUNDING * rate_0)))
-    valid, valid_0 = (is_state(levels.lattice, levels.states(at)) for at in (checked, pattern))
-    return np.array([*found, np.broadcast_to(valid != valid_0, found[0].shape)])
+    valid, valid_0 = (
+        levels.listed(at).valid.reshape(-1, levels.phases) for at in (checked, pattern)
+    )
+    return np.array([*found, valid != valid_0])
 
 
 def _difference(levels: Levels, level: int, first: int, pattern: int) -> str:
     unlike = _unlike(levels, np.array([level]), first, pattern)[:, 0]
     rule = -1 if unlike[-1].any() else int(unlike.any(1).argmax())
     pair = sorted((level, pattern))
-    here, there = (name_first(levels.states(at), unlike[rule]) for at in pair)
+    here, there = (levels.listed(at).name(unlike[rule]) for at in pair)
     if rule == -1:
         return f"only one of the states {here} and {there} is valid"
     rate, change, _ = (part[:, unlike[rule].argmax()] for part in levels.moves(pair)[rule])

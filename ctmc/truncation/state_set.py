@@ -1,0 +1,88 @@
+"""Any states of a lattice, in any order, and their moves with no truncation in the way."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctmc.chains.lattice import Jump, LatticeRules, wrong_rate
+from ctmc.chains.points import Columns
+from ctmc.chains.subset import Traced, apply_rule, is_state, values_at
+from ctmc.errors import InputError
+
+Floats = NDArray[np.float64]
+
+
+class Transition(NamedTuple):
+    """What one rule does at some states. The `rate` is 0 wherever the move cannot happen."""
+
+    rate: Floats
+    target: Columns
+
+
+@dataclass(frozen=True)
+class StateSet:
+    """Points as flat columns. One that is no state has no moves."""
+
+    lattice: LatticeRules
+    columns: Columns
+
+    @property
+    def count(self) -> int:
+        return len(self.columns[0])
+
+    @property
+    def variables(self) -> dict[str, NDArray[np.int64]]:
+        return dict(zip(dict(self.lattice.variables), self.columns, strict=True))
+
+    @cached_property
+    def valid(self) -> NDArray[np.bool_]:
+        with untruncated():
+            return is_state(self.lattice, self.columns)
+
+    @cached_property
+    def transitions(self) -> list[Transition]:
+        """The move that each rule makes from each state."""
+        found = []
+        for number, rule in enumerate(self.lattice.rules, 1):
+            with untruncated():
+                rate, target = apply_rule(self.lattice, rule, self.columns)
+                happens = self.valid & is_state(self.lattice, target)
+            if isinstance(rule, Jump):
+                happens &= np.not_equal(target, self.columns).any(0)
+            rate = np.where(happens, rate, 0.0)
+            if (wrong := ~(rate >= 0)).any():  # an overflow far out is left to the caller
+                raise wrong_rate(number, rate[wrong][0], self.name(wrong))
+            found.append(Transition(rate, target))
+        return found
+
+    def values(self, function: Any) -> Floats:
+        """A number or a function of the state, with one value for each state."""
+        with untruncated():
+            values = values_at(self.lattice, function, self.columns)
+        return np.broadcast_to(values, self.count).astype(float)
+
+    def name(self, mask: NDArray[np.bool_]) -> str:
+        """The first of the states where a mask holds, written as `(Q=3, S=1)`."""
+        first = mask.argmax()
+        return f"({', '.join(f'{name}={c[first]}' for name, c in self.variables.items())})"
+
+
+@contextmanager
+def untruncated() -> Iterator[None]:
+    """Explain how a function of the state fails where it is called far out."""
+    try:
+        yield
+    except IndexError as error:
+        raise InputError(
+            "A function of the state must be defined beyond any truncation, but one indexes past "
+            f"the end of a table ({error}). Cap the index, as in table[np.minimum(Q, last)]."
+        ) from error
+    except Traced:
+        raise InputError(
+            "Exact laws and bounds are not available under jit, vmap or grad."
+        ) from None

@@ -1,6 +1,5 @@
 """The one way in: `stationary` takes a chain, a lattice or a model."""
 
-import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -17,7 +16,7 @@ from ctmc.runtime.devices import Device, find_device, find_devices
 from ctmc.runtime.memory import reporting_exhaustion
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.reducible import solve_chain, solve_classes
-from ctmc.solvers.request import Progress, Request
+from ctmc.solvers.request import Progress, Request, reporter
 from ctmc.truncation.growth import solve_to_tolerance, solve_truncated
 from ctmc.truncation.lattice import Lattice
 from ctmc.truncation.lattice_model import LatticeModel
@@ -44,22 +43,32 @@ def stationary(
 ) -> Result:
     """Solve πQ = 0 with Σπ = 1 (in discrete time, πP = π), or raise.
 
-    - `truncation`: each unbounded variable stays below it. By default it grows to meet `tol`.
-    - `tol`: the error allowed in the answer, in L1; 1e-10 unless the model says otherwise.
-    - `measures`: names such as `"pmf[140]"`. The truncation grows until each is accurate
-      relatively, however small it is. Their values are in `result.measures`.
-    - `method`: a solver's name. `"auto"` picks one, and moves on to another if it stalls.
-    - `initial`: a state, a label or a law to start from, if there are several closed classes.
-      By default it is the label `init`, if the chain has one.
-    - `start`: a first guess at π, for the iterative methods.
-    - `edge`: on a lattice, `"block"` moves across the truncation, or redirect them to this state.
-    - `progress`: called with the `method`, `states`, `iterations` and `error` so far. `True`
-      prints them.
-    - `device`: `"cpu"`, `"gpu"` or a JAX device. By default, the best that is present.
-    - `devices`: a count, `"all"` or a list of devices, to spread the lines of a lattice over.
+    With a fixed truncation or pattern it works under `jit`, `vmap` and `grad`. Failure there gives
+    NaN, and `converged` false.
 
-    Bad input raises `InputError`, and failure `SolveError`. With a fixed truncation or pattern it
-    works under `jit`, `vmap` and `grad`; failure there gives NaN and `converged` false.
+    Arguments:
+        problem: A built-in model, a `Lattice` or a `Chain`.
+        truncation: A number that each unbounded variable stays below, or one for each variable by
+            name. By default the set of states follows the mass until `tol` is met.
+        tol: The error allowed in the answer, in L1. It is 1e-10 unless the model says otherwise.
+        measures: Names such as `"pmf[140]"`. The truncation grows until each is accurate
+            relatively, however small it is. Their values are in `result.measures`.
+        method: A solver's name. `"auto"` picks one, and moves on to another if it stalls.
+        initial: A state, a label or a law to start from, if there are several closed classes.
+            By default it is the label `init`, if the chain has one.
+        start: A first guess at π, for the iterative methods.
+        edge: On a lattice, `"block"` moves across the truncation, or redirect them to this state.
+        progress: Called with the `method`, `states`, `iterations` and `error` so far. `True`
+            prints them.
+        device: `"cpu"`, `"gpu"` or a JAX device. By default, the best that is present.
+        devices: A count, `"all"` or a list of devices, to spread a lattice over.
+        backend: `"jax"`, or `"numba"` for the CPU kernels. By default, whichever is quicker.
+        bound: Whether to prove a bound on the error of truncating, from a Lyapunov function.
+
+    Raises:
+        InputError: An argument or a rate is not valid, or the law depends on a missing `initial`.
+        SolveError: No method reaches `tol`, or the chain is unstable.
+        InsufficientMemoryError: The states that `tol` needs would not fit in memory.
 
     >>> result = ctmc.stationary(ctmc.Chain.from_generator([[-1, 1], [3, -3]]))
     >>> print(result.pi)
@@ -104,7 +113,7 @@ def make_request(
         tol=checks.tolerance(kind.default_tol if tol is None else tol),
         measures=tuple(map(kind.law_type.parse, asked or kind.default_measures)),
         entrywise=bool(asked) and not finite,
-        progress=_report if progress is True else progress or None,
+        progress=reporter(progress),
         device=chosen if device else None,
         devices=find_devices(devices, chosen),
         **plain,
@@ -148,7 +157,17 @@ def stationary_by_class(
 ) -> list[Result]:
     """The stationary law of each closed class, in the order of their first states.
 
-    Every stationary law of the chain is a mixture of these.
+    Each solves πQ = 0 and is 0 outside its class. Every stationary law is a mixture of these.
+
+    Arguments:
+        chain: A finite chain, or a lattice with bounds.
+        tol: The L1 error allowed in each law.
+        method: A solver's name, as for `stationary`.
+        backend: `"jax"` or `"numba"`, as for `stationary`.
+
+    Raises:
+        InputError: The chain is not finite.
+        SolveError: No method reaches `tol` on some class.
 
     >>> chain = ctmc.Chain.from_transition_matrix([[1, 0, 0], [0, 0, 1], [0, 1, 0]])
     >>> print(*(result.pi for result in ctmc.stationary_by_class(chain)))
@@ -207,7 +226,3 @@ def _check_type(problem: Any) -> None:
             f"Cannot solve a {type(problem).__name__}. Pass a model, a Lattice or a Chain; for a "
             "matrix, use Chain.from_generator or Chain.from_transition_matrix."
         )
-
-
-def _report(progress: Progress) -> None:
-    print(progress, file=sys.stderr)

@@ -4,9 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctmc.chains.abstract import AbstractChain, Indices
-from ctmc.chains.lattice_chain import LatticeChain
-from ctmc.chains.pattern import Pattern
+from ctmc.chains.abstract import Indices
 from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import Chain, as_sparse
 from ctmc.runtime.tracing import is_traced
@@ -60,10 +58,7 @@ def closed_classes(chain: Chain) -> Classes:
 
 def reachable(chain: Chain, starts: Indices) -> Any:
     """A mask of the states that can be reached from any of `starts`."""
-    from scipy.sparse.csgraph import dijkstra
-
-    graph = chain.pattern.matrix(np.ones(len(chain.rates)))
-    return np.isfinite(dijkstra(graph, indices=starts, unweighted=True, min_only=True))
+    return chain.pattern.reachable(np.bincount(starts, minlength=chain.size))
 
 
 def likely_state(chain: Chain) -> int:
@@ -80,12 +75,4 @@ def likely_state(chain: Chain) -> int:
     return int(np.bincount(path[len(path) // 2 :]).argmax())
 
 
-def to_sparse(chain: AbstractChain) -> Chain:
-    return chain.sparse() if isinstance(chain, LatticeChain) else as_sparse(chain)
-
-
-def renumbered(chain: Chain, order: Indices) -> Chain:
-    """The concrete chain with its states in this order, and without their names."""
-    rows = chain.pattern.matrix(np.asarray(chain.rates))[order][:, order].sorted_indices()
-    space = StateSpace((len(order),))
-    return Chain(Pattern(rows.indptr, rows.indices), rows.data, space, chain.discrete)
+to_sparse = as_sparse

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self, TypeAlias
 
@@ -14,21 +15,30 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.functions import evaluate
 from ctmc.chains.lattice_chain import LatticeChain, Move, Target, with_edge
 from ctmc.chains.space import StateSpace
-from ctmc.chains.sparse import assemble, check_probabilities, check_rates
+from ctmc.chains.sparse import Chain, assemble, check_probabilities, check_rates
 from ctmc.errors import InputError
 from ctmc.runtime import checks
 from ctmc.runtime.memory import require_memory
-from ctmc.runtime.tracing import Scalar, is_traced
+from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace
 
 Truncation: TypeAlias = int | Mapping[str, int]
 Rate: TypeAlias = Scalar | Callable[..., Any]
 
 
 class Step(eqx.Module):
-    """Add fixed amounts to some variables, at a rate: `Step(lambda S: mu * S, Q=-1)`.
+    """A rule that adds fixed amounts to some variables: Q(x, x + changes) = rate(x).
 
-    The rate is a number, or a function whose arguments are named after variables. It is called
-    on whole NumPy arrays that broadcast, so write `np.minimum(Q, c)` or `mu * (Q > 0)`, not `if`.
+    Arguments:
+        rate: A number, or a function whose arguments are named after variables. It is called on
+            whole NumPy arrays, so write `np.minimum(Q, c)` or `mu * (Q > 0)`, not `if`.
+        **changes: For each variable that changes, a whole number.
+
+    Raises:
+        InputError: A change is not a whole number, or nothing changes.
+
+    >>> rules = [ctmc.Step(3.0, Q=+1), ctmc.Step(lambda Q: 1.0 * Q, Q=-1)]
+    >>> print(round(ctmc.stationary(ctmc.Lattice({"Q": None}, rules)).mean("Q"), 9))
+    3.0
     """
 
     rate: Rate
@@ -48,9 +58,19 @@ class Step(eqx.Module):
 
 
 class Jump(eqx.Module):
-    """Set some variables to new values, at a rate: `Jump(nu, S=lambda Q: Q)`.
+    """A rule that sets some variables to new values: Q(x, values(x)) = rate(x).
 
-    Each value, like the rate, is a number or a function of the state before the jump.
+    Arguments:
+        rate: A number or a function of the state, as for a `Step`.
+        **values: For each variable that is set, a number or a function of the state before the
+            jump, as in `Jump(nu, S=lambda Q: Q)`.
+
+    Raises:
+        InputError: No variable is set.
+
+    >>> catastrophes = ctmc.Lattice({"Q": None}, [ctmc.Step(3.0, Q=+1), ctmc.Jump(1.0, Q=0)])
+    >>> print(round(ctmc.stationary(catastrophes).pmf(0), 9))
+    0.25
     """
 
     rate: Rate
@@ -122,13 +142,24 @@ class LatticeRules(eqx.Module):
     def chain(self, truncation: Truncation | None = None) -> AbstractChain:
         """The finite chain in which each unbounded variable is below `truncation`.
 
-        That is one number, or one for each variable, as in `{"H": 25, "L": 1400}`. The chain's
-        `generator()` is the sparse matrix, with the valid states in row-major order.
+        Its `generator()` is the sparse matrix, with the valid states in row-major order.
+
+        Arguments:
+            truncation: One bound for all unbounded variables, or one for each by name.
+
+        Raises:
+            InputError: A bound is missing, a rate is not valid, or no state is.
+            InsufficientMemoryError: The box is too large.
+
+        >>> rules = [ctmc.Step(1.0, H=+1), ctmc.Step(1.0, L=+1)]
+        >>> print(ctmc.Lattice({"H": None, "L": None}, rules).chain({"H": 25, "L": 1400}).size)
+        35000
         """
         box = with_edge(self.box(truncation), self.edge)
         assert isinstance(box, LatticeChain)
         if self.valid is not None:
-            return _constrained(box, self._valid_states(box.space))
+            space = self._valid_states(box.space)
+            return replace(_constrained(box, space), crossing=self._crossing(box, space))
         if not is_traced(box):
             _check(box)
         return box
@@ -176,6 +207,17 @@ class LatticeRules(eqx.Module):
             cut = f" below the truncation {box.shape[box.truncated[0]]:,}" if box.truncated else ""
             raise InputError(f"No state of the lattice{cut} is valid.")
         return space
+
+    def _crossing(self, box: LatticeChain, space: StateSpace) -> Numbers:
+        """For each valid state, the rate of its moves to valid states beyond the truncation."""
+        xp, total = namespace(box), np.zeros(space.shape)
+        for move in box.moves:
+            if (beyond := box.crosses(move)).any():
+                ends = dict(zip(space.variables, box.destination(move), strict=True))
+                with suppress(LookupError):  # a table may end at the truncation
+                    beyond = beyond & (evaluate(self.valid, ends, space.shape) != 0)
+                total = total + xp.where(beyond, move.rate, 0.0)
+        return total.reshape(-1)[space.cells]
 
     def box_space(self, truncation: Truncation | None) -> StateSpace:
         """All points below a truncation, valid or not, with their labels and rewards."""
@@ -238,7 +280,7 @@ def _check(chain: LatticeChain) -> None:
         check_probabilities(space, np.asarray(chain.outflow()))
 
 
-def _constrained(box: LatticeChain, space: StateSpace) -> AbstractChain:
+def _constrained(box: LatticeChain, space: StateSpace) -> Chain:
     mask = np.zeros(box.size, bool)
     mask[space.cells] = True
     sources, targets, rates = box.transitions()

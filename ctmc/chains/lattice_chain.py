@@ -66,19 +66,30 @@ class LatticeChain(AbstractChain):
 
     def redirected(self, state: Any) -> "LatticeChain":
         """The chain in which moves across the truncation's edge go to `state` instead."""
-        shape, truncated = self.space.shape, self.space.truncated
+        shape = self.space.shape
         place = np.unravel_index(self.space.index(state), shape)
         target = Target(tuple(np.full((1,) * len(shape), coordinate) for coordinate in place))
-        added = []
-        for move in self.moves:
-            ends = self.destination(move)
-            beyond: Any = reduce(operator.or_, (ends[a] >= shape[a] for a in truncated), np.False_)
-            if not beyond.any():
-                continue
-            for axis, end in enumerate(ends):  # the model's own bounds still block
-                beyond = beyond & (end >= 0) & ((axis in truncated) | (end < shape[axis]))
-            added.append(Move(namespace(move).where(beyond, move.rate, 0.0), target=target))
+        added = [
+            Move(namespace(move).where(beyond, move.rate, 0.0), target=target)
+            for move in self.moves
+            if (beyond := self.crosses(move)).any()
+        ]
         return replace(self, moves=(*self.moves, *added))
+
+    def crosses(self, move: Move) -> Any:
+        """Where only the truncation keeps the move from happening, as a mask that broadcasts."""
+        shape, truncated, ends = self.space.shape, self.space.truncated, self.destination(move)
+        beyond: Any = reduce(operator.or_, (ends[a] >= shape[a] for a in truncated), np.False_)
+        for axis, end in enumerate(ends if beyond.any() else ()):
+            beyond = beyond & (end >= 0) & ((axis in truncated) | (end < shape[axis]))
+        return beyond
+
+    @property
+    def crossing(self) -> Numbers:
+        """For each state, the rate of the moves that the truncation blocks or redirects."""
+        xp = namespace(self)
+        total = sum(xp.where(self.crosses(move), move.rate, 0.0) for move in self.moves)
+        return xp.broadcast_to(total, self.space.shape).reshape(-1)
 
     def jump_chain(self) -> Chain:
         """As `Chain.jump_chain`."""

@@ -122,6 +122,18 @@ class Pattern:
 
         return Search(*breadth_first_order(self.matrix(), start))
 
+    def reachable(self, starts: Any, avoiding: Any = None) -> Any:
+        """The states that some of the `starts` lead to, never entering one `avoiding`, as masks."""
+        first, indices = np.flatnonzero(starts).astype(self.indices.dtype), self.indices
+        if avoiding is not None:
+            indices = np.where(avoiding[indices], self.sources, indices)
+        if len(first) == 1:
+            order = Pattern(self.indptr, indices).search(first[0]).order
+        else:  # one more state leads to them all
+            indptr = np.append(self.indptr, self.indptr[-1:] + len(first))
+            order = Pattern(indptr, np.append(indices, first)).search(self.size).order[1:]
+        return np.bincount(order, minlength=self.size) > 0
+
     def matrix(self, values: Any = None) -> Any:
         """A SciPy matrix with these values. By default they are ones that take no memory."""
         from scipy.sparse import csr_array

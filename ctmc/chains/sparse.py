@@ -53,6 +53,8 @@ class Chain(AbstractChain):
     space: StateSpace = eqx.field(static=True)
     discrete: bool = eqx.field(static=True, default=False)
     notes: tuple[str, ...] = eqx.field(static=True, default=())
+    crossing: Numbers | None = None
+    """For each state of a truncated lattice, the rate of the moves that the truncation blocks."""
 
     def __repr__(self) -> str:
         time = "discrete" if self.discrete else "continuous"
@@ -247,7 +249,7 @@ class Chain(AbstractChain):
             return super().residual(pi)
         # The pattern lives on the host, where this takes less time than copying it would.
         flat = np.asarray(pi).reshape(-1)
-        flows = flat * self._totals()
+        flows = flat * self.exit_rates()
         inflows = flat @ self.pattern.matrix(np.asarray(self.rates))
         return np.abs(inflows - flows).sum() / (flows.sum() or 1)
 
@@ -258,9 +260,10 @@ class Chain(AbstractChain):
         >>> print(ctmc.stationary(visits).pi)
         [0.5 0.5]
         """
-        totals = self._totals()[self.pattern.sources]
-        rates = self.rates / namespace(totals).where(totals > 0, totals, 1)
-        return replace(self, rates=rates, discrete=True)
+        totals = self.exit_rates()
+        totals = namespace(totals).where(totals > 0, totals, 1)
+        rates = self.rates / totals[self.pattern.sources]
+        return replace(self, rates=rates, discrete=True, crossing=None)
 
     def uniformised(self, rate: Scalar | None = None) -> "Chain":
         """The discrete chain P = I + Q / rate, with the same stationary law.
@@ -274,13 +277,13 @@ class Chain(AbstractChain):
         >>> print(ctmc.Chain.from_generator([[-1, 1], [3, -3]]).uniformised(4).rates)
         [0.25 0.75]
         """
-        fastest = self._totals().max()
+        fastest = self.exit_rates().max()
         if rate is None:
             rate = namespace(fastest).where(fastest > 0, fastest, 1.0)
         rate = checks.positive("rate", rate)
         if not is_traced(rate, fastest) and rate < fastest * (1 - 1e-14):
             raise InputError(f"rate is {rate}, but must be at least the fastest, {fastest:g}.")
-        return replace(self, rates=self.rates / rate, discrete=True)
+        return replace(self, rates=self.rates / rate, discrete=True, crossing=None)
 
     def by_state(self, values: Any) -> dict[Any, Any]:
         """One value for each state, such as hitting times, as a dict by the states' labels.
@@ -301,7 +304,8 @@ class Chain(AbstractChain):
         flat = self.space.per_state(np.asarray(values), "values")
         return dict(zip(self.space.state_labels(), flat.tolist(), strict=True))
 
-    def _totals(self) -> Any:
+    def exit_rates(self) -> Any:
+        """The total rate out of each state: on the host, unless the rates are traced."""
         if is_traced(self.rates):
             return self.outflow()
         return self.pattern.matrix(np.asarray(self.rates)) @ np.ones(self.size)
@@ -311,6 +315,8 @@ def as_sparse(chain: AbstractChain) -> Chain:
     """The same chain as a sparse matrix."""
     if isinstance(chain, Chain):
         return chain
+    if hasattr(chain, "sparse"):  # it knows a quicker way
+        return chain.sparse()
     return assemble(chain.space, *chain.transitions(), chain.discrete)
 
 
@@ -336,16 +342,6 @@ def assemble(
     keys = pattern.sources.astype(np.int64) * size + pattern.indices
     slots = np.searchsorted(keys, sources.astype(np.int64) * size + targets)
     return Chain(pattern, jnp.zeros(len(keys)).at[slots].add(rates), space, discrete)
-
-
-def restrict(chain: Chain, states: Indices) -> Chain:
-    """The chain on some of its states, in the order given, without the moves that leave them."""
-    position = np.full(chain.size, -1)
-    position[states] = np.arange(len(states))
-    sources, targets = position[chain.pattern.sources], position[chain.pattern.indices]
-    kept = np.flatnonzero((sources >= 0) & (targets >= 0))
-    space = StateSpace((len(states),))
-    return assemble(space, sources[kept], targets[kept], chain.rates[kept], chain.discrete)
 
 
 def check_rates(space: StateSpace, sources: Indices, targets: Indices, rates: Any) -> None:

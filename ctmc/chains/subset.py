@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.chains.abstract import Indices
-from ctmc.chains.classes import renumbered
 from ctmc.chains.functions import evaluate
 from ctmc.chains.lattice import Jump, LatticeRules, Step, landing, wrong_rate
 from ctmc.chains.lattice_chain import from_table
 from ctmc.chains.points import Columns, Points, joined
 from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import Chain, check_probabilities
+from ctmc.chains.surgery import restrict
 from ctmc.errors import InputError
 from ctmc.runtime import checks
 from ctmc.runtime.memory import require_memory
@@ -90,7 +90,7 @@ class Restriction(NamedTuple):
         blocked = self.blocked._replace(sources=position[self.blocked.sources])
         faults = [(rule, position[at], rates) for rule, at, rates in self.faults]
         return Restriction(
-            replace(renumbered(self.chain, order), space=part),
+            replace(restrict(self.chain, order), space=part),
             blocked.where(blocked.sources >= 0),
             [(rule, at[at >= 0], rates[at >= 0]) for rule, at, rates in faults if at.max() >= 0],
         )
@@ -101,7 +101,7 @@ class Restriction(NamedTuple):
         for number, states, rates in self.faults:
             raise wrong_rate(number, rates[0], space.name(states[0]))
         if self.chain.discrete:
-            totals = self.chain.pattern.matrix(self.chain.rates) @ np.ones(space.size)
+            totals = self.chain.exit_rates()
             leaving = np.bincount(self.blocked.sources, self.blocked.rates, space.size)
             check_probabilities(space, totals + leaving)
 

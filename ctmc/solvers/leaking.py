@@ -6,25 +6,26 @@ underflow certificate. An iteration is accepted on its residual, which here does
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.classes import to_sparse
-from ctmc.chains.sparse import Chain
+from ctmc.chains.sparse import Chain, as_sparse
 from ctmc.errors import SolveError
 from ctmc.runtime.tracing import Numbers, is_traced
 from ctmc.solvers import certificate
 from ctmc.solvers.abstract import Solver
-from ctmc.solvers.cpu.abstract import HostElimination, HostSolver, Vector, exit_rates
+from ctmc.solvers.cpu.abstract import HostElimination, HostSolver, Vector
 from ctmc.solvers.derivatives import for_derivatives, frozen, resolve, transposed
 from ctmc.solvers.request import Request
 from ctmc.solvers.selection import candidates
 
-_MOST_REFINEMENTS = 4
+Unknown = Literal["stay", "wait", "reach"]
+
+_MOST_REFINEMENTS = 6
 
 
 class BeyondFloat64(SolveError):
@@ -32,29 +33,31 @@ class BeyondFloat64(SolveError):
 
 
 def solve_leaking(
-    chain: AbstractChain, leak: Numbers, b: Numbers, request: Request, *, columns: bool = False
+    chain: AbstractChain, leak: Numbers, b: Numbers, request: Request, unknown: Unknown = "stay"
 ) -> tuple[Numbers, bool]:
-    """Solve x (diag(leak) − Q) = b for b ≥ 0, or (diag(leak) − Q) x = b if `columns`.
+    """Solve with M = diag(leak) − Q for b ≥ 0, and say whether x is accurate entry by entry.
 
-    The second value says whether x is accurate entry by entry, as it is after elimination.
-    An iterative answer leaves a residual within `tol` of b: in L1, or for columns in the largest
-    entry. That bounds the error of absorption probabilities, and of mean times relatively.
+    That it is after elimination. Otherwise the residual bounds the error by `tol`:
+
+        stay   xM = b   the time in each state, from the start b; in L1 of where the chain leaks
+        wait   Mx = 1   the time until the chain leaks; relatively
+        reach  Mx = b   the probability of leaking by the part b of the leak; absolutely
     """
+    columns = unknown != "stay"
     request = for_derivatives(replace(request, start=None), chain, leak, b)
     if request.differentiable:
         solver = next(candidates(frozen(chain), replace(request, entrywise=True)))
         return _solve_traced(solver, chain, leak, b, request, columns), solver.eliminates
     leak, b, tried = np.asarray(leak, float), np.asarray(b, float), []
     for solver in candidates(chain, request):
-        sparse = solver.sparse if isinstance(solver, HostSolver) else to_sparse(chain)
+        sparse = solver.sparse if isinstance(solver, HostSolver) else as_sparse(chain)
         with np.errstate(all="ignore"):  # what overflows fails its check
-            exits = exit_rates(sparse) + leak
+            exits = sparse.exit_rates() + leak
             if not solver.eliminates:
-                solve = _inverse(solver, chain, leak, request, columns)
-                x = _refine(solve, sparse, leak, b, request.tol, columns)
+                x = _iterate(solver, chain, sparse, leak, b, request, unknown)
             else:
                 guarded = leak + certificate.UNDERFLOW_LEAK * exits
-                x = (solve := _inverse(solver, chain, guarded, request, columns))(b)
+                x = (solve := inverse(solver, chain, guarded, request, columns))(b)
                 if not certificate.certifies(solve, x, exits, columns):
                     x = _solve_wide(solver, sparse, leak, b, columns)
         if x is not None:
@@ -67,19 +70,42 @@ def solve_leaking(
     )
 
 
-def _inverse(
+def inverse(
     solver: Solver, chain: AbstractChain, leak: Vector, request: Request, columns: bool
-) -> Callable[[Vector], Vector]:
+) -> Callable[..., Vector]:
+    """The map from b to x on the host, by either backend. Nothing is checked.
+
+    An iteration may be given, after b, the share of the residual that is good enough.
+    """
     if isinstance(solver, HostSolver):
         return solver.inverse(leak, request)[columns]
     resolvent = solver.resolvent(chain, leak)
-    return lambda b: np.asarray(
+    return lambda b, *_: np.asarray(
         transposed(resolvent, jnp.asarray(b)) if columns else resolvent(jnp.asarray(b))
     )
 
 
+def _iterate(
+    solver: Solver,
+    chain: AbstractChain,
+    sparse: Chain,
+    leak: Vector,
+    b: Vector,
+    request: Request,
+    unknown: Unknown,
+) -> Vector | None:
+    columns, tol = unknown != "stay", request.tol
+    solve = inverse(solver, chain, leak, request, columns)
+    if unknown == "reach":  # a residual adds to the error for as long as the chain has not leaked
+        waits = _refine(solve, sparse, leak, np.ones(len(b)), 0.1, columns)
+        if waits is None:
+            return None
+        tol *= 0.9 / (waits.max() * b.max())
+    return _refine(solve, sparse, leak, b, tol, columns)
+
+
 def _refine(
-    solve: Callable[[Vector], Vector],
+    solve: Callable[..., Vector],
     chain: Chain,
     leak: Vector,
     b: Vector,
@@ -95,15 +121,15 @@ def _refine(
     rates = np.asarray(chain.rates)
     x, residual, allowed = np.zeros(len(b)), b, tol * np.linalg.norm(b, order)
     for _ in range(_MOST_REFINEMENTS):
-        step = solve(residual)
+        before = np.linalg.norm(residual, order)
+        step = solve(residual, allowed / before)
         if columns:
             flows = np.repeat(step, np.diff(chain.pattern.indptr))
             flows -= step.take(chain.pattern.indices)
             flows *= rates
             moved = chain.pattern.matrix(flows) @ np.ones(len(b))
         else:
-            moved = step * exit_rates(chain) - step @ chain.pattern.matrix(rates)
-        before = np.linalg.norm(residual, order)
+            moved = step * chain.exit_rates() - step @ chain.pattern.matrix(rates)
         x, residual = x + step, residual - leak * step - moved
         if np.linalg.norm(residual, order) <= allowed:
             return np.maximum(x, 0)

@@ -11,15 +11,19 @@ import numpy as np
 
 from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.classes import Classes, closed_classes, reachable
-from ctmc.chains.sparse import Chain, as_sparse, restrict
+from ctmc.chains.sparse import Chain, as_sparse
+from ctmc.chains.surgery import restrict
 from ctmc.errors import InputError, Unsuitable
+from ctmc.results.class_law import ClassLaw
 from ctmc.results.result import Result
 from ctmc.results.state_law import StateLaw, lay_out
-from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import is_traced, namespace
 from ctmc.solvers.acceptance import EliminationFailed, solve_one_class
+from ctmc.solvers.classes import Solved, solve_each
 from ctmc.solvers.leaking import solve_leaking
 from ctmc.solvers.request import Request
+
+_DENSE_ENTRIES = 10**7  # the laws of all classes hold their zeros up to this many numbers
 
 
 def solve_chain(chain: AbstractChain, request: Request) -> Result:
@@ -48,11 +52,14 @@ def solve_chain(chain: AbstractChain, request: Request) -> Result:
 def solve_classes(chain: AbstractChain, request: Request) -> list[Result]:
     """The stationary law of each closed class, as a law on all states."""
     sparse = as_sparse(chain)
-    classes = closed_classes(sparse)
-    require_memory(
-        8.0 * classes.number * chain.size, f"A vector for each of {classes.number:,} classes"
-    )
-    return [_mixture(sparse, [states], np.ones(1), request) for states in classes.members()]
+    members = closed_classes(sparse).members()
+    solved = zip(members, solve_each(sparse, members, request), strict=True)
+    if len(members) * chain.size <= _DENSE_ENTRIES or is_traced(sparse):
+        return [_mixture(sparse, [states], [part], np.ones(1)) for states, part in solved]
+    return [
+        _summary(ClassLaw(np.asarray(part.values), sparse.space, states), [part], True)
+        for states, part in solved
+    ]
 
 
 def _guess(chain: AbstractChain, start: Any) -> Any:
@@ -69,7 +76,7 @@ def _solve_reducible(chain: Chain, classes: Classes, request: Request) -> Result
             "the label init",
         )
     if classes.number == 1:
-        result = _mixture(chain, members, np.ones(1), request)
+        result = _mixture(chain, members, solve_each(chain, members, request), np.ones(1))
         note = f"Transient states, with probability 0: {chain.size - len(members[0]):,}."
     elif request.initial is None:
         raise InputError(
@@ -79,7 +86,8 @@ def _solve_reducible(chain: Chain, classes: Classes, request: Request) -> Result
         )
     else:
         reached, weights, entrywise = _absorption(chain, classes, request)
-        result = _mixture(chain, [members[number] for number in reached], weights, request)
+        members = [members[number] for number in reached]
+        result = _mixture(chain, members, solve_each(chain, members, request), weights)
         result = replace(result, entrywise=result.entrywise & entrywise)
         note = f"There are {classes.number:,} closed classes; this is the law from {start}."
     return replace(result, notes=(note, *result.notes))
@@ -111,29 +119,31 @@ def _absorption(chain: Chain, classes: Classes, request: Request) -> tuple[Indic
     return reached, weights[reached] / weights.sum(), entrywise
 
 
-def _mixture(chain: Chain, members: list[Indices], weights: Any, request: Request) -> Result:
+def _mixture(chain: Chain, members: list[Indices], solved: list[Solved], weights: Any) -> Result:
     """The law that gives each closed class its weight."""
-    parts = []
-    for states in (states for states in members if len(states) > 1):
-        guess = None if request.start is None else request.start[states] + 1e-300
-        within = replace(request, start=None if guess is None else guess / guess.sum())
-        parts.append(solve_one_class(restrict(chain, states), within))
-    solved = iter(parts)
-    laws = [next(solved).values if len(states) > 1 else np.ones(1) for states in members]
+    laws = [part.values for part in solved]
     xp = namespace(laws, weights)
     scale = xp.repeat(weights, np.array([len(states) for states in members]))
     pi = _add_up(np.concatenate(members), xp.concatenate(laws) * scale, chain.size)
+    law = StateLaw(lay_out(jax.device_put(pi), chain.space), chain.space)
+    return _summary(law, solved, xp.isfinite(pi).all())
+
+
+def _summary(law: StateLaw, solved: list[Solved], converged: Any) -> Result:
+    """A result with the worst diagnostics of the solves behind it."""
+    parts = list({id(part.result): part.result for part in solved if part.result}.values())
+    maximum = jnp.maximum if is_traced(converged) else max
     return Result(
-        StateLaw(lay_out(jax.device_put(pi), chain.space), chain.space),
+        law,
         method="+".join(dict.fromkeys(part.method for part in parts)) or "absorption",
         backend="+".join(dict.fromkeys(part.backend for part in parts)) or "numpy",
         device=parts[0].device if parts else "cpu",
-        states=chain.size,
-        residual=reduce(xp.maximum, (part.residual for part in parts), 0.0),
-        error=reduce(xp.maximum, (part.error for part in parts), 0.0),
+        states=law.space.size,
+        residual=reduce(maximum, (part.residual for part in parts), 0.0),
+        error=reduce(maximum, (part.error for part in parts), 0.0),
         iterations=sum(part.iterations for part in parts),
         entrywise=reduce(lambda a, b: a & b, (part.entrywise for part in parts), True),
-        converged=xp.isfinite(pi).all(),
+        converged=converged,
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
     )
 

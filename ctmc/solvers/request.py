@@ -1,5 +1,6 @@
 """What the user asked of a solve, as the one value that every layer passes down."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -51,3 +52,14 @@ class Request:
     def redirects(self) -> bool:
         """Whether moves across the truncation are sent to a state, rather than blocked."""
         return not (self.edge is None or (isinstance(self.edge, str) and self.edge == "block"))
+
+
+def reporter(
+    progress: Callable[[Progress], None] | bool | None,
+) -> Callable[[Progress], None] | None:
+    """The function that a user's `progress` stands for."""
+    return _print if progress is True else progress or None
+
+
+def _print(progress: Progress) -> None:
+    print(progress, file=sys.stderr)

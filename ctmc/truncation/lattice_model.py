@@ -9,10 +9,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.classes import closed_classes, to_sparse
+from ctmc.chains.classes import closed_classes
 from ctmc.chains.lattice import Jump, Truncation
 from ctmc.chains.lattice_chain import LatticeChain
-from ctmc.chains.sparse import Chain
+from ctmc.chains.sparse import Chain, as_sparse
+from ctmc.chains.start import MOST_STATES, find_start
 from ctmc.chains.subset import Traced
 from ctmc.dynamics.hitting import hitting_probabilities
 from ctmc.errors import SolveError, Unsuitable
@@ -60,7 +61,7 @@ class LatticeModel(Model):
     def first_truncation(self, tol: float, measures: Sequence[Measure]) -> int:
         """One that holds every move from the origin, the start, and some of what is asked for."""
         axes = Axes(self.lattice)
-        start = None if self.initial is None else seed.find_start(self.lattice, self.initial)
+        start = None if self.initial is None else find_start(self.lattice, self.initial)
         held = np.concatenate(
             [seed.seed(axes, start, axes.side), seed.asked_for(axes, measures)], 1
         )
@@ -96,7 +97,7 @@ class LatticeModel(Model):
         error = overshoot_error(box, result.law)
         if not is_traced(result):
             if request.initial is not None and result.edge_mass() == 0:
-                error += 2 * self._escape(to_sparse(chain), request.initial)
+                error += 2 * self._escape(as_sparse(chain), request.initial)
             for ahead in self._outlooks(result):
                 error += 2 * math.exp(
                     np.logaddexp.reduce(ahead.beyond(), initial=-np.inf).clip(max=0)
@@ -127,7 +128,7 @@ class LatticeModel(Model):
         for ahead in outlooks:
             ahead.refuse_if_explosive()
         rise = max(ahead.next_rise(tol) for ahead in outlooks)
-        if math.prod(self.lattice.shape(max(2 * rise, 1))) > seed.MOST_STATES:
+        if math.prod(self.lattice.shape(max(2 * rise, 1))) > MOST_STATES:
             raise SolveError(
                 f"The law has died out by {result.truncation:,}, but the rates change further out, "
                 f"so that it would rise again near {rise:,}. The chain may be unstable. To leave "

@@ -31,8 +31,8 @@ def load_seconds() -> float:
 class Factors(NamedTuple):
     """For M = diag(leak) − Q, the maps from b to the x with xM = b, and with Mx = b."""
 
-    rows: Callable[[Vector], Vector]
-    columns: Callable[[Vector], Vector]
+    rows: Callable[..., Vector]
+    columns: Callable[..., Vector]
 
 
 class HostSolver(Solver):
@@ -66,7 +66,7 @@ class HostElimination(HostSolver, Direct):
         return list(map(self.factor(scale, leak).rows, sources))
 
     def inverse(self, leak: Vector, request: Request) -> Factors:
-        scale = certificate.row_scale(exit_rates(self.sparse) + leak)
+        scale = certificate.row_scale(self.sparse.exit_rates() + leak)
         factors = self.factor(scale, leak * scale)
         return Factors(lambda b: factors.rows(b) * scale, lambda b: factors.columns(b * scale))
 
@@ -77,7 +77,7 @@ class HostElimination(HostSolver, Direct):
 
     @np.errstate(all="ignore")  # what underflows or overflows fails the certificate
     def stationary_plain(self, chain: AbstractChain, request: Request) -> Outcome:
-        exits = exit_rates(self.sparse)
+        exits = self.sparse.exit_rates()
         root = 0 if request.start is None else int(np.argmax(request.start))
         return certificate.at_best_root(
             lambda root: certificate.attempt(self.sojourns, exits, root), root
@@ -92,11 +92,6 @@ class HostElimination(HostSolver, Direct):
 
     def imbalance(self, pi: Numbers) -> Any:
         return self.sparse.residual(pi)
-
-
-def exit_rates(chain: Chain) -> Vector:
-    """The total rate out of each state of a concrete chain."""
-    return chain.pattern.matrix(np.asarray(chain.rates)) @ np.ones(chain.size)
 
 
 def _widened(values: Vector) -> Vector:

@@ -4,18 +4,19 @@ import math
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.classes import to_sparse
+from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
 from ctmc.solvers import convergence
 from ctmc.solvers.abstract import Cost, Estimate
 from ctmc.solvers.convergence import Goal, Status
-from ctmc.solvers.cpu.abstract import Factors, HostSolver, Vector, exit_rates, load_seconds
+from ctmc.solvers.cpu.abstract import Factors, HostSolver, Vector, load_seconds
 from ctmc.solvers.cpu.sweeper import Sweeper
 from ctmc.solvers.request import Progress, Request
 
@@ -41,13 +42,13 @@ class GaussSeidel(HostSolver):
     def plan(cls, chain: AbstractChain) -> Self:
         if chain.size >= 2**31:
             raise Unsuitable("it has more than two billion states")
-        return cls(to_sparse(chain))
+        return cls(as_sparse(chain))
 
     def cost(self) -> Cost:
         return _cost(self.sparse)
 
     def solve(self, chain: AbstractChain, request: Request) -> Estimate:
-        exits = exit_rates(self.sparse)
+        exits = self.sparse.exit_rates()
         if not exits.all():  # there is one closed class, so it is this state
             return Estimate(jax.device_put(1.0 * (exits == 0)), 0.0, 0, True, residual=0.0)
         with ThreadPoolExecutor() as pool, np.errstate(all="ignore"):
@@ -57,17 +58,17 @@ class GaussSeidel(HostSolver):
         return Estimate(*estimate, residual=residual)
 
     def inverse(self, leak: Vector, request: Request) -> Factors:
-        exits = exit_rates(self.sparse) + leak
+        exits = self.sparse.exit_rates() + leak
         sweepers: dict[bool, Sweeper] = {}
 
-        def solve(b: Vector, columns: bool) -> Vector:
+        def solve(columns: bool, b: Vector, share: float = 0.0) -> Vector:
             with ThreadPoolExecutor() as pool, np.errstate(all="ignore"):
                 if columns not in sweepers:
                     sweepers[columns] = Sweeper(self.sparse, exits, pool, columns)
                 sweepers[columns].pool = pool
-                return self._approximate(sweepers[columns], b, request)
+                return self._approximate(sweepers[columns], b, share, request)
 
-        return Factors(lambda b: solve(b, False), lambda b: solve(b, True))
+        return Factors(partial(solve, False), partial(solve, True))
 
     def rounds(self, sweeper: Sweeper, x: Vector, *source: Vector) -> Iterator[int]:
         """Improve x in place, and give the number of sweeps after each round."""
@@ -100,7 +101,7 @@ class GaussSeidel(HostSolver):
         pi = x[::2][sweeper.position]
         return pi / pi.sum(), status
 
-    def _approximate(self, sweeper: Sweeper, b: Vector, request: Request) -> Vector:
+    def _approximate(self, sweeper: Sweeper, b: Vector, share: float, request: Request) -> Vector:
         """Iterate until a round no longer moves x. The caller checks the residual, and refines."""
         scale = np.abs(b).max() or 1.0
         source, x = np.empty(len(b)), sweeper.pair()

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.classes import renumbered, to_sparse
 from ctmc.chains.lattice_chain import LatticeChain
+from ctmc.chains.sparse import as_sparse
+from ctmc.chains.surgery import restrict
 from ctmc.errors import Unsuitable
 from ctmc.solvers.abstract import Cost
 from ctmc.solvers.cpu.abstract import Factors, HostElimination, Vector, load_seconds
@@ -35,7 +36,7 @@ class Levels(HostElimination):
 
     @classmethod
     def plan(cls, chain: AbstractChain) -> Self:
-        sparse = to_sparse(chain)
+        sparse = as_sparse(chain)
         if isinstance(chain, LatticeChain):
             axis, block = lattice_levels(chain)
             states = np.arange(chain.size).reshape(chain.space.shape) if axis else None
@@ -44,7 +45,7 @@ class Levels(HostElimination):
             order, block = sparse_levels(sparse.pattern)
         if block > WIDEST:
             raise Unsuitable(f"no order of the states was found with levels of {WIDEST:,} or fewer")
-        banded = sparse if order is None else renumbered(sparse, order)
+        banded = sparse if order is None else restrict(sparse, order)
         return cls(sparse, order, banded, banded.pattern.bandwidth)
 
     @classmethod
@@ -163,7 +164,7 @@ class NumPyGTH(NumPyLevels):
         seconds = cls._cost(chain.size, chain.size // 2).seconds
         if seconds + _spent_without_kernels[0] > load_seconds():
             raise Unsuitable("it is too large for NumPy")
-        sparse = to_sparse(chain)
+        sparse = as_sparse(chain)
         return cls(sparse, None, sparse, sparse.pattern.bandwidth)
 
     def cost(self) -> Cost:

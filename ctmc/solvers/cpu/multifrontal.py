@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.classes import to_sparse
+from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
 from ctmc.runtime.memory import require_memory
 from ctmc.solvers.abstract import Cost
@@ -35,7 +35,7 @@ class Dissection(HostElimination):
 
     @classmethod
     def plan(cls, chain: AbstractChain) -> Self:
-        sparse = to_sparse(chain)
+        sparse = as_sparse(chain)
         if sparse.transition_count >= 2**31 - 1:
             raise Unsuitable("it has more than two billion transitions")
         return cls(sparse, build_tree(sparse.pattern, cls._dissect(sparse)))

@@ -10,15 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctmc.chains.abstract import Indices
-from ctmc.chains.classes import likely_state
-from ctmc.chains.pattern import Search
 from ctmc.chains.sparse import Chain
-from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.iterative.ell import EllMatrix, lay_out, placed
+from ctmc.solvers.ordering.drift import Jumps, breadth_first
 
-_SAMPLED_STATES = 2048
-# With this share of the jumps leading forward, no other order is tried.
-_GOOD_ORDER = 0.65
 _MOST_WAVEFRONTS, _WIDEST = 2048, 8192
 
 
@@ -56,7 +51,8 @@ class Wavefronts(NamedTuple):
 
 def wavefronts(chain: Chain) -> Wavefronts:
     """Any order is valid for any rates. Traced rates are taken to be equal."""
-    order, widths = _order(chain)
+    fronts = breadth_first(chain, Jumps(chain))
+    order, widths = fronts.order, fronts.widths()
     if len(widths) > _MOST_WAVEFRONTS:  # too many steps, so some forward jumps must wait a sweep
         widths, wanted = np.array([chain.size]), chain.size / _MOST_WAVEFRONTS * 2
     else:
@@ -75,36 +71,3 @@ def given_order(chain: Chain) -> Wavefronts:
 
 def _numbered(chain: Chain) -> Any:
     return chain.pattern.matrix(np.arange(len(chain.rates), dtype=chain.pattern.indices.dtype))
-
-
-def _order(chain: Chain) -> tuple[Indices, Indices]:
-    """Search outward from state 0 or inward to a likely state, whichever more jumps follow.
-
-    Returns the states in order, and the number in each wavefront.
-    """
-    pattern = chain.pattern
-    rates = np.ones(len(chain.rates)) if is_traced(chain.rates) else np.asarray(chain.rates)
-    random = np.random.default_rng(0)
-    sampled = random.choice(chain.size, min(chain.size, _SAMPLED_STATES), replace=False)
-    sample = pattern.matrix(rates)[sampled].tocoo()
-    probability = sample.data / np.maximum(np.bincount(sample.row, sample.data)[sample.row], 1e-308)
-
-    def followed(fronts: tuple[Indices, Indices]) -> float:
-        position = np.empty(chain.size, int)
-        position[fronts[0]] = np.arange(chain.size)
-        return float(probability @ (position[sample.col] > position[sampled[sample.row]])) / len(
-            sampled
-        )
-
-    outward = _completed(pattern.outward)
-    if followed(outward) >= _GOOD_ORDER:
-        return outward
-    order, widths = _completed(pattern.reversed.search(likely_state(chain)))
-    return max(outward, (order[::-1], widths[::-1]), key=followed)
-
-
-def _completed(search: Search) -> tuple[Indices, Indices]:
-    """A search's order and widths, with the states that it missed as a last wavefront."""
-    missed = np.flatnonzero(search.parents < 0)
-    missed = missed[missed != search.order[0]]
-    return np.append(search.order, missed), np.append(search.widths(), len(missed))

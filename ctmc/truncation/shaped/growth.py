@@ -10,6 +10,7 @@ import numpy as np
 
 from ctmc.chains.lattice import LatticeRules, Step
 from ctmc.chains.points import Columns, Points
+from ctmc.chains.start import MOST_STATES, Start, find_start
 from ctmc.errors import InsufficientMemoryError, SolveError
 from ctmc.results.result import Result
 from ctmc.runtime.memory import format_bytes, free_host_memory
@@ -20,7 +21,7 @@ from ctmc.truncation.look_ahead import Profile
 from ctmc.truncation.shaped import seed, wells
 from ctmc.truncation.shaped.forecast import forecast, heading, importance
 from ctmc.truncation.shaped.hull import Cloud, Hull
-from ctmc.truncation.shaped.seed import MOST_STATES, Axes, Start
+from ctmc.truncation.shaped.seed import Axes
 from ctmc.truncation.shaped.stage import Stage, solve_stage
 from ctmc.truncation.shaped.tails import End, Tails, judge_tails
 from ctmc.truncation.shaped.weights import Weights, measure_function
@@ -68,7 +69,7 @@ class _Search:
         self.lattice, self.request, self.box_beyond = lattice, request, box_beyond
         self.axes, self.tol = Axes(lattice), max(request.tol, ROUNDING)
         self.functions = [measure_function(lattice, measure) for measure in request.measures]
-        self.start = None if request.initial is None else seed.find_start(lattice, request.initial)
+        self.start = None if request.initial is None else find_start(lattice, request.initial)
         self.holds_start = holds_start  # whether the start must stay in the set, being transient
         self.filled = len(self.axes.free) == 1  # whether the set is a whole box
         self.depth = 0.0  # how far the cut has been lowered, in log π

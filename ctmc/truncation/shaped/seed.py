@@ -1,23 +1,18 @@
 """The first set of states: small, but holding the start and some of each thing asked for."""
 
-import math
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ctmc.chains.lattice import LatticeRules
 from ctmc.chains.points import Columns, Points
-from ctmc.chains.space import StateSpace
+from ctmc.chains.start import Start, coordinates, first_side, growing_boxes
 from ctmc.chains.subset import is_state, read_point
 from ctmc.errors import InputError
 from ctmc.results.law import Measure
 from ctmc.truncation.shaped.hull import Cloud, Hull
 
-MOST_STATES = 2**23
-"""The most states that are solved, or searched for what a user names, merely to be sure."""
 _MOST_PHASES = 4096
 
 
@@ -39,8 +34,7 @@ class Axes:
                 self.phased.append(axis)
                 self.phases *= size
         self.free = [axis for axis in range(len(sizes)) if axis not in self.phased]
-        count = len(self.free)
-        self.side = {1: 64, 2: 32}.get(count, max(2, min(8, int(5000 ** (1 / count)))))
+        self.side = first_side(len(self.free))
 
     def phase(self, columns: Columns) -> Any:
         """The number of each state's phase."""
@@ -76,31 +70,6 @@ class Axes:
         return Points(points.at(valid)) if valid.any() else None
 
 
-class Start(NamedTuple):
-    """The states that the chain starts from, and their probabilities."""
-
-    columns: Columns
-    probabilities: NDArray[np.float64]
-
-
-def find_start(lattice: LatticeRules, initial: Any) -> Start:
-    """Read `initial`: one state anywhere, or a label or a law in the least box that has it."""
-    with suppress(InputError, TypeError):
-        if np.ndim(initial) == 0 or isinstance(initial, tuple):
-            columns = [np.array([x]) for x in read_point(list(dict(lattice.variables)), initial)]
-            if is_state(lattice, columns)[0]:
-                return Start(columns, np.ones(1))
-    first_error = None
-    for space in _growing_boxes(lattice):
-        try:
-            law = space.distribution(initial)
-        except InputError as error:
-            first_error = first_error or error
-        else:
-            return Start(_coordinates(space, np.flatnonzero(law)), law[law > 0])
-    raise first_error or InputError(f"initial holds no state: {initial!r}.")
-
-
 def seed(axes: Axes, start: Start | None, side: int) -> Cloud:
     """Two corners of a box at the origin, or around the start, or else around a valid state."""
     if start is not None:
@@ -110,8 +79,8 @@ def seed(axes: Axes, start: Start | None, side: int) -> Cloud:
     corners = axes.clipped(np.tile([0.0, side - 1], (len(axes.free), 1)))
     if axes.states(Hull(corners, box=True).points()) is not None:
         return corners
-    for space in _growing_boxes(axes.lattice):
-        return seed(axes, Start(_coordinates(space, np.zeros(1, int)), np.ones(1)), side)
+    for space in growing_boxes(axes.lattice):
+        return seed(axes, Start(coordinates(space, np.zeros(1, int)), np.ones(1)), side)
     raise InputError("No state of the lattice is valid, as far out as it could be searched.")
 
 
@@ -132,25 +101,10 @@ def asked_for(axes: Axes, measures: Sequence[Measure]) -> Cloud:
 
 def _nearest(lattice: LatticeRules, kind: str, name: str) -> tuple[int, ...]:
     """A state near the origin where a label or a reward is not 0, or none."""
-    for space in _growing_boxes(lattice):
+    for space in growing_boxes(lattice):
         found = np.flatnonzero(space.flatten(getattr(space, kind)[name]))
         if len(found):
-            columns = _coordinates(space, found)
+            columns = coordinates(space, found)
             nearest = np.argmin(sum(columns))
             return tuple(int(column[nearest]) for column in columns)
     return ()
-
-
-def _growing_boxes(lattice: LatticeRules) -> Iterator[StateSpace]:
-    truncation = Axes(lattice).side
-    while math.prod(lattice.shape(truncation)) <= MOST_STATES:
-        space = lattice.box_space(truncation)
-        valid = space if lattice.valid is None else lattice.valid_part(space)
-        if valid.size:
-            yield valid
-        truncation += truncation // 2
-
-
-def _coordinates(space: StateSpace, states: Any) -> Columns:
-    cells = states if space.cells is None else space.cells[states]
-    return list(np.unravel_index(cells, space.shape))

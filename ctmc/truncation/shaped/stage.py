@@ -7,18 +7,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.chains.abstract import Indices
-from ctmc.chains.classes import Classes, closed_classes, reachable, renumbered
+from ctmc.chains.classes import Classes, closed_classes, reachable
 from ctmc.chains.lattice import LatticeRules
 from ctmc.chains.pattern import Pattern
 from ctmc.chains.points import Columns, Points
+from ctmc.chains.start import Start
 from ctmc.chains.subset import LatticeSubset, Restriction, annotated, restrict_rules
+from ctmc.chains.surgery import restrict
 from ctmc.results.result import Result
 from ctmc.results.subset_law import SubsetLaw
 from ctmc.solvers.acceptance import solve_one_class
 from ctmc.solvers.leaking import solve_leaking
 from ctmc.solvers.reducible import solve_chain
 from ctmc.solvers.request import Request
-from ctmc.truncation.shaped.seed import Start
 
 
 class Stage(NamedTuple):
@@ -152,7 +153,7 @@ def _visits(
     lost = np.bincount(blocked.sources, blocked.rates, chain.size)[states]
     leak = lost + (rates @ (1.0 * ~transient))[states]
     rough = replace(request, tol=1e-12, progress=None, initial=None)
-    time = solve_leaking(renumbered(chain, states), leak, initial[states], rough)[0]
+    time = solve_leaking(restrict(chain, states), leak, initial[states], rough)[0]
     visits = np.zeros(chain.size)
     visits[states] = time * (lost + (rates @ np.ones(chain.size))[states])
     return visits, float(time @ lost)

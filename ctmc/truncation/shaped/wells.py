@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ctmc.chains.classes import renumbered
 from ctmc.chains.points import Columns
+from ctmc.chains.surgery import restrict
 from ctmc.truncation.look_ahead import speeds
 from ctmc.truncation.shaped.seed import Axes
 from ctmc.truncation.shaped.stage import Stage
@@ -23,7 +23,7 @@ def has_wells(stage: Stage, importance: Any, cut: float) -> bool:
     if not len(indices):
         return False
     # A state that is soon left joins its neighbours by its flow, however unlikely it is.
-    exits = chain.pattern.matrix(chain.rates) @ np.ones(chain.size)
+    exits = chain.exit_rates()
     height = np.log(importance * np.fmax(exits / (stage.pi @ exits), 1) / cut)
     around = np.maximum.reduceat(np.append(height.take(indices), -np.inf), indptr[:-1])
     around[stage.restriction.blocked.sources] = np.inf  # mass that piles on the edge is no well
@@ -36,7 +36,7 @@ def has_wells(stage: Stage, importance: Any, cut: float) -> bool:
         high = peaks[height[peaks] > level + _DEEP]
         if len(high) > 1:
             above = np.flatnonzero(height > level)
-            parts = connected_components(renumbered(chain, above).pattern.matrix())[1]
+            parts = connected_components(restrict(chain, above).pattern.matrix())[1]
             if np.ptp(parts[np.searchsorted(above, high)]):
                 return True
     return False

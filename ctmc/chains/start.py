@@ -1,0 +1,77 @@
+"""Find states of a lattice that a user names, without a box that holds all the rest."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctmc.chains.lattice import LatticeRules
+from ctmc.chains.points import Columns
+from ctmc.chains.space import StateSpace
+from ctmc.chains.subset import is_state, read_point
+from ctmc.errors import InputError
+
+MOST_STATES = 2**23
+"""The most states that are solved, or searched for what a user names, merely to be sure."""
+
+
+class Start(NamedTuple):
+    """The states that the chain starts from, and their probabilities."""
+
+    columns: Columns
+    probabilities: NDArray[np.float64]
+
+
+def find_start(lattice: LatticeRules, initial: Any) -> Start:
+    """Read `initial`: one state anywhere, or a label or a law in the least box that has it."""
+    with suppress(InputError, TypeError):
+        if np.ndim(initial) == 0 or isinstance(initial, tuple):
+            columns = [np.array([x]) for x in read_point(list(dict(lattice.variables)), initial)]
+            if is_state(lattice, columns)[0]:
+                return Start(columns, np.ones(1))
+    spaces = growing_boxes(lattice)
+    if (
+        lattice.unbounded
+        and not isinstance(initial, tuple)
+        and np.ndim(initial) == len(lattice.variables)
+    ):
+        spaces = iter(
+            [lattice.space(dict(zip(dict(lattice.variables), np.shape(initial), strict=True)))]
+        )
+    first_error = None
+    for space in spaces:
+        try:
+            law = space.distribution(initial)
+        except InputError as error:
+            first_error = first_error or error
+        else:
+            return Start(coordinates(space, np.flatnonzero(law)), law[law > 0])
+    raise first_error or InputError(f"initial holds no state: {initial!r}.")
+
+
+def first_side(dimensions: int) -> int:
+    """The side of a cube that is solved in milliseconds."""
+    return {1: 64, 2: 32}.get(dimensions, max(2, min(8, int(5000 ** (1 / dimensions)))))
+
+
+def growing_boxes(lattice: LatticeRules) -> Iterator[StateSpace]:
+    """The valid states at ever larger truncations, or all of them if there is none."""
+    if not lattice.unbounded:
+        yield lattice.space(None)
+        return
+    truncation = first_side(len(lattice.unbounded))
+    while math.prod(lattice.shape(truncation)) <= MOST_STATES:
+        space = lattice.box_space(truncation)
+        valid = space if lattice.valid is None else lattice.valid_part(space)
+        if valid.size:
+            yield valid
+        truncation += truncation // 2
+
+
+def coordinates(space: StateSpace, states: Any) -> Columns:
+    """Where some states of a box lie."""
+    cells = states if space.cells is None else space.cells[states]
+    return list(np.unravel_index(cells, space.shape))

@@ -1,0 +1,60 @@
+"""What the methods for a transient law have in common."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ctmc.chains.sparse import Chain
+from ctmc.chains.surgery import with_sink
+from ctmc.runtime.devices import find_device
+from ctmc.runtime.tracing import Numbers, Scalar, namespace
+from ctmc.solvers.request import Request
+
+ROUNDOFF = 2.0**-53
+TAIL = 1e-18
+"""The Poisson mass that is left out on either side."""
+PHANTOM = 4 * ROUNDOFF
+"""A chance of staying put that is at most this, for each move, is the rounding of 1 − Σp."""
+_MARGIN = 1.02  # the rate of the steps over the fastest: all may stay put, so P is aperiodic
+
+
+class Evolution(NamedTuple):
+    """A law after some time, with its L1 `error`. Its last entry is the mass that has leaked."""
+
+    law: Any
+    error: Scalar
+    products: int
+    methods: tuple[str, ...]
+    backend: str
+
+    def then(self, later: "Evolution") -> "Evolution":
+        """Both in turn. No L1 distance grows with time, so the errors only add up."""
+        return Evolution(
+            later.law,
+            self.error + later.error,
+            self.products + later.products,
+            tuple(dict.fromkeys((*self.methods, *later.methods))),
+            later.backend if self.backend == "numpy" else self.backend,
+        )
+
+
+def uniformise(chain: Chain, leak: Numbers) -> tuple[Chain, Any]:
+    """P = I + Q/q with a sink for the leak, and q. In discrete time that is the chain, and 1."""
+    walk = with_sink(chain, leak)
+    if chain.discrete:  # a move that was redirected counts twice, so a row may exceed 1
+        totals = walk.exit_rates()
+        excess = namespace(totals).where(totals > 1 + 1e-12, totals, 1.0)
+        return replace(walk, rates=walk.rates / excess[walk.pattern.sources]), 1
+    fastest = walk.exit_rates().max()
+    rate = _MARGIN * namespace(fastest).where(fastest > 0, fastest, 1.0)
+    return walk.uniformised(rate), rate
+
+
+def staying(walk: Chain) -> Any:
+    """The chance that a step stays put. Left to rounding, it would end a chain's period."""
+    stay, moves = 1 - walk.exit_rates(), walk.pattern.indptr[1:] - walk.pattern.indptr[:-1]
+    return namespace(stay).where(stay > PHANTOM * moves**0.5, stay, 0.0)
+
+
+def on_host(request: Request) -> bool:
+    """Whether products are left to NumPy and SciPy, which need no compiling."""
+    return request.backend != "jax" and find_device(None).platform == "cpu"

@@ -1,0 +1,108 @@
+"""The transient law of a stiff chain, by a series in the resolvent R = (I − γQ)⁻¹.
+
+The generating function of the Laguerre polynomials gives exp(cγQ) = Σₖ Lₖ(c) R (I − R)ᵏ. Its
+partial sums are the restricted Padé approximations of Nørsett (1974). One elimination serves all
+terms, R wipes out what has long since decayed, and the terms shrink quickly on what changes slowly.
+So the steps lengthen as the law grows smooth, however fast the rates are.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctmc.chains.sparse import Chain
+from ctmc.dynamics.evolution import Evolution
+from ctmc.errors import InputError, SolveError
+from ctmc.solvers.abstract import Solver
+from ctmc.solvers.leaking import inverse
+from ctmc.solvers.request import Request
+from ctmc.solvers.selection import candidates
+
+# The step is this many times γ. The coefficients reach exp(c/2), which magnifies rounding.
+_C = 6.0
+# The rest of the series is at most about this many times its last term, as Lₖ(c) oscillates.
+_REST = 16.0
+_ROUNDING = 3e-14
+_MOST_TERMS = 40
+# For a step that took at most so many terms, how much longer the next one is.
+_GROWTH = ((3, 256), (12, 4), (22, 2), (_MOST_TERMS, 1))
+
+
+class Plan(NamedTuple):
+    """An elimination, and about how long one step of the series takes with it."""
+
+    solver: Solver
+    seconds: float
+
+
+def plan(chain: Chain, request: Request) -> Plan | None:
+    """The quickest elimination, if there is one."""
+    with suppress(InputError, SolveError):
+        for solver in candidates(chain, replace(request, entrywise=True)):
+            if solver.eliminates:
+                cost = solver.cost()
+                return Plan(solver, 1.5 * cost.seconds + 25 * (1e-4 + 3e-10 * cost.bytes))
+    return None
+
+
+def by_series(
+    chain: Chain,
+    leak: Any,
+    start: Any,
+    time: float,
+    step: float,
+    plan: Plan,
+    pace: float,
+    request: Request,
+) -> tuple[Evolution, float]:
+    """Advance by `time`, trying this `step` first, and return the law with the time that is left.
+
+    It stops early once it has spent as much as a rival would need for the rest, at `pace` seconds
+    for each unit of time. That happens where a narrow law travels far.
+    """
+    allowed = max(1e-3 * request.tol, _ROUNDING)
+    now = Evolution(start, 0.0, 0, (f"rational({plan.solver.name})",), plan.solver.backend)
+    factored, spent = math.nan, 0.0
+    while time > 0 and spent < pace * time and now.error <= request.tol:
+        step = time if time < 1.1 * step else step
+        if step != factored:
+            factored, resolvent = step, _resolvent(chain, leak, step / _C, plan.solver, request)
+        law, error, terms = _series(resolvent, now.law, allowed)
+        spent += plan.seconds
+        if error <= allowed:
+            now = now.then(now._replace(law=law, error=max(error, _ROUNDING / 3), products=terms))
+            time -= step
+            step *= next(factor for most, factor in _GROWTH if terms <= most)
+        elif math.isfinite(error):
+            step /= 3
+        else:
+            raise SolveError("The rates span too much for float64 over so long a time.")
+    return now, time
+
+
+def _resolvent(
+    chain: Chain, leak: Any, gamma: float, solver: Solver, request: Request
+) -> Callable[[Any], Any]:
+    solve = inverse(solver, chain, leak + 1 / gamma, request, columns=False)
+
+    def resolvent(x: Any) -> Any:
+        sojourns = solve(x[:-1])
+        return np.append(sojourns / gamma, x[-1] + sojourns @ leak)
+
+    return resolvent
+
+
+def _series(resolvent: Callable[[Any], Any], x: Any, allowed: float) -> tuple[Any, float, int]:
+    term = resolvent(x)
+    total, before, weight = term.copy(), 0.0, 1.0
+    for k in range(1, _MOST_TERMS):
+        term = term - resolvent(term)
+        before, weight = weight, ((2 * k - 1 - _C) * weight - (k - 1) * before) / k
+        total += weight * term
+        if (error := _REST * float(np.abs(term).sum())) <= allowed:
+            break
+    return np.maximum(total, 0), error, k + 1

@@ -1,0 +1,144 @@
+"""The transient law by single steps (Jensen, 1953).
+
+With q at least the fastest rate out of a state, P = I + Q/q is stochastic, and the law at time t
+is the mixture of x Pᵏ over a Poisson number k of mean qt. Every term is positive.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+
+from ctmc.chains.sparse import Chain
+from ctmc.dynamics.evolution import ROUNDOFF, TAIL, Evolution, on_host, staying
+from ctmc.errors import SolveError
+from ctmc.results.result import Result
+from ctmc.runtime.tracing import Numbers
+from ctmc.solvers.reducible import solve_chain
+from ctmc.solvers.request import Request
+
+_MOST_STEPS = 10**9
+_CHUNK = 512  # steps between two visits to the host
+
+_Stepper = Callable[[Any, Any, Any, int], tuple[Any, Any]]
+
+
+def step_seconds(walk: Chain) -> float:
+    """About how long one step takes."""
+    return 1e-5 + 1e-9 * (2 * walk.size + len(walk.rates))
+
+
+def most_steps(tol: float) -> int:
+    """How many steps rounding allows."""
+    return min(int(tol / (2 * ROUNDOFF)), _MOST_STEPS)
+
+
+def by_steps(walk: Chain, start: Numbers, count: Any, steps: bool, request: Request) -> Evolution:
+    """The law after `count` `steps`, or else after a Poisson number with that mean."""
+    first, last = (count, count) if steps else _poisson_window(count)
+    weights = cache(lambda: np.ones(1) if steps else _poisson_weights(count, first, last))
+    tol, most = request.tol, most_steps(request.tol)
+    # With a leak, the long run is the sink, which is not reached in any useful time.
+    leaks = walk.size - 1 in walk.pattern.indices
+    long = not leaks and (last > most or last * step_seconds(walk) > 2)
+    limit = _long_run(walk, start, request) if long else None
+    method = "steps" if steps else "uniformisation"
+    advance, backend = (_on_host(walk), "numpy") if on_host(request) else (_on_device(walk), "jax")
+    total: Numbers
+    x, total, weight_left = start, np.zeros(walk.size), 1.0
+    for done in range(0, min(last, most) + 1, _CHUNK):
+        if limit is None and last > most:
+            break
+        taken = min(_CHUNK, last + 1 - done)
+        chunk = np.zeros(_CHUNK)
+        if done + taken > first:
+            skipped = max(first - done, 0)
+            chunk[skipped:taken] = weights()[done + skipped - first : done + taken - first]
+        x, total = advance(x, total, chunk, taken)
+        weight_left = max(weight_left - chunk.sum(), 0.0)
+        error = 4 * TAIL + (done + taken) * ROUNDOFF
+        if done + taken > last:
+            return Evolution(np.asarray(total), error, last, (method,), backend)
+        if limit is not None:
+            # The distance to a stationary law never grows, so it bounds all the terms to come.
+            pi = np.asarray(limit.pi)
+            error += np.abs(np.asarray(x) - pi).sum() + 2 * float(limit.error)
+            if error <= tol:
+                law = np.asarray(total) + weight_left * pi
+                return Evolution(law, float(error), done + taken, (method, limit.method), backend)
+    looser = 10.0 ** math.ceil(math.log10(8 * ROUNDOFF * last))
+    remedy = f", or a looser tol such as {looser:g}" * (last <= _MOST_STEPS)
+    raise SolveError(
+        f"The law takes {last:.3g} steps, over which rounding may exceed the tolerance, and the "
+        f"chain does not settle sooner. Try a shorter time{remedy}."
+    )
+
+
+def _poisson_window(mean: float) -> tuple[int, int]:
+    """The first and last count outside which each tail is below `TAIL`, by Bernstein's bounds."""
+    level = -math.log(TAIL)
+    below = math.sqrt(2 * level) * math.sqrt(mean)
+    above = level / 3 + math.hypot(level / 3, below)
+    return max(0, math.floor(mean - below)), math.ceil(mean + above)
+
+
+def _poisson_weights(mean: float, first: int, last: int) -> NDArray[np.float64]:
+    """The Poisson law on a window, built outward from its mode since exp(−mean) underflows."""
+    mode = math.floor(mean)
+    down = np.cumprod(np.arange(mode, first, -1) / mean)
+    up = np.cumprod(mean / np.arange(mode + 1, last + 1))
+    weights = np.concatenate([down[::-1], [1.0], up])
+    return weights / weights.sum()
+
+
+def _long_run(walk: Chain, start: Numbers, request: Request) -> Result | None:
+    with suppress(SolveError):
+        tol = max(request.tol / 8, 1e-15)
+        return solve_chain(walk, Request(tol, backend=request.backend, initial=start))
+    return None
+
+
+def _on_host(walk: Chain) -> _Stepper:
+    from scipy.sparse import diags_array
+
+    step = (walk.pattern.matrix(np.asarray(walk.rates)) + diags_array(staying(walk))).T.tocsr()
+
+    def advance(x: Any, total: Any, weights: Any, count: int) -> tuple[Any, Any]:
+        for weight in weights[:count]:
+            if weight:
+                total += weight * x
+            x = step @ x
+        return x, total
+
+    return advance
+
+
+def _on_device(walk: Chain) -> _Stepper:
+    arrays = jax.device_put((*walk.transitions(), staying(walk)))
+    return lambda x, total, weights, count: _advance(x, total, weights, count, *arrays)
+
+
+@jax.jit
+def _advance(
+    x: Array,
+    total: Array,
+    weights: Array,
+    count: Array,
+    sources: Array,
+    targets: Array,
+    moves: Array,
+    stay: Array,
+) -> tuple[Array, Array]:
+    """Add `count` weighted terms of the series, taking a step after each."""
+
+    def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, total = state
+        return (x * stay).at[targets].add(x[sources] * moves), total + weights[k] * x
+
+    return lax.fori_loop(0, count, step, (x, total))

@@ -1,4 +1,7 @@
-"""The names that later releases must keep. Add to these lists; never change or remove an entry."""
+"""The names that later releases must keep: those released, and what has been added to them.
+
+Add to the lists here; never change or remove an entry. The reference must list the same names.
+"""
 
 import ast
 import inspect
@@ -9,54 +12,57 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
+import released_surface as released
 
 import ctmc
 from ctmc.cli.main import run
 
-SIGNATURES = {
-    "stationary": (
-        "problem * truncation tol measures method initial start edge progress device devices "
-        "backend bound"
+ADDED_ARGUMENTS = {
+    "stationary": "backend bound",
+    "stationary_by_class": "backend",
+    "truncation_study": "backend initial",
+    "sweep": "backend initial exact",
+    "optimize": "backend initial",
+    "load": "constants layout sheet",
+    "Lattice": "repeats_from lyapunov",
+    "limit": (
+        "model toward * measures accuracy seconds tol method backend initial exact device progress"
     ),
-    "stationary_by_class": "chain * tol method backend",
-    "transient": "chain initial * time steps tol",
-    "hitting_probabilities": "chain target * tol method",
-    "hitting_times": "chain target * tol method",
-    "fit": "model options",
-    "fit_mixture": "values roots * rtol atol",
-    "truncation_study": "model truncations * measures tol edge method device progress",
-    "sweep": "model over * measures output tol truncation method device devices progress",
-    "optimize": "model minimize over * maximize tol truncation measures method device progress",
-    "conjecture": "lam mu * limit nu weights mean progress",
-    "load": "path * kind transpose",
-    "save": "path item * dialect",
-    "Lattice": "variables rules * valid discrete edge labels rewards",
-    "Step": "rate changes",
-    "Jump": "rate values",
+    "plot": "item * ax title",
 }
-CLASSES = ["Chain", "Result", "InputError", "SolveError", "InsufficientMemoryError"]
-MODELS = {
-    "Observer": "lam mu nu nu_slope max_speed",
-    "ThresholdQueue": "lam mu r1 r2 K adapt nu",
-    "DepartureMG1": "lam r1 r2 K work work2",
-    "ModifiedGIM1": "arrival mu mu1 discipline N",
-    "ThresholdWorkload": "lam r1 r2 K mu work adapt nu",
-    "AdaptiveMG1": "lam work speeds levels",
-    "VacationMPH1": (
-        "lam work speeds levels activation r1 alpha r0 step top speed_from c_h c_p c_p0 c_s"
+ADDED_ATTRIBUTES = {
+    "Chain": "from_counts by_state notes",
+    "Lattice": "exact",
+    "Result": "backend extents kept to_frame truncation_bound intervals",
+}
+ADDED_FLAGS = {
+    "solve MODEL": "--backend --bound",
+    "solve FILE": "--layout --sheet --const --backend",
+    "fit MODEL": "--backend",
+    "optimize MODEL": "--backend",
+    "sweep MODEL": "--backend --exact",
+    "truncation MODEL": "--backend",
+    "export FILE": "--layout --sheet --const",
+    "limit MODEL": (
+        "--toward --measure --accuracy --seconds --tol --method --backend --exact --device --json "
+        "--plot"
     ),
-    "Exponential": "rate",
-    "Erlang": "k mean",
-    "Hyperexponential": "probs rates",
-    "PhaseType": "alpha T",
-    "Deterministic": "value",
-    "Uniform": "low high",
-    "Gamma": "shape mean",
-    "Lognormal": "mean scv",
-    "Pareto": "shape scale",
 }
+ADDED_KEYS = {
+    "solve": "backend extents",
+    "limit": "model parameters toward h limits points notes",
+}
+
+
+def joined(old, new):
+    return {name: f"{old.get(name, '')} {new.get(name, '')}".split() for name in old | new}
+
+
+SIGNATURES = joined(released.SIGNATURES, ADDED_ARGUMENTS)
+ATTRIBUTES = joined(released.ATTRIBUTES, ADDED_ATTRIBUTES)
+FLAGS = joined(released.FLAGS, ADDED_FLAGS)
+KEYS = joined(released.KEYS, ADDED_KEYS)
 REFERENCE = (Path(__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8")
-FLAGS = re.findall(r"\| `([\w ]+)` \| `(--.*)` \|", REFERENCE)
 QUEUE = "threshold-queue --lam 1 --mu 1 --r1 1 --r2 2 --K 1"
 
 
@@ -67,44 +73,72 @@ def arguments(function):
         if parameter.kind is parameter.KEYWORD_ONLY and "*" not in words:
             words.append("*")
         words += [name] * (name != "self")
-    return " ".join(words)
+    return words
 
 
 def test_the_python_names_and_their_arguments():
-    assert sorted(ctmc.__all__) == sorted([*SIGNATURES, *CLASSES, "models"])
+    assert sorted(ctmc.__all__) == sorted([*SIGNATURES, *released.CLASSES, "models"])
     assert {name: arguments(getattr(ctmc, name)) for name in SIGNATURES} == SIGNATURES
-    assert {name: arguments(getattr(ctmc.models, name)) for name in ctmc.models.__all__} == MODELS
-    assert all(f"`{name}" in REFERENCE for name in ctmc.__all__)
+    models = {name: " ".join(arguments(getattr(ctmc.models, name))) for name in ctmc.models.__all__}
+    assert models == released.MODELS
 
 
-@pytest.mark.parametrize(("command", "flags"), FLAGS)
-def test_the_flags_are_those_of_the_reference(command, flags, capsys):
+def test_the_manual_has_every_name_with_its_arguments():
+    listed = dict(re.findall(r"`(\w+)\(([\w*, ]+)\)`", REFERENCE))
+    assert {name: listed[name].split(", ") for name in SIGNATURES} == SIGNATURES
+    assert all(f"`{name}`" in REFERENCE for name in [*released.CLASSES, "models"])
+    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    names = {*SIGNATURES, *released.CLASSES, *(f"models.{name}" for name in released.MODELS)}
+    assert names <= set(re.findall(r"^::: ctmc\.(\S+)", page, re.M))
+
+
+def test_the_attributes_of_chains_lattices_and_results():
+    lattice = ctmc.Lattice({"Q": 3}, [ctmc.Step(1.0, Q=+1), ctmc.Step(2.0, Q=-1)])
+    chain = ctmc.Chain.from_generator([[-1, 1], [3, -3]])
+    for name, item in {
+        "Chain": chain,
+        "Lattice": lattice,
+        "Result": ctmc.stationary(chain),
+    }.items():
+        assert [each for each in ATTRIBUTES[name] if not hasattr(item, each)] == []
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_the_flags_are_those_of_the_reference(command, capsys):
     words = command.replace("MODEL", "observer").replace("FILE", "chain.tra").split()
     assert run([*words, "--help"]) == 0
     listed = re.findall(r"^  (--[\w-]+)", capsys.readouterr().out.split("Options:")[1], re.M)
-    assert listed[5 * ("MODEL" in command) :] == flags.split()  # after the model's own five
+    listed = listed[5 * ("MODEL" in command) :]  # after the model's own five
+    assert sorted(listed) == sorted(FLAGS[command])
+    assert f"| `{command}` | `{' '.join(listed)}` |" in REFERENCE
+
+
+def test_the_reference_has_the_json_keys():
+    listed = re.findall(r"\| `(\w+)` \| `([a-z][\w ]+)`", REFERENCE.split("## JSON")[1])
+    assert {name: set(keys.split()) for name, keys in listed} == {
+        name: set(keys) for name, keys in KEYS.items()
+    }
 
 
 @pytest.mark.parametrize(
-    "words",
+    ("words", "more"),
     [
-        f"solve {QUEUE}",
-        f"fit {QUEUE}",
-        f"optimize {QUEUE} --minimize mean --over r1=1:2:1",
-        f"sweep {QUEUE} --over r1=1,2",
-        f"truncation {QUEUE} --truncations 8,16",
-        f"export {QUEUE} --truncation 4 --output chain.mtx",
+        (f"solve {QUEUE}", []),
+        ("solve observer --lam 1 --mu 1 --nu 1 --bound", ["truncation_bound", "intervals"]),
+        (f"fit {QUEUE}", KEYS["solve"]),
+        (f"optimize {QUEUE} --minimize mean --over r1=1:2:1", KEYS["solve"]),
+        (f"sweep {QUEUE} --over r1=1,2", []),
+        (f"truncation {QUEUE} --truncations 8,16", []),
+        (f"limit {QUEUE} --toward r2=inf --measure mean --exact", []),
+        (f"export {QUEUE} --truncation 4 --output chain.mtx", []),
+        ("models", []),
     ],
-    ids=lambda words: words.split()[0],
+    ids=lambda words: words.split()[0] if isinstance(words, str) else "",
 )
-def test_the_json_keys_are_those_of_the_reference(words, capsys, tmp_path, monkeypatch):
-    def documented(command):
-        keys, rest = re.search(rf"\| `{command}` \| `([a-z][\w ]+)`(.*)", REFERENCE).groups()
-        return set(keys.split()) | (documented("solve") if "those of `solve`" in rest else set())
-
+def test_the_json_keys_are_kept(words, more, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run([*shlex.split(words), "--json"]) == 0
-    assert set(json.loads(capsys.readouterr().out)) == documented(words.split()[0])
+    assert set(json.loads(capsys.readouterr().out)) == {*KEYS[words.split()[0]], *more}
 
 
 def test_no_modules_import_each_other():

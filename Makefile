@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: run test lint bench
+.PHONY: run test lint docs bench
 
 run: $(VENV)/.run
 	@$(VENV)/bin/ctmc solve observer --lam 1 --mu 1 --nu 0.01
@@ -15,6 +15,10 @@ lint: $(VENV)/.dev
 	$(VENV)/bin/ruff format --check .
 	PATH="$(abspath $(VENV))/bin:$$PATH" .ci/typecheck
 
+docs: $(VENV)/.docs
+	$(VENV)/bin/mkdocs build --strict
+	@echo "The manual is in build/site/index.html."
+
 bench: $(VENV)/.bench
 	$(VENV)/bin/python -m benchmarks
 
@@ -25,6 +29,6 @@ $(VENV)/.run: pyproject.toml | $(VENV)/bin/python
 	$(VENV)/bin/python -m pip install --quiet --editable .
 	@touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(VENV)/bin/python
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(VENV)/bin/python
 	$(VENV)/bin/python -m pip install --quiet --editable '.[$*]'
 	@touch $@

@@ -40,6 +40,13 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
         assert (page.parent / target).exists(), target
 
 
+def test_the_map_of_the_code_names_real_files():
+    text = (ROOT / "docs" / "code.md").read_text(encoding="utf-8")
+    paths = re.findall(r"`((?:ctmc|models|tests)/[\w/.]+)`", text)
+    assert len(paths) > 20
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
 def test_the_docstrings_examples():
     outcomes = {
         name: doctest.testmod(importlib.import_module(name), extraglobs={"ctmc": ctmc, "np": np})

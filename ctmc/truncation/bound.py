@@ -89,7 +89,7 @@ def with_bound(model: Model, result: Result, request: Request) -> Result:
     kept = DriftSet(lattice, Points(solved).columns)
     for attempt in range(_MOST_ENLARGEMENTS + 1):
         try:
-            law = np.bincount(kept.points.find(solved), pi, kept.count)
+            law = np.bincount(kept.points.find(solved), pi, kept.count).astype(float)
             return _bounded(result, kept, law, request)
         except _TooSmall as lack:
             if attempt == _MOST_ENLARGEMENTS:

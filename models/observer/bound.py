@@ -82,11 +82,7 @@ def blocking_error(lam: float, mu: float, nu: float, speeds: Matrix) -> float:
     if shrink >= 1:
         return 2.0
 
-    # With frequent control a period seldom falls from beyond K to below ρ. Then (g − g(ρ))⁺ has
-    # nearly the same drift as g, and is much smaller.
-    drift, floor = -math.log(shrink), math.log1p(rho)
-    lost = floor * (1 + nu / (mu * first)) ** (rho - first)
-    drift, floor = (drift - lost, floor) if lost < drift / 10 else (drift, 0.0)
+    drift, floor = _floored(-math.log(shrink), nu / (mu * first), first, size + lam / nu)
 
     def lyapunov(mean: Any) -> Any:
         """By Jensen's inequality, a bound on the periods until K from a length with this mean."""
@@ -140,6 +136,19 @@ def with_intervals(
         notes.append(f"The drift condition does not cover {', '.join(uncovered)}.")
     notes = [*result.notes, *notes]
     return replace(result, truncation_bound=bound, intervals=intervals, notes=tuple(notes))
+
+
+def _floored(drift: float, pace: float, first: int, furthest: float) -> tuple[float, float]:
+    """The drift of (g − g(a))⁺, and g(a), at the a that gives the least time from `furthest`.
+
+    The floor costs E(g(a) − g(end))⁺ of the drift, which is little if a period seldom falls from
+    beyond K to below a. It ends at or below i with probability at most (1 + pace)^(i − first).
+    """
+    g = np.log1p(np.arange(first + 1))
+    lost = np.cumsum(np.diff(g) * (1 + pace) ** np.arange(-first, 0.0))
+    left = drift - np.append(0.0, lost)
+    best = np.where(left > 0, (math.log1p(furthest) - g) / left, np.inf).argmin()
+    return float(left[best]), float(g[best])
 
 
 def _contraction(lam: float, mu: float, nu: float, first: int) -> float:

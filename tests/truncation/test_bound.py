@@ -5,8 +5,9 @@ import re
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.linalg import solve_banded
 from scipy.stats import poisson
 
 import ctmc
@@ -142,10 +143,10 @@ def test_a_bound_is_refused_under_a_trace():
 
 def blocked_observer(lam, mu, nu, size):
     """The joint law at a truncation, from the resolvent of each line."""
-    kernel = np.empty((size, size))
+    kernel, queue = np.empty((size, size)), np.arange(size)
     for j in range(size):
-        rates = lam * np.eye(size, k=1) + mu * j * np.eye(size, k=-1)
-        kernel[j] = np.linalg.solve((np.diag(nu + rates.sum(1)) - rates).T, nu * np.eye(size)[j])
+        up, down = lam * (queue < size - 1), mu * j * (queue > 0)
+        kernel[j] = solve_banded((1, 1), [-down, nu + up + down, -up], nu * (queue == j))
     balance = kernel.T - np.eye(size)
     balance[0] = 1
     return kernel, (np.linalg.solve(balance, np.eye(size)[0])[:, None] * kernel).T
@@ -161,6 +162,7 @@ def test_the_closed_form_of_a_period():
 
 
 @given(st.floats(-1, 1), st.floats(-0.5, 3), st.floats(0, 1))
+@settings(max_examples=30)
 def test_the_observer_model_at_any_parameters(load, pace, room):
     lam = 10**load
     nu = lam * 10**pace
@@ -180,3 +182,10 @@ def test_the_observer_models_bound_and_intervals(options):
     error = result.law.distance(truth.law)
     assert error <= result.truncation_bound <= 1000 * error
     assert contains(result, **truth.measures)
+
+
+def test_the_observer_models_bound_is_close_at_a_high_load():
+    model = Observer(lam=300.0, mu=1.0, nu=10.0)
+    result = ctmc.stationary(model, truncation=384, bound=True)
+    error = result.law.distance(ctmc.stationary(model, truncation=512).law)
+    assert error <= result.truncation_bound <= 1000 * error

@@ -54,6 +54,11 @@ class _Moved:
     def __init__(self, solver: Solver, place: Place) -> None:
         self._solver, self._place = solver, place
 
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """Callers ask `isinstance` which kind of solver they have."""
+        return type(self._solver)
+
     def __getattr__(self, name: str) -> Any:
         return self._moved(getattr(self._solver, name))
 

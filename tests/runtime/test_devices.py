@@ -115,9 +115,11 @@ def test_two_processes_give_the_answer_of_one_and_the_first_prints(alone, tmp_pa
 
 def test_a_process_that_dies_ends_the_other_with_an_error(tmp_path):
     dies = (
-        "import os, ctmc\n"
+        "import os, ctmc.solve\n"
+        "from ctmc.runtime import cluster, devices\n"
+        "devices.membership = lambda: cluster.membership()._replace(heartbeat_seconds=4)\n"
         "if os.environ['JAX_PROCESS_ID'] == '1':\n"
-        "    ctmc.stationary = lambda *_, **__: os._exit(9)"
+        "    ctmc.solve.solve = lambda *_, **__: os._exit(9)"
     )
     processes = start_two(tmp_path, dies, COMMAND.split())
     (out, errors), _ = finish(processes)

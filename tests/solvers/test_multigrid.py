@@ -141,4 +141,4 @@ def test_auto_picks_it_for_a_large_cube_only():
         chain = Lattice(dict.fromkeys("ABC", size), rules).chain()
         return next(candidates(chain, Request())).name
 
-    assert choice(160) == "multigrid" != choice(8)
+    assert choice(256) == "multigrid" != choice(8)

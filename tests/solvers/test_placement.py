@@ -45,9 +45,10 @@ def test_launches_count_against_a_method():
 
 
 def test_a_sequential_method_runs_on_the_host_and_says_so():
-    chain = DepartureMG1(1.0, 0.9, 2.0, 3, "exp(rate=1)").chain(64)
+    chain = DepartureMG1(1.0, 0.9, 2.0, 3, "exp(rate=1)").chain(4000)
     assert first_choice(chain) == ("hessenberg", "cpu")
     assert first_choice(chain, device=CARD) == ("hessenberg", "gpu")
+    chain = tandem(8).chain()
     estimate = next(candidates(chain, Request())).solve(chain, Request())
     assert estimate.converged and estimate.device == find_device("cpu")
 

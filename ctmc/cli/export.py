@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,21 +11,19 @@ import click
 import ctmc
 from ctmc.cli import options, solve_file
 from ctmc.cli.model_command import ModelFlags, model_command
-from ctmc.cli.output import print_json, print_text
+from ctmc.cli.output import print_json, print_notes, print_text
 from ctmc.errors import InputError
 
 if TYPE_CHECKING:
+    from ctmc.chains.lattice import Truncation
     from ctmc.chains.sparse import Chain
 
 _EXAMPLES = """\b
 Examples:
   ctmc export observer --lam 1 --mu 1 --nu 1 --truncation 100 --output observer.drn
+  ctmc export mine.py:breakdowns --lam 0.9 --output breakdowns.tra
   ctmc export kanban.prism --const t=2 --output kanban.npz
   ctmc export edges.csv --output chain.tra --dialect prism"""
-_GRID = (
-    "This is the chain on the workload's finest grid: its variables number the nodes and phases, "
-    "and are no amounts of work. For the workload's law, use solve --output."
-)
 
 _output = options.output("The file to write: .tra, .drn, .mtx or .npz.", required=True)
 _dialect = click.option(
@@ -59,7 +57,7 @@ def _file_command(path: str) -> click.Command:
     return command
 
 
-@model_command("export", epilog=_EXAMPLES, files=_file_command)
+@model_command("export", epilog=_EXAMPLES, files=_file_command, own=[options.initial])
 @options.truncation
 @options.tol
 @_output
@@ -67,28 +65,20 @@ def _file_command(path: str) -> click.Command:
 @options.json
 def command(
     flags: ModelFlags,
-    truncation: int | None,
-    tol: float | None,
     output: Path,
     dialect: str,
     as_json: bool,
+    **settings: Any,
 ) -> None:
     """Write a model's truncated chain, or a file's chain, in full precision.
 
     Without --truncation, the model is solved first to find the one that meets --tol.
     """
-    from ctmc.chains.sparse import as_sparse
-    from ctmc.runtime import checks
+    from ctmc.cli.exported_chain import exported_chain
 
-    model = flags.build()
+    problem = flags.build()
     _check(output)
-    if truncation is None:
-        truncation = ctmc.stationary(model, tol=tol).truncation
-    truncation = checks.whole_number("truncation", truncation, 2)
-    chain = as_sparse(model.chain(truncation))
-    if model.measures_own_error:
-        chain = replace(chain, notes=(*chain.notes, _GRID))
-    _write(chain, truncation, output, dialect, as_json)
+    _write(*exported_chain(problem, **settings), output, dialect, as_json)
 
 
 def _check(output: Path) -> None:
@@ -97,7 +87,9 @@ def _check(output: Path) -> None:
     check_output(output, CHAIN_FORMATS)
 
 
-def _write(chain: Chain, truncation: int | None, output: Path, dialect: str, as_json: bool) -> None:
+def _write(
+    chain: Chain, truncation: Truncation | None, output: Path, dialect: str, as_json: bool
+) -> None:
     ctmc.save(output, chain, dialect=dialect)
     notes = (*chain.notes, *_left_out(chain, output), *_unread(chain, output, dialect))
     if as_json:
@@ -111,10 +103,15 @@ def _write(chain: Chain, truncation: int | None, output: Path, dialect: str, as_
             }
         )
         return
-    cut = "" if truncation is None else f", at truncation {truncation:,}"
+    cut = "" if truncation is None else f", at truncation {_in_words(truncation)}"
     print_text(f"Wrote {output}: {solve_file.describe_chain(chain)}{cut}.")
-    for note in notes:
-        print_text(f"Note: {note}")
+    print_notes(notes)
+
+
+def _in_words(truncation: Truncation) -> str:
+    if isinstance(truncation, Mapping):
+        return ",".join(f"{name}={bound}" for name, bound in truncation.items())
+    return f"{truncation:,}"
 
 
 def _unread(chain: Chain, output: Path, dialect: str) -> list[str]:

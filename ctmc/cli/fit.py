@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 from ctmc.cli import options
 from ctmc.cli.model_command import ModelFlags, model_command
-from ctmc.cli.output import print_json, print_table, print_text, result_record, save_plot, title
+from ctmc.cli.output import (
+    print_json,
+    print_notes,
+    print_table,
+    print_text,
+    result_record,
+    save_plot,
+    title,
+)
 
 if TYPE_CHECKING:
     from ctmc.fitting.fit import Fit
@@ -48,6 +56,7 @@ def command(flags: ModelFlags, as_json: bool, plot: Path | None, **settings: Any
         for region in found.regions:
             _print(region)
         print_text("\n" + _conclusion(found))
+        print_notes(found.result.notes)
     save_plot(plot, found, heading)
     return 0 if found.agrees else 1
 

@@ -10,7 +10,15 @@ import click
 import ctmc
 from ctmc.cli import options
 from ctmc.cli.model_command import ModelFlags, model_command
-from ctmc.cli.output import print_json, print_table, print_text, result_record, save_plot, title
+from ctmc.cli.output import (
+    print_json,
+    print_notes,
+    print_table,
+    print_text,
+    result_record,
+    save_plot,
+    title,
+)
 from ctmc.cli.ranges import read_bounds
 from ctmc.errors import InputError
 
@@ -75,6 +83,7 @@ def command(
     else:
         print_text(heading + "\n")
         _print(found)
+        print_notes(found.result.notes)
     save_plot(plot, found, heading)
 
 

@@ -125,7 +125,12 @@ def print_diagnostics(result: Result) -> None:
     from ctmc.results.result import describe
 
     print_table(None, describe(result).items())
-    for note in result.notes:
+    print_notes(result.notes)
+
+
+def print_notes(notes: Iterable[str]) -> None:
+    """Print each note on a line of its own."""
+    for note in notes:
         print_text(f"Note: {note}")
 
 

@@ -14,6 +14,7 @@ from ctmc.cli.model_command import ModelFlags, model_command
 from ctmc.cli.output import (
     print_diagnostics,
     print_json,
+    print_notes,
     print_table,
     print_text,
     result_record,
@@ -151,5 +152,6 @@ def _print(
         print_text()
     if result.method == "exact":
         print_text("From the closed form.")
+        print_notes(result.notes)
     else:
         print_diagnostics(result)

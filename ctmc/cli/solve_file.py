@@ -16,6 +16,7 @@ from ctmc.cli.output import (
     print_table,
     print_text,
     result_record,
+    save_plot,
     solve_progress,
 )
 from ctmc.errors import InputError
@@ -132,10 +133,7 @@ def file_command(path: str) -> click.Command:
         likely = {} if measures else _most_likely(result)
         if output is not None:
             ctmc.save(output, result)
-        if plot is not None:
-            from ctmc.plots.law import plot_law
-
-            plot_law(plot, result.law, Path(path).name, True)
+        save_plot(plot, result, Path(path).name)
         if as_json:
             print_json(result_record(result, values) | ({"most_likely": likely} if likely else {}))
         else:

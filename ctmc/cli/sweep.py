@@ -10,7 +10,15 @@ import click
 
 from ctmc.cli import options
 from ctmc.cli.model_command import ModelFlags, model_command
-from ctmc.cli.output import is_first_process, print_json, print_table, print_text, save_plot, title
+from ctmc.cli.output import (
+    is_first_process,
+    print_json,
+    print_notes,
+    print_table,
+    print_text,
+    save_plot,
+    title,
+)
 from ctmc.cli.ranges import read_values
 from ctmc.errors import InputError
 
@@ -76,9 +84,9 @@ def command(
     heading = title(flags.type.name, flags.shown(without=values))
     if as_json:
         counts = {"failed": len(found.failures), "resumed": found.resumed}
-        print_json(
-            {"format_version": FORMAT, "settings": found.settings, **counts, "points": found.points}
-        )
+        head = {"format_version": FORMAT, "settings": found.settings, **counts}
+        notes = {"notes": found.notes} if found.notes else {}
+        print_json(head | notes | {"points": found.points})
     elif as_csv:
         print_text(csv_table(found.points, list(found.over), list(found.measures)).rstrip("\n"))
     else:
@@ -97,3 +105,4 @@ def _print(found: Sweep, output: Path | None) -> None:
     if output is not None:
         earlier = f"; {found.resumed:,} of them were there already" if found.resumed else ""
         print_text(f"\n{len(found.points):,} points are in {output}{earlier}.")
+    print_notes(found.notes)

@@ -10,7 +10,7 @@ import click
 import ctmc
 from ctmc.cli import options
 from ctmc.cli.model_command import ModelFlags, model_command
-from ctmc.cli.output import print_json, print_table, print_text, save_plot, title
+from ctmc.cli.output import print_json, print_notes, print_table, print_text, save_plot, title
 from ctmc.cli.ranges import read_sizes
 from ctmc.errors import SolveError
 
@@ -54,7 +54,7 @@ def command(
     **settings: Any,
 ) -> None:
     """Show how the answer converges as the truncation grows, and the smallest that meets tol."""
-    from ctmc.studies.solving import usual_measures
+    from ctmc.studies.solving import model_notes, usual_measures
 
     model = flags.build()
     if not flags.is_built_in:
@@ -64,13 +64,16 @@ def command(
         ctmc.truncation_study(model, sizes, edge=edge, **settings) for edge in edges or [None]
     ]
     heading = title(flags.type.name, flags.shown(model))
+    notes = model_notes(model)
     if as_json:
         named = {"model": flags.type.name, "parameters": flags.shown(model), "tol": studies[0].tol}
-        print_json(named | {"studies": [_record(study) for study in studies]})
+        record = named | {"studies": [_record(study) for study in studies]}
+        print_json(record | ({"notes": notes} if notes else {}))
     else:
         print_text(heading)
         for study in studies:
             _print(study, named=edges not in ((), ("block",)))
+        print_notes(notes)
     save_plot(plot, studies, heading)
     largest = max((max(s.values()) if isinstance(s, dict) else s for s in sizes or ()), default=0)
     for study in studies:

@@ -102,7 +102,9 @@ def _infer_kind(contents: Contents, diagonal: Any) -> str:
     stochastic = np.abs(totals - 1) <= ROUNDING
     off = ~stochastic & (totals > 0)
     if not off.any():
-        contents.notes.append("Read as a DTMC, since the rows sum to 1. As rates they give that π.")
+        contents.notes.append(
+            "Read as a DTMC, since the rows sum to 1. As rates they give that law."
+        )
         return "dtmc"
     by_hand = not contents.loops  # a model checker writes neither per cent nor counts
     if by_hand and (row_total(matrix) == 100 or (diagonal.any() and looks_like_per_cent(totals))):

@@ -79,7 +79,7 @@ def save(
         if isinstance(item, Result):
             _save_result(file, extension, item)
         else:
-            _save_chain(file, extension, _flat(item), dialect)
+            _save_chain(file, extension, flat_chain(item), dialect)
     except OSError as error:
         raise InputError(f"Cannot write {file}: {error.strerror}.") from None
 
@@ -155,7 +155,7 @@ def _csv(rows: Iterable[Iterable[Any]]) -> str:
     return text.getvalue()
 
 
-def _flat(chain: AbstractChain) -> Chain:
+def flat_chain(chain: AbstractChain) -> Chain:
     """The chain as a sparse matrix, with one value of each annotation for each state."""
     try:
         sparse = as_sparse(chain)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import os
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ctmc.errors import InputError
-from ctmc.plots.canvas import Canvas, drawing, literal, save_figure
+from ctmc.plots.canvas import Canvas, literal
 from ctmc.plots.joint import draw_joint, lattice_joint, observer_joint, visible
 
 if TYPE_CHECKING:
@@ -16,14 +15,6 @@ if TYPE_CHECKING:
 
 _POINTS = 300
 _MOST_PANELS, _MOST_BARS = 6, 30
-
-
-def plot_law(path: str | os.PathLike[str], law: Any, title: str, save: bool = True) -> None:
-    """Draw the law to a file. Every process of a run takes part, and the one to `save` writes."""
-    with drawing(None, title) as canvas:
-        draw_law(canvas, law)
-    if save:
-        save_figure(path, canvas.figure)
 
 
 def draw_law(canvas: Canvas, law: Any) -> None:

@@ -19,7 +19,14 @@ from ctmc.studies.asymptotics import Asymptote, asymptote
 from ctmc.studies.family import Family, Subject
 from ctmc.studies.frames import to_frame
 from ctmc.studies.progress_bar import progress_bar
-from ctmc.studies.solving import Ask, check_request, closed_form, usual_measures
+from ctmc.studies.solving import (
+    Ask,
+    check_request,
+    closed_form,
+    common,
+    model_notes,
+    usual_measures,
+)
 from ctmc.studies.user_code import reason
 
 # h halves from point to point, so these span over three decades, five, and twelve.
@@ -50,7 +57,8 @@ class LimitStudy:
         limits: For each measure, the `value`, `power` and `uncertainty` in
             measure ≈ value · h^power. They are None if the data do not settle.
         points: The solves, by falling h.
-        notes: Why the points end where they do, if not because the accuracy was reached.
+        notes: Why the points end where they do, if not because the accuracy was reached, and
+            which parameters have no effect.
 
     >>> machine = lambda repair: ctmc.Chain.from_generator([[-1, 1], [repair, -repair]])
     >>> study = ctmc.limit(machine, {"repair": math.inf}, measures="pmf[1]")
@@ -167,7 +175,7 @@ def limit(
         way = walk.begin(approaches(family, target, ask))
         note = walk.inward(way, accuracy)
         walk.outward(way)
-    notes = (note,) if note else ()
+    notes = (*[note] * bool(note), *common(walk.notes))
     return LimitStudy({name: target}, way.formula, walk.limits(), tuple(walk.points), notes)
 
 
@@ -178,6 +186,7 @@ class _Walk:
         self.ask, self.exact, self.seconds, self.tick = ask, exact, seconds, tick
         self.began = time.perf_counter()
         self.points: list[Point] = []
+        self.notes: list[tuple[str, ...]] = []
 
     def begin(self, ways: list[Approach]) -> Approach:
         """Solve a first point, moving nearer while the model is invalid or unstable."""
@@ -258,6 +267,7 @@ class _Walk:
             result = (closed_form if self.exact else solve)(problem, request)
         finally:
             self.tick()
+        self.notes.append(model_notes(problem))
         values = {name: float(value) for name, value in result.measures.items()}
         # A model rounds its distance to a finite limit, as in 1 − λ.
         rounding = 4 * np.spacing(abs(x)) / h if math.isfinite(way.target) else 0.0

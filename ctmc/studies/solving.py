@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
 from ctmc.chains.lattice import Truncation
@@ -52,6 +52,9 @@ def closed_form(problem: Problem, request: Request) -> Result:
     if not hasattr(problem, "exact"):
         raise InputError("A finite chain has no closed form. Leave out exact, and solve it.")
     model = problem if isinstance(problem, Model) else None
+    idle = {"tol": request.tol != getattr(problem, "default_tol", Model.default_tol)}
+    idle["device"] = request.device is not None
+    notes = [f"{name} has no effect on a closed form." for name, given in idle.items() if given]
     return Result(
         problem.exact(),
         method="exact",
@@ -60,10 +63,21 @@ def closed_form(problem: Problem, request: Request) -> Result:
         error=0.0,
         entrywise=True,
         seconds=time.perf_counter() - began,
+        notes=(*model_notes(problem), *notes),
         model=model.name if model else None,
         settings=tuple(model.parameters().items()) if model else (),
         asked=tuple(measure.text for measure in request.measures),
     )
+
+
+def model_notes(problem: Problem) -> tuple[str, ...]:
+    """What a built-in model says of its parameters, such as that one has no effect."""
+    return problem.notes() if isinstance(problem, Model) else ()
+
+
+def common(notes: Sequence[Sequence[str]]) -> tuple[str, ...]:
+    """The notes that every solve of a study gave."""
+    return tuple(note for first in notes[:1] for note in first if all(note in n for n in notes))
 
 
 def check_request(request: Request, exact: bool = False) -> None:

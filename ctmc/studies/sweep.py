@@ -8,7 +8,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -27,7 +27,7 @@ from ctmc.studies.checksum import checksum, has_checksum, holds_functions
 from ctmc.studies.family import Family, Subject
 from ctmc.studies.frames import to_frame
 from ctmc.studies.progress_bar import progress_bar
-from ctmc.studies.solving import Ask, check_request, closed_form, usual_measures
+from ctmc.studies.solving import Ask, check_request, closed_form, common, usual_measures
 from ctmc.studies.spread import in_first_process, spread
 from ctmc.studies.sweep_file import DIAGNOSTICS, OtherSweep, Row, SweepFile
 from ctmc.studies.sweep_settings import plain, sweep_settings
@@ -53,6 +53,7 @@ class Sweep:
             `parameters`, the `measures`, the diagnostics of the solve, and `failure`: why the
             point has no answer, or None.
         resumed: How many points the output file held already.
+        notes: What every solve noted, such as that a parameter has no effect.
 
     >>> machine = lambda repair: ctmc.Chain.from_generator([[-1, 1], [repair, -repair]])
     >>> found = ctmc.sweep(machine, {"repair": [1, 3]}, measures="pmf[0]")
@@ -65,6 +66,7 @@ class Sweep:
     settings: dict[str, Any]
     points: list[Row]
     resumed: int
+    notes: tuple[str, ...] = ()
 
     @property
     def failures(self) -> list[Row]:
@@ -195,7 +197,7 @@ def sweep(
                 record.add(rows)
                 for _ in rows:
                     tick()
-        found = Sweep(shown, names, settings, record.finish(), resumed)
+        found = Sweep(shown, names, settings, record.finish(), resumed, common(points.notes))
     if found.failures:
         warnings.warn(found.failure_summary, SweepWarning, stacklevel=2)
     return found
@@ -212,6 +214,7 @@ class _Points:
     ask: Ask
     exact: bool
     saved: bool
+    notes: list[tuple[str, ...]] = field(default_factory=list)
 
     def solve(self, index: int, device: Device = None) -> Row:
         began = time.perf_counter()
@@ -226,6 +229,7 @@ class _Points:
                 if not math.isfinite(value):
                     raise SolveError(f"The measure {name} is {value}.")
             row["checksum"] = checksum(problem, result) if self.saved else ""
+            self.notes.append(result.notes)
             row |= {"measures": values, "method": result.method}
             if not self.exact:
                 errors = "residual", "truncation_error", "grid_error"

@@ -47,6 +47,11 @@ def wrong():
 def matrix():
     return np.eye(2)
 
+# Nothing leaves B until A is empty, so a truncation can leave a state with no move.
+hurried = Lattice(
+    {"A": None, "B": None}, [Step(1, A=1), Step(9, A=-1, B=1), Step(lambda A: 5.0 * (A == 0), B=-1)]
+)
+
 if __name__ == "__main__":
     raise SystemExit("the main block ran")
 '''
@@ -116,6 +121,34 @@ def test_the_studies_take_it(ctmc_):
     assert (best["best"], best["value"]) == ({"mu": 3}, pytest.approx(5))
     fit = ctmc_("fit mine.py:queue --lam 1 --json")
     assert fit["agrees"] and fit["regions"][0]["terms"][0]["fitted"] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    ("model", "measure", "value"),
+    [
+        ("queue --lam 1", "reward[cost]", 6),
+        ("queue --lam 1 --room 2", "mean[Q]", 1 / 3),
+        ("tandem", "mean[B]", 1 / 8),
+        ("tandem --truncation A=25,B=15", "mean[B]", 1 / 8),
+        ("hurried", "mean[A]", 1 / 8),
+        ("swap --initial A=1,B=0", "mean[A]", 1 / 2),
+        ("machine", "pmf[up]", 3 / 4),
+    ],
+)
+def test_an_exported_model_has_the_models_law(ctmc_, model, measure, value):
+    assert "Wrote chain.npz" in ctmc_(f"export mine.py:{model} --output chain.npz")
+    record = ctmc_(f"solve chain.npz --measure {measure} --json")
+    assert record["measures"][measure] == pytest.approx(value, rel=1e-10)
+
+
+def test_an_option_without_effect_gets_a_note(ctmc_):
+    assert "--tol has no effect" in ctmc_("export mine.py:machine --tol 1e-3 --output chain.npz")
+    assert "no truncation" in ctmc_("export mine.py:machine --truncation 9 --output chain.npz", 2)
+    assert "tol has no effect" in ctmc_("solve mine.py:queue --lam 1 --exact --tol 1e-3")
+    assert "tol has no effect" in ctmc_("sweep mine.py:queue --over lam=0.5,1 --exact --tol 1e-3")
+    idle = "threshold-queue --mu 1 --r1 1 --r2 2 --K 0"
+    assert "r1 has no effect" in ctmc_(f"solve {idle} --lam 1 --exact")
+    assert ctmc_(f"sweep {idle} --over lam=0.5,1").count("r1 has no effect") == 1
 
 
 def test_the_help_comes_from_the_function(ctmc_):

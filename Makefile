@@ -17,7 +17,7 @@ lint: $(VENV)/.dev
 
 docs: $(VENV)/.docs
 	$(VENV)/bin/mkdocs build --strict
-	@echo "The manual is in build/site/index.html."
+	@echo "Open build/site/index.html, or to search it too, run $(VENV)/bin/mkdocs serve."
 
 bench: $(VENV)/.bench
 	$(VENV)/bin/python -m benchmarks

@@ -20,6 +20,9 @@ from ctmc.cli.main import run
 ADDED_ARGUMENTS = {
     "stationary": "backend bound",
     "stationary_by_class": "backend",
+    "transient": "backend progress",
+    "hitting_probabilities": "backend",
+    "hitting_times": "backend",
     "truncation_study": "backend initial",
     "sweep": "backend initial exact",
     "optimize": "backend initial",

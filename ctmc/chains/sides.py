@@ -29,6 +29,9 @@ class Sides(NamedTuple):
 def related_sides(rows: Sequence[Any], columns: Sequence[Any]) -> Sides | None:
     """The union of the states, if some label is on both sides, maybe as `from a` and `to a`."""
     down, across = list(map(name_of, rows)), list(map(name_of, columns))
+    if down[:1] == ["[1,]"] and across[:1] == ["[,1]"]:  # as R prints a matrix
+        rows = down = [name.strip("[,]") for name in down]
+        columns = across = [name.strip("[,]") for name in across]
     matches = _matches(down, across)
     if max(matches, default=-1) >= 0:
         return _union(rows, columns, matches)

@@ -3,7 +3,7 @@
 They are known by their attributes, so neither pandas nor NetworkX is imported.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,13 +32,16 @@ def is_table(matrix: Any) -> bool:
     """Whether a matrix carries labels."""
     if hasattr(matrix, "tocsr"):  # SciPy's DOK format is a dict too
         return False
-    return is_labelled(matrix) or hasattr(matrix, "is_directed") or _is_like_frame(matrix)
+    is_graph = hasattr(matrix, "is_directed")
+    return is_labelled(matrix) or is_graph or _is_like_frame(matrix) or _lists_edges(matrix)
 
 
 def read_table(matrix: Any, kind: str) -> Table:
     """The matrix of a frame, a dict or a graph, whose `kind` is "ctmc", "dtmc" or "counts"."""
     if hasattr(matrix, "is_directed"):
         return _from_graph(matrix, kind)
+    if _lists_edges(matrix):
+        return _from_edges(matrix, kind)
     if is_pandas(matrix) and matrix.ndim == 2:
         return _from_frame(matrix, kind)
     if _is_like_frame(matrix):
@@ -48,6 +51,8 @@ def read_table(matrix: Any, kind: str) -> Table:
     if all(map(is_labelled, values)):
         rows = zip(labels, map(labelled, values), strict=True)
         edges = [(a, b, x) for a, row in rows for b, x in zip(row.labels, row.values, strict=True)]
+        if edges and all(isinstance(x, Mapping) for _, _, x in edges):  # a graph's adjacency
+            edges = _weighed(edges, kind)
         return _from_edges(edges, kind, labels)
     if not all(isinstance(label, tuple) and len(label) == 2 for label in labels):
         raise InputError(
@@ -98,7 +103,14 @@ def _number_states(labels: Iterable[Any]) -> dict[Any, int]:
 
 
 def _from_graph(graph: Any, kind: str) -> Table:
-    edges = list(graph.edges(data=True))
+    moves = _weighed(list(graph.edges(data=True)), kind)
+    if not graph.is_directed():
+        moves += [(b, a, value) for a, b, value in moves if a != b]
+    return _from_edges(moves, kind, graph.nodes)
+
+
+def _weighed(edges: list[tuple[Any, Any, Any]], kind: str) -> list[tuple[Any, Any, Any]]:
+    """Edges with the one of their attributes that is the rate, the probability or the count."""
     keys = list(dict.fromkeys(key for _, _, data in edges for key in data))
     if not keys and edges and kind != "counts":
         raise InputError(
@@ -114,10 +126,7 @@ def _from_graph(graph: Any, kind: str) -> Table:
         key = keys[place]
         if lacking := [(a, b) for a, b, data in edges if key not in data]:
             raise InputError(f"The graph has edges with no {key!r}: {listed(lacking)}.")
-    moves = [(a, b, data[key] if keys else 1) for a, b, data in edges]
-    if not graph.is_directed():
-        moves += [(b, a, value) for a, b, value in moves if a != b]
-    return _from_edges(moves, kind, graph.nodes)
+    return [(a, b, data[key] if keys else 1) for a, b, data in edges]
 
 
 def _from_edges(edges: Sequence[tuple[Any, ...]], kind: str, states: Iterable[Any] = ()) -> Table:
@@ -137,7 +146,7 @@ def _from_edges(edges: Sequence[tuple[Any, ...]], kind: str, states: Iterable[An
     rowless = np.bincount(sources, minlength=size) == 0
     if kind == "ctmc":  # a list of rates need not spell out its diagonal
         matrix = matrix - diags_array(np.where(matrix.diagonal() == 0, matrix.sum(axis=1), 0))
-    return Table(matrix, list(position), rowless)
+    return Table(matrix, list(position), rowless, _per_cent_note(cells))
 
 
 def _from_frame(frame: Any, kind: str) -> Table:
@@ -157,8 +166,9 @@ def _from_frame(frame: Any, kind: str) -> Table:
     rows, columns = frame.index.tolist(), frame.columns.tolist()
     if any(map(_is_missing, (*rows, *columns))):
         raise InputError("The label of a row or a column is missing.")
-    width, notes = len(columns), []
-    values = _numbers(frame.to_numpy(), lambda at: (rows[at // width], columns[at % width]))
+    width, cells = len(columns), frame.to_numpy()
+    notes = list(_per_cent_note(cells))
+    values = _numbers(cells, lambda at: (rows[at // width], columns[at % width]))
     if (missing := np.isnan(values)).any():  # as pivot leaves the pairs that never occur
         row, column = divmod(int(missing.argmax()), width)
         notes.append(f"Missing values, first at {listed([(rows[row], columns[column])])}, are 0.")
@@ -190,7 +200,10 @@ def _from_frame(frame: Any, kind: str) -> Table:
 
 def _from_edge_frame(frame: Any, kind: str) -> Table | None:
     try:
-        columns = edge_columns(list(map(name_of, frame.columns)), kind)
+        headings = list(map(name_of, frame.columns))
+        if headings[:2] == ["level_0", "level_1"]:  # as stack().reset_index() leaves a matrix
+            headings[:2] = "from", "to"
+        columns = edge_columns(headings, kind)
     except InputError as error:
         raise InputError(f"In the frame, {error}") from None
     if columns is None:
@@ -198,7 +211,7 @@ def _from_edge_frame(frame: Any, kind: str) -> Table | None:
     _refuse_counts_as_rates(columns.kind, kind)
     parts = ([1] * len(frame) if c is None else frame.iloc[:, c].tolist() for c in columns[:3])
     table = _from_edges(list(zip(*parts, strict=True)), kind)
-    return table._replace(notes=(columns.note,) if columns.note else ())
+    return table._replace(notes=(*[columns.note] * bool(columns.note), *table.notes))
 
 
 def _numbers(cells: NDArray[Any], ends: Callable[[int], Any]) -> NDArray[Any]:
@@ -226,9 +239,26 @@ def _number(cell: Any) -> float:
     return float(text[:-1]) / 100 if text.endswith("%") else float(text)
 
 
+def _per_cent_note(cells: NDArray[Any]) -> tuple[str, ...]:
+    texts = (cell for cell in cells.flat if isinstance(cell, str))
+    signed = cells.dtype.kind not in "biuf" and any("%" in text for text in texts)
+    return ("Values with the sign % were read as per cent.",) * signed
+
+
 def _is_missing(value: Any) -> bool:
     nan = isinstance(value, float | np.floating) and np.isnan(value)
     return bool(nan) or value is None or type(value).__name__ in ("NAType", "NaTType")
+
+
+def _lists_edges(matrix: Any) -> bool:
+    """Whether it is a list such as [("up", "down", 1)], whose names no matrix could hold."""
+
+    def is_edge(row: Any) -> bool:
+        triple = isinstance(row, list | tuple) and len(row) == 3
+        return triple and all(isinstance(end, str | tuple) for end in row[:2])
+
+    listing = isinstance(matrix, list | tuple) and len(matrix) > 0 and all(map(is_edge, matrix))
+    return listing and not isinstance(matrix[0][2], str | tuple)
 
 
 def _is_like_frame(matrix: Any) -> bool:

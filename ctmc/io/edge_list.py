@@ -7,7 +7,7 @@ import numpy as np
 
 from ctmc.chains.headings import edge_columns, is_total
 from ctmc.chains.matrix import CANCELLATION
-from ctmc.chains.naming import fold
+from ctmc.chains.naming import counts_from, fold
 from ctmc.io.contents import Contents
 from ctmc.io.sheet import Row, Sheet, is_number
 from ctmc.io.text import quoted
@@ -34,6 +34,8 @@ def named_columns(sheet: Sheet, header: Row, rows: list[Row], kind: str | None) 
         return None
     sheet.notes += [found.note] * bool(found.note)
     width = len(headings) - len(header.cells) + header.filled[-1] + 1
+    if width < len(headings) and counts_from([row.cell(width) for row in rows[:_SAMPLE]], 0):
+        width += 1  # pandas' row numbers, moved to the end
     return Columns(found.source, found.target, found.value, width, found.kind)
 
 

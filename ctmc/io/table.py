@@ -3,6 +3,7 @@
 import re
 
 from ctmc.chains.headings import side_of
+from ctmc.chains.sides import related_sides
 from ctmc.io.contents import Contents
 from ctmc.io.edge_list import Columns, named_columns, read_edge_list
 from ctmc.io.layout import has_data, read_by_values
@@ -34,7 +35,7 @@ def _read(sheet: Sheet, kind: str | None, layout: str | None) -> Contents:
         if not _is_comment(body[0]):
             above = sum(row.line <= header.line for row in data[:_TITLE_ROWS])
             above += len(data) > above + 1 and _gives_units(data[above], header)
-            grid = find_grid(sheet, header, data[above:])
+            grid = find_grid(sheet, *_labels_first(header, data[above:]))
         if grid is not None:
             some, every = grid.shared(sheet)
             numbered = any(map(is_number, grid.columns.values()))
@@ -55,6 +56,19 @@ def _read(sheet: Sheet, kind: str | None, layout: str | None) -> Contents:
         if all(map(is_value, header.cells)):
             numbers_above += len(header.filled)
     return read_by_values(sheet, plain, kind, layout, None)
+
+
+def _labels_first(header: Row, rows: list[Row]) -> tuple[Row, list[Row]]:
+    """A matrix whose last column names the rows, with that column moved to the front."""
+    *heads, _ = header.cells
+    for row in rows[: 2 * len(heads)]:
+        *values, label = row.cells
+        if len(values) != len(heads) or is_value(label) or not all(map(is_value, values)):
+            return header, rows
+    if len(heads) < 2 or not related_sides([row.cells[-1] for row in rows], heads):
+        return header, rows
+    header, *rows = (Row(line, (cells[-1], *cells[:-1])) for line, cells in (header, *rows))
+    return header, rows
 
 
 def _note_unused(sheet: Sheet, layout: str | None, found: str) -> None:

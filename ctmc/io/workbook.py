@@ -1,6 +1,7 @@
 """Excel's .xlsx workbooks, through openpyxl. A sheet is read as the CSV file it would give."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -21,6 +22,7 @@ WORKBOOKS = (".xlsx", ".xlsm")
 
 # A cell takes at least 30 bytes of XML, and about 120 once it is read.
 _BYTES_PER_XML_BYTE = 4
+_MERGED_DOWN = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d+):\1(\d+)"')
 
 
 def read_workbook(path: Path, kind: str | None, layout: str | None, name: str | None) -> Contents:
@@ -81,7 +83,22 @@ def _read_cells(path: Path, values: Any, formulas: Any) -> Sheet:
     width = max((len(row.cells) for row in sheet.rows), default=0)
     require_room(8 * width * len(sheet.rows), f"Reading {path}")
     sheet.rows = [Row(line, cells + ("",) * (width - len(cells))) for line, cells in sheet.rows]
+    _fill_merged(sheet, values)
     return sheet
+
+
+def _fill_merged(sheet: Sheet, page: Any) -> None:
+    """Repeat a cell that is merged down a column, as pandas writes a state's several moves."""
+    from openpyxl.utils import column_index_from_string
+
+    with page._get_source() as source:  # a sheet that is streamed does not list its merged cells
+        merged = _MERGED_DOWN.findall(source.read())
+    for letters, first, last in merged:
+        column, top = column_index_from_string(letters.decode()) - 1, int(first) - 1
+        for place in range(top + 1, min(int(last), len(sheet.rows))):
+            line, cells = sheet.rows[place]
+            if any(cells) and (above := sheet.rows[top].cell(column)):
+                sheet.rows[place] = Row(line, (*cells[:column], above, *cells[column + 1 :]))
 
 
 def _rows(text: Text, values: Any, formulas: Any) -> Iterator[tuple[int, tuple[str, ...]]]:

@@ -110,6 +110,9 @@ def test_what_does_not_match_is_named(matrix, annotations, cause):
         FRAME.map("{:.0%}".format),
         FRAME.reset_index(),
         FRAME.stack(),
+        FRAME.stack().reset_index(),
+        [(*pair, value) for pair, value in FRAME.stack().items()],
+        nx.to_dict_of_dicts(nx.from_pandas_adjacency(FRAME, nx.DiGraph)),
         FRAME.rename_axis(index="from", columns="to").stack().swaplevel().loc[NAMES],
         100 * P,
     ],
@@ -117,6 +120,12 @@ def test_what_does_not_match_is_named(matrix, annotations, cause):
 )
 def test_numbers_of_every_kind(matrix):
     same_moves(Chain.from_transition_matrix(matrix))
+
+
+def test_the_sign_of_per_cent_is_noted():
+    signed = FRAME.map("{:.0%}".format)
+    for table in signed, signed.stack(), signed.stack().reset_index():
+        assert "per cent" in " ".join(Chain.from_transition_matrix(table).notes)
 
 
 def test_exact_numbers_as_rates_rewards_and_tolerances():

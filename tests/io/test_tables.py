@@ -84,6 +84,10 @@ def test_files_that_were_once_misread(name, expected):
         (",a,b,c\n7,up,down,1\n4,down,up,3\n", MACHINE),
         (",0,1,2\n0,up,down,1\n1,down,up,3\n", MACHINE),
         (",0,1,2\n0,0,1,1\n1,1,0,3\n2,1,1,2\n", None),
+        ("rate,to,from,\n1,down,up,0\n3,up,down,1\n", MACHINE),
+        ("rainy,sunny,state\n0.1,0.9,sunny\n0.5,0.5,rainy\n", WEATHER),
+        ("to rainy,to sunny,\n0.1,0.9,from sunny\n0.5,0.5,from rainy\n", WEATHER),
+        ("     [,1] [,2]\n[1,]   -1    1\n[2,]    3   -3\n", {"1": 0.75, "2": 0.25}),
         ("0,1,2\nup,down,1\ndown,up,3\n", MACHINE),
         ("0,up,down,1\n1,down,up,3\n", MACHINE),
         ("0.000000,1.000000,1.000000\n1.000000,0.000000,3.000000\n", TWO),
@@ -192,6 +196,12 @@ def test_a_workbook(tmp_path):
     path.write_bytes(path.read_bytes()[:900])
     with pytest.raises(ctmc.InputError, match="no valid workbook"):
         ctmc.load(path)
+
+
+def test_a_source_that_is_merged_over_its_moves(tmp_path):
+    days = pd.DataFrame([[9, 1], [2, 2]], list(WEATHER), list(WEATHER))
+    days.rename_axis(index="from", columns="to").stack().rename("n").to_excel(tmp_path / "n.xlsx")
+    assert law(ctmc.load(tmp_path / "n.xlsx")) == pytest.approx(WEATHER)
 
 
 def test_a_workbook_that_would_not_fit_is_refused_before_it_is_opened(tmp_path, monkeypatch):

@@ -60,7 +60,8 @@ def hitting_probabilities(
     if unknown.any():
         jumps = sparse.jump_chain()  # time plays no part, and stiff rates would only hurt
         inner, leak = restrict(jumps, np.flatnonzero(unknown)), _rate_into(jumps, unknown, ~unknown)
-        found, _ = solve_leaking(inner, leak, _rate_into(jumps, unknown, surely), request, "reach")
+        direct = _rate_into(jumps, unknown, surely)
+        found, _ = solve_leaking(inner, leak, direct, request, columns=True)
     return _fill(sparse, surely.astype(float), unknown, found, most=1.0)
 
 
@@ -102,7 +103,7 @@ def hitting_times(
     found: Numbers = np.zeros(0)
     if unknown.any():
         inner, leak = restrict(sparse, np.flatnonzero(unknown)), _rate_into(sparse, unknown, goal)
-        found, _ = solve_leaking(inner, leak, np.ones(inner.size), request, "wait")
+        found, _ = solve_leaking(inner, leak, np.ones(inner.size), request, columns=True)
     return _fill(sparse, np.where(surely, 0.0, np.inf), unknown, found)
 
 

@@ -20,8 +20,9 @@ from ctmc.dynamics import squaring
 from ctmc.dynamics.evolution import Evolution
 from ctmc.dynamics.finite import finite_chain
 from ctmc.dynamics.propagation import propagate
+from ctmc.dynamics.terrain import MatrixTerrain, RuleTerrain
 from ctmc.dynamics.uniformisation import step_seconds
-from ctmc.dynamics.window import Terrain, follow
+from ctmc.dynamics.window import follow
 from ctmc.errors import InputError, SolveError
 from ctmc.results.result import Result
 from ctmc.results.state_law import StateLaw, lay_out
@@ -129,9 +130,7 @@ def _require_start(initial: Any, labels: Any) -> None:
 
 
 def _on_lattice(lattice: LatticeRules, initial: Any, horizon: Any, request: Request) -> Result:
-    points, found = follow(
-        Terrain.of_lattice(lattice), find_start(lattice, initial), horizon, request
-    )
+    points, found = follow(RuleTerrain(lattice), find_start(lattice, initial), horizon, request)
     chain, lost = restrict_rules(lattice, points).chain, 2 * float(found.law[-1])
     assert isinstance(chain.space, LatticeSubset)
     if not lattice.unbounded:
@@ -171,7 +170,7 @@ def _advance(chain: Chain, start: Numbers, horizon: Any, request: Request) -> Ev
         slow = count * step_seconds(chain) > _WHOLE_SECONDS and chain.size > _WHOLE_STATES
         if slow and 3 * len(states) < chain.size:
             begin = Start([states], np.asarray(start)[states])
-            points, found = follow(Terrain.of_chain(chain), begin, horizon, request)
+            points, found = follow(MatrixTerrain(chain), begin, horizon, request)
             law = np.bincount(points.columns[0], found.law[:-1], chain.size + 1)
             return found._replace(law=law, error=found.error + 2 * found.law[-1])
     return propagate(chain, np.zeros(chain.size), start, horizon, request)

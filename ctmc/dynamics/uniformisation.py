@@ -20,6 +20,7 @@ from ctmc.dynamics.evolution import ROUNDOFF, TAIL, Evolution, on_host, staying
 from ctmc.errors import SolveError
 from ctmc.results.result import Result
 from ctmc.runtime.tracing import Numbers
+from ctmc.solvers.cpu.threads import serial_blas
 from ctmc.solvers.reducible import solve_chain
 from ctmc.solvers.request import Request
 
@@ -105,15 +106,16 @@ def _long_run(walk: Chain, start: Numbers, request: Request) -> Result | None:
 
 
 def _on_host(walk: Chain) -> _Stepper:
+    from scipy.linalg.blas import daxpy
     from scipy.sparse import diags_array
 
     step = (walk.pattern.matrix(np.asarray(walk.rates)) + diags_array(staying(walk))).T.tocsr()
 
     def advance(x: Any, total: Any, weights: Any, count: int) -> tuple[Any, Any]:
-        for weight in weights[:count]:
-            if weight:
-                total += weight * x
-            x = step @ x
+        with serial_blas():
+            for weight in weights[:count]:
+                total = daxpy(x, total, a=weight) if weight else total
+                x = step @ x
         return x, total
 
     return advance

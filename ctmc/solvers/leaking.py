@@ -6,7 +6,7 @@ underflow certificate. An iteration is accepted on its residual, which here does
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +23,6 @@ from ctmc.solvers.derivatives import for_derivatives, frozen, resolve, transpose
 from ctmc.solvers.request import Request
 from ctmc.solvers.selection import candidates
 
-Unknown = Literal["stay", "wait", "reach"]
-
 _MOST_REFINEMENTS = 6
 
 
@@ -33,17 +31,14 @@ class BeyondFloat64(SolveError):
 
 
 def solve_leaking(
-    chain: AbstractChain, leak: Numbers, b: Numbers, request: Request, unknown: Unknown = "stay"
+    chain: AbstractChain, leak: Numbers, b: Numbers, request: Request, *, columns: bool = False
 ) -> tuple[Numbers, bool]:
-    """Solve with M = diag(leak) − Q for b ≥ 0, and say whether x is accurate entry by entry.
+    """Solve x (diag(leak) − Q) = b for b ≥ 0, or (diag(leak) − Q) x = b if `columns`.
 
-    That it is after elimination. Otherwise the residual bounds the error by `tol`:
-
-        stay   xM = b   the time in each state, from the start b; in L1 of where the chain leaks
-        wait   Mx = 1   the time until the chain leaks; relatively
-        reach  Mx = b   the probability of leaking by the part b of the leak; absolutely
+    The second value says whether x is accurate entry by entry, as it is after elimination. An
+    iteration leaves a residual within `tol` of b in L1, which bounds the error of absorption. For
+    columns, its error is at most `tol`: relatively if b is 1, and otherwise absolutely.
     """
-    columns = unknown != "stay"
     request = for_derivatives(replace(request, start=None), chain, leak, b)
     if request.differentiable:
         solver = next(candidates(frozen(chain), replace(request, entrywise=True)))
@@ -54,7 +49,7 @@ def solve_leaking(
         with np.errstate(all="ignore"):  # what overflows fails its check
             exits = sparse.exit_rates() + leak
             if not solver.eliminates:
-                x = _iterate(solver, chain, sparse, leak, b, request, unknown)
+                x = _iterate(solver, chain, sparse, leak, b, request, columns)
             else:
                 guarded = leak + certificate.UNDERFLOW_LEAK * exits
                 x = (solve := inverse(solver, chain, guarded, request, columns))(b)
@@ -92,11 +87,12 @@ def _iterate(
     leak: Vector,
     b: Vector,
     request: Request,
-    unknown: Unknown,
+    columns: bool,
 ) -> Vector | None:
-    columns, tol = unknown != "stay", request.tol
-    solve = inverse(solver, chain, leak, request, columns)
-    if unknown == "reach":  # a residual adds to the error for as long as the chain has not leaked
+    solve, tol = inverse(solver, chain, leak, request, columns), request.tol
+    if (
+        columns and not (b == 1).all()
+    ):  # a residual adds to the error for as long as the chain stays
         waits = _refine(solve, sparse, leak, np.ones(len(b)), 0.1, columns)
         if waits is None:
             return None

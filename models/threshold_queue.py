@@ -132,6 +132,9 @@ class ThresholdQueue(Model):
     def exact(self) -> TwoSpeedLaw:
         """The law with no truncation: the mixtures Σ c·xᵏ of the paper's Table 1.
 
+        Raises:
+            SolveError: The constants are too ill-conditioned for float64.
+
         >>> print(round(ThresholdQueue(lam=1, mu=1, r1=1, r2=2, K=1).exact().p_empty, 9))
         0.333333333
         """

@@ -152,6 +152,8 @@ def _from_edges(edges: Sequence[tuple[Any, ...]], kind: str, states: Iterable[An
 def _from_frame(frame: Any, kind: str) -> Table:
     if 0 in frame.shape:
         raise InputError(f"The matrix must not be empty, but has shape {frame.shape}.")
+    if frame.columns.tolist() == ["level_0", "level_1", 0]:  # as stack().reset_index() leaves it
+        frame = frame.set_axis(["from", "to", "value"], axis=1)
     if related_sides(frame.index.tolist(), frame.columns.tolist()) is None:
         first, others = frame.iloc[:, 0].tolist(), frame.columns.tolist()[1:]
         if all(isinstance(cell, str) for cell in first) and related_sides(first, others):
@@ -200,10 +202,7 @@ def _from_frame(frame: Any, kind: str) -> Table:
 
 def _from_edge_frame(frame: Any, kind: str) -> Table | None:
     try:
-        headings = list(map(name_of, frame.columns))
-        if headings[:2] == ["level_0", "level_1"]:  # as stack().reset_index() leaves a matrix
-            headings[:2] = "from", "to"
-        columns = edge_columns(headings, kind)
+        columns = edge_columns(list(map(name_of, frame.columns)), kind)
     except InputError as error:
         raise InputError(f"In the frame, {error}") from None
     if columns is None:

@@ -39,7 +39,7 @@ def _read(sheet: Sheet, kind: str | None, layout: str | None) -> Contents:
         if grid is not None:
             some, every = grid.shared(sheet)
             numbered = any(map(is_number, grid.columns.values()))
-            if some and not numbered:
+            if (some or grid.header != header) and not numbered:  # or its labels were moved
                 _note_unused(sheet, layout, "matrix")
                 return read_grid(sheet, grid)
             # A header of numbers may be a row of values, and surely is under other such rows.

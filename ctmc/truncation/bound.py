@@ -246,14 +246,17 @@ class _Cycle:
             into_z=into_z,
             earning=1 + _escaping(kept, leaving, condition),
             times=np.asarray(times),
-            solve_column=lambda b: solve_leaking(chain, leak, b, request, columns=True)[0],
+            solve_column=lambda b: solve_leaking(chain, leak, b, request, "wait")[0],
             unresolved=0.0 if entrywise else _RESIDUAL,
         )
 
     @cached_property
     def returns(self) -> Floats:
         """u, the probability of reaching z before leaving the set."""
-        return np.asarray(self.solve_column(self.into_z))
+        found = np.asarray(self.solve_column(self.into_z))
+        # An iteration's residual counts for as long as the cycle lasts, so u is lowered by that.
+        doubt = self.unresolved and self.unresolved * self.into_z.max() * self.earned
+        return np.maximum(found - doubt, 0.0)
 
     @cached_property
     def earned(self) -> Floats:

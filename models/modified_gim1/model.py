@@ -114,6 +114,9 @@ class ModifiedGIM1(Model):
     def exact(self) -> ArrivalLaw:
         """The law with no truncation: the paper's mixtures of aʲ and δʲ.
 
+        Raises:
+            SolveError: The load is too close to 1 to find the root δ.
+
         >>> print(round(ModifiedGIM1(arrival="exp(rate=1)", mu=2, mu1=1.5).exact().p_empty, 6))
         0.428571
         """

@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -13,7 +14,7 @@ MEANS = [None, *(pytest.approx(1 / (mu - 1), rel=1e-12) for mu in SPEEDS[1:])]
 
 # The command line, with a model that tells where each point was solved.
 PROGRAM = """
-import os, sys
+import os, sys, time
 import pytest
 from small_queue import Queue, register
 from ctmc.cli.main import run
@@ -21,6 +22,9 @@ from ctmc.cli.main import run
 class Telling(Queue):
     def law(self, chain, pi):
         os.write(2, f"solved on {pi.device.id}\\n".encode())
+        if self.mu == float(os.environ.get("STALL_AT", "nan")):
+            os.write(2, b"stalled\\n")
+            time.sleep(100)
         return super().law(chain, pi)
 
 register(pytest.MonkeyPatch(), Telling)
@@ -48,14 +52,14 @@ def finish(*processes):
             process.kill()
 
 
-def run_pair(output):
+def start_pair(output, **shared):
     if socket.gethostbyname(socket.gethostname()) != "127.0.0.1":
         pytest.skip("the processes would talk over a network interface")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    shared = {"JAX_COORDINATOR_ADDRESS": address, "JAX_NUM_PROCESSES": "2"}
-    return finish(*(start(output, "all", JAX_PROCESS_ID=rank, **shared) for rank in "01"))
+    shared |= {"JAX_COORDINATOR_ADDRESS": address, "JAX_NUM_PROCESSES": "2"}
+    return [start(output, "all", JAX_PROCESS_ID=rank, **shared) for rank in "01"]
 
 
 def means(text):
@@ -74,14 +78,25 @@ def test_four_devices_share_the_points(tmp_path):
 
 
 def test_two_processes_share_the_points_and_one_prints_and_saves(tmp_path):
-    first, second = run_pair(tmp_path / "sweep.json")
+    first, second = finish(*start_pair(tmp_path / "sweep.json"))
     assert (first[2], second[2]) == (3, 3), first[1] + second[1]
     assert means(first[0]) == means((tmp_path / "sweep.json").read_text()) == MEANS
     assert second[0] == ""
     assert len(solved_on(first[1])) == len(solved_on(second[1])) == 3
 
 
+def test_sigterm_ends_the_run_and_keeps_the_finished_points(tmp_path):
+    pair = start_pair(tmp_path / "sweep.json", STALL_AT="5")
+    try:
+        assert "stalled\n" in pair[0].stderr
+    finally:
+        for process in pair[::-1]:
+            process.terminate()
+    assert [code for *_, code in finish(*pair)] == [-signal.SIGTERM] * 2
+    assert means((tmp_path / "sweep.json").read_text()) == MEANS[:4]
+
+
 def test_a_file_that_the_first_process_refuses_ends_both(tmp_path):
     (tmp_path / "sweep.json").write_text("notes")
-    for _, errors, code in run_pair(tmp_path / "sweep.json"):
+    for _, errors, code in finish(*start_pair(tmp_path / "sweep.json")):
         assert (code, "not the file of a sweep" in errors) == (2, True), errors

@@ -27,7 +27,14 @@ from ctmc.solvers.reducible import solve_chain
 from ctmc.solvers.request import Request
 from ctmc.truncation.growth import round_up, solve_to_tolerance
 from ctmc.truncation.lattice import Lattice
-from ctmc.truncation.look_ahead import Outlook, Profile, look_along, overshoot_error, unstable
+from ctmc.truncation.look_ahead import (
+    Outlook,
+    Profile,
+    drifts_away,
+    look_along,
+    overshoot_error,
+    unstable,
+)
 from ctmc.truncation.model import Model
 from ctmc.truncation.shaped import seed
 from ctmc.truncation.shaped.growth import NeedsBox, follow_mass
@@ -35,7 +42,7 @@ from ctmc.truncation.shaped.seed import Axes
 
 _BOX_METHODS = ("lines", "lines-direct", "multigrid")
 # Beyond this many states, lines on a box are quicker than any method on a set, compiling included.
-_BOX_BEYOND = 150_000
+_BOX_BEYOND = 60_000
 
 
 class LatticeModel(Model):
@@ -119,7 +126,7 @@ class LatticeModel(Model):
         shape = result.law.space.shape
         for axis in result.law.space.truncated:
             profile, direction = Profile.of_box(result.law, axis), np.eye(len(shape))[axis]
-            if look_along(self.lattice, profile, 0.0, direction).never_turns_back():
+            if leaves_origin(profile.marginal) and drifts_away(self.lattice, profile, direction):
                 return unstable(self.lattice.variables[axis][0], shape[axis])
         return ""
 

@@ -182,8 +182,31 @@ def look_along(
     )
 
 
+def leaves_origin(marginal: NDArray[np.float64]) -> bool:
+    """Whether a law that does not fall has drained away from 0, or lies level with no pile on top.
+
+    A pile beside mass near 0 shows a chain that is only cut off in the middle of a long excursion.
+    """
+    end = len(marginal)
+    return bool(marginal[: end // 4].sum() < 1e-6 or marginal[-4:].max() * end < 8)
+
+
+def drifts_away(lattice: LatticeRules, profile: Profile, direction: Any) -> bool:
+    """Whether a variable never turns back in this direction, even if those it drives grow too."""
+    ahead = look_along(lattice, profile, 0.0, direction)
+    if not ahead.never_turns_back():
+        return False
+    ends = [column[[0, len(column) // 2]] for column in ahead.columns]
+    near, far = speeds(lattice, ends, range(len(ends)))[0].T
+    driven = (far > 2 * near) & np.array([size is None for _, size in lattice.variables])
+    driven[profile.axis] = False
+    if not driven.any():
+        return True
+    return look_along(lattice, profile, 0.0, np.where(driven, 1.0, direction)).never_turns_back()
+
+
 def unstable(name: str, reach: int) -> str:
-    """What to say of a variable that `never_turns_back`."""
+    """What to say of a variable that `drifts_away`."""
     return (
         f"The chain is unstable: {name} does not settle. Its law has not begun to fall by {name} = "
         f"{reach:,}, and the rules do not turn it back further out. Check the rates that "

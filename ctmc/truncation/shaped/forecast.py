@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 
 from ctmc.chains.points import Points
+from ctmc.truncation.shaped.faces import open_faces
 from ctmc.truncation.shaped.hull import Cloud, points_in, wrap
 from ctmc.truncation.shaped.seed import Axes
 from ctmc.truncation.shaped.stage import Stage
-from ctmc.truncation.shaped.tails import PILED, SAFETY, Tails
+from ctmc.truncation.shaped.tails import SAFETY, Tails
 from ctmc.truncation.shaped.weights import Weights
 
 # These were chosen by timing queues, networks and reactions of one to four variables.
 _GROWTH = {1: 24, 2: 10}  # the most that a set grows in one stage, by its free variables; else 6
 _FREE_STATES = 25_000  # a set may always grow to this size
 _STEEPEST = 1.5  # the highest power of the distance that −log π is taken to grow as
-_FACE = 1e-8  # the part of such a face that is carried outward, by its mass against the most
-_MARGIN = 2
+_MARGIN, _PILED_RAY = 2, 8
 _DEEPEST = 100.0  # a part that is larger still says only that the law has not begun to fall
 
 
@@ -39,42 +39,33 @@ def forecast(
     matters = tails.parts > cut
     targets = axes.cloud(blocked.where(matters).targets)
     rays = _rays(axes, stage, centre, matters, np.log(tails.parts[matters] / cut))
-    faces = _faces(axes, stage, tails, matters)
-    # Rays from a mode that is pressed against the edge run along it, and mean little.
-    rays *= _within_reach(axes, stage, tails, cut, targets, rays) * (0.1 if faces else 1)
+    faces = open_faces(axes, stage, tails, matters)
+    rays *= _within_reach(axes, stage, tails, cut, targets, rays)
     budget = max(_GROWTH.get(len(axes.free), 6) * len(points), _FREE_STATES) / axes.phases
+    budget *= stage.listed / len(points)  # the start may reach only a share of any hull
     # No step is longer than this many times the set's own span, along any axis.
     spans = np.array([[points.ends[axis] - points.lows[axis]] for axis in axes.free])
-    origins = np.concatenate([targets, *(face for face, _ in faces)], axis=1)
-    steps = np.concatenate([rays, *(step for _, step in faces)], axis=1)
+    for face in faces:
+        if face.is_piled:  # rays from a mode that is pressed against the edge mean little that way
+            rays /= np.maximum(np.abs(rays[axes.free.index(face.axis)]) / _PILED_RAY, 1)
+    origins = np.concatenate([targets, *(face.cloud for face in faces)], axis=1)
+    steps = np.concatenate([rays, *(face.steps for face in faces)], axis=1)
     lengths = np.abs(steps / spans).max(0, initial=1e-9)
-    longest = min(lengths.max(initial=0), budget * axes.phases / len(points) * 4)
+    longest = min(lengths.max(initial=0), budget * axes.phases / stage.listed * 4)
     while True:
         reached = origins + steps * np.minimum(longest / lengths, 1)
         cloud = np.concatenate([kept, targets, axes.clipped(reached)], axis=1)
-        hulls = wrap(cloud, centre[:, 0], box)
+        hulls = wrap(cloud, centre[:, 0], box, budget if longest >= 0.25 else math.inf)
         excess = sum(hull.size for hull in hulls) / budget
         if excess <= 1 or longest < 0.25:
             return axes.states(points_in(hulls))
-        longest *= min(excess ** (-1 / len(axes.free)), 0.85)
+        longest *= np.clip(excess ** (-1 / len(axes.free)), 0.3, 0.85)
 
 
 def importance(axes: Axes, stage: Stage, weights: Weights, tails: Tails) -> Any:
     """What each state of the set would add to the error, if it were on the edge."""
     columns = stage.points.columns
     return SAFETY * stage.presence * weights(columns) * tails.lengths[axes.phase(columns)]
-
-
-def heading(axes: Axes, stage: Stage, axis: int, sign: int) -> Any:
-    """The mean blocked flow from the states that are blocked this way, as steps of at most 1."""
-    blocked, columns = stage.restriction.blocked, stage.points.columns
-    facing = blocked.sources[sign * (blocked.targets[axis] - columns[axis][blocked.sources]) > 0]
-    own = blocked.where(np.isin(blocked.sources, facing))
-    steps = axes.cloud(own.targets) - axes.cloud(stage.points.at(own.sources))
-    direction = steps @ (own.rates * stage.presence[own.sources])
-    if not direction[axes.free.index(axis)] * sign > 0:
-        direction = sign * np.equal(axes.free, axis)
-    return direction / np.abs(direction).max()
 
 
 def _rays(axes: Axes, stage: Stage, centre: Cloud, which: Any, depths: Any) -> Cloud:
@@ -118,21 +109,3 @@ def _within_reach(
     lowest = np.where(room[-1] > 0, room[-1], -np.inf)  # the lattice's own bound only clips a ray
     allowed = (np.where(rays > 0, room[1][:, None], lowest[:, None]) - origins) / rays
     return np.where(rays != 0, allowed, 1).min(0, initial=1).clip(0)
-
-
-def _faces(axes: Axes, stage: Stage, tails: Tails, matters: Any) -> list[tuple[Cloud, Cloud]]:
-    """The points of each face on which mass piles up, and the step that carries them outward."""
-    points, blocked, faces = stage.points, stage.restriction.blocked, []
-    rising = {(end.axis, end.sign) for end in tails.ends if end.length == math.inf}
-    for axis in axes.free:
-        step = blocked.targets[axis] - points.columns[axis][blocked.sources]
-        for sign in 1, -1:
-            face = np.unique(blocked.sources[(sign * step > 0) & matters])
-            masses, span = stage.presence[face], points.ends[axis] - points.lows[axis]
-            if len(face) and ((axis, sign) in rising or masses.sum() * span > PILED):
-                cloud = axes.cloud(points.at(face[masses >= _FACE * masses.max()]))
-                margins = _MARGIN * np.eye(len(axes.free))
-                cloud = np.concatenate([cloud + m[:, None] for m in (*margins, *-margins)], axis=1)
-                length = max(3 * span, 64) * heading(axes, stage, axis, sign)
-                faces.append((cloud, np.broadcast_to(length[:, None], cloud.shape)))
-    return faces

@@ -3,36 +3,34 @@
 import itertools
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from ctmc.chains.lattice import LatticeRules, Step
-from ctmc.chains.points import Columns, Points
+from ctmc.chains.points import Points
 from ctmc.chains.start import MOST_STATES, Start, find_start
 from ctmc.errors import InsufficientMemoryError, SolveError
 from ctmc.results.result import Result
-from ctmc.runtime.memory import format_bytes, free_host_memory
 from ctmc.solvers.request import Progress, Request
 from ctmc.truncation import look_ahead
 from ctmc.truncation.growth import ROUNDING
-from ctmc.truncation.look_ahead import Profile
 from ctmc.truncation.shaped import seed, wells
-from ctmc.truncation.shaped.forecast import forecast, heading, importance
+from ctmc.truncation.shaped.faces import far_rest
+from ctmc.truncation.shaped.forecast import forecast, importance
 from ctmc.truncation.shaped.hull import Cloud, Hull
+from ctmc.truncation.shaped.refusal import History
 from ctmc.truncation.shaped.seed import Axes
 from ctmc.truncation.shaped.stage import Stage, solve_stage
-from ctmc.truncation.shaped.tails import End, Tails, judge_tails
+from ctmc.truncation.shaped.tails import Tails, judge_tails
 from ctmc.truncation.shaped.weights import Weights, measure_function
 
 _MOST_STAGES = 80
-_ROUGH = 1e-4
+_ROUGH, _CALIBRATING = 1e-4, 1.0
 # A set this small is solved in milliseconds, so none of it is dropped.
 _SMALL = 2500
-# A refusal waits until the set is this large, or a variable reaches this far.
-_LARGE, _FAR = 200_000, 4096
-_BYTES_A_STATE = 330  # the peak of a stage on a thin set, measured on queues with two phases
+_LARGE = 200_000  # nor is any of a line, up to this size
 
 
 class NeedsBox(Exception):
@@ -40,14 +38,6 @@ class NeedsBox(Exception):
 
     def __init__(self, truncation: int) -> None:
         self.truncation = truncation
-
-
-class _Record(NamedTuple):
-    """A stage, by the end that lost most."""
-
-    end: End
-    reach: int
-    states: int
 
 
 def follow_mass(lattice: LatticeRules, request: Request, box_beyond: float = math.inf) -> Result:
@@ -72,8 +62,9 @@ class _Search:
         self.start = None if request.initial is None else find_start(lattice, request.initial)
         self.holds_start = holds_start  # whether the start must stay in the set, being transient
         self.filled = len(self.axes.free) == 1  # whether the set is a whole box
+        self.has_wells = False
         self.depth = 0.0  # how far the cut has been lowered, in log π
-        self.history: list[_Record] = []
+        self.history = History(self.axes, self.tol)
         self.error = math.nan
         self.doubted: set[str] = set()
 
@@ -83,25 +74,35 @@ class _Search:
         first = np.concatenate([seed.seed(axes, self.start, axes.side), self.required], axis=1)
         points = axes.states(Hull(first, box=True).points())
         last, before, settled, amplification = None, math.inf, 0, 3.0 if self.functions else 1.0
+        foreseen = math.inf
         for _ in range(_MOST_STAGES):
             assert points is not None
-            stage = self._solve(points, last, amplification)
+            if last is not None and len(points) > self.box_beyond:
+                raise NeedsBox(max(points.ends))
+            # A set that need not grow, and cannot shrink, has its tails far below the cut.
+            same = last and all(map(np.array_equal, points.columns, last.points.columns))
+            stage = last if last and same else self._solve(points, last, amplification)
             weights = Weights(self.functions, stage.points.columns, stage.pi)
             tails, amplification = judge_tails(axes, stage, weights), weights.least
             gap = math.inf if last is None else _disagreement(last, stage, weights)
             noise = float(stage.result.error + (last.result.error if last else 0))
-            self.error = max(tails.error, gap - noise)
+            gap = max(gap - noise, 0.0)
+            if foreseen < _CALIBRATING and not self.has_wells:
+                # The gap shows how well the tails foretold the last error, and so this one.
+                gap = min(gap, gap * tails.error / max(foreseen, 1e-300))
+            self.error, foreseen = max(tails.error, gap), tails.error
             more: list[Cloud] = []
             if self.error <= self.tol:
                 more = self._doubts(stage, weights)
+                more = more or self._around_wells(stage, importance(axes, stage, weights, tails))
                 if not more:
                     law = replace(stage.result.law, values=jax.device_put(stage.pi))  # type: ignore[call-arg]
-                    error, truncation = max(tails.error, gap), law.space.truncation  # type: ignore[attr-defined]
+                    error, truncation = self.error, law.space.truncation  # type: ignore[attr-defined]
                     return replace(
                         stage.result, law=law, truncation=truncation, truncation_error=error
                     )
             else:
-                self._refuse_if_hopeless(stage, tails)
+                self.history.refuse_if_hopeless(stage, tails, self.error)
             # The cut is lowered until two sets agree, and faster while enough tail does not do it.
             settled = settled + 1 if tails.error <= self.tol else 0
             self.depth += min(2.0 * settled, 12)
@@ -116,7 +117,7 @@ class _Search:
                 wider = seed.seed(axes, self.start, axes.side + axes.side // 4)
                 more.append(np.array(list(itertools.product(*wider))).T)
             points, last = self._next(stage, weights, tails, more), stage
-        raise SolveError(f"{self._reached(stage)} {self._unsettled(stage)} does not settle.")
+        raise SolveError(f"{self._reached(stage)} {self.history.worst} does not settle.")
 
     def _solve(self, points: Points, last: Stage | None, amplification: float) -> Stage:
         # An iteration's error in norm must stay below what the smallest measure can bear.
@@ -147,15 +148,16 @@ class _Search:
         self, stage: Stage, weights: Weights, tails: Tails, more: list[Cloud]
     ) -> Points | None:
         axes, points = self.axes, stage.points
-        dimensions = len(axes.free)
-        edge_states = 2 * dimensions * (len(points) / axes.phases) ** (1 - 1 / dimensions)
-        cut = max(self.tol / (3 * edge_states * axes.phases) * math.exp(-self.depth), 1e-300)
+        dimensions, cut = len(axes.free), self._cut(stage)
+        # A start may fix what is conserved, and a leap would lose that.
+        if not (self.start or self.required.size or self.has_wells or tails.error < 1):
+            rest = far_rest(axes, stage, tails)
+            if rest is not None and (moved := axes.states(Hull(rest, box=True).points())):
+                return moved
         kept: Any = slice(None)
         if len(points) > (_SMALL if dimensions > 1 else _LARGE):
             matters = importance(axes, stage, weights, tails)
-            if not self.filled and wells.has_wells(stage, matters, cut):
-                self.filled = True
-                more = [*more, np.zeros((dimensions, 1))]
+            more = [*more, *self._around_wells(stage, matters)]
             # A second well that is rising at the edge needs the way that leads to it.
             unlikely = any(e.length == math.inf and matters[e.source] < 1 for e in tails.ends)
             if not (unlikely or more or self.holds_start or (self.filled and dimensions > 1)):
@@ -174,6 +176,19 @@ class _Search:
         except InsufficientMemoryError as shortage:
             raise InsufficientMemoryError(f"{self._reached(stage)} {shortage}") from None
 
+    def _cut(self, stage: Stage) -> float:
+        """The weighted mass below which a state is left out: the edge as a whole is within tol."""
+        phases, dimensions = self.axes.phases, len(self.axes.free)
+        edge_states = 2 * dimensions * (len(stage.points) / phases) ** (1 - 1 / dimensions)
+        return max(self.tol / (3 * edge_states * phases) * math.exp(-self.depth), 1e-300)
+
+    def _around_wells(self, stage: Stage, matters: Any) -> list[Cloud]:
+        """The origin, once the law has several wells. Any path between them may be the best."""
+        if self.filled or not wells.has_wells(stage, matters, self._cut(stage)):
+            return []
+        self.filled = self.has_wells = True
+        return [np.zeros((len(self.axes.free), 1))]
+
     def _doubts(self, stage: Stage, weights: Weights) -> list[Cloud]:
         """Corners of a box that must be solved before this stage is believed, if there is one."""
         axes, points = self.axes, stage.points
@@ -185,7 +200,7 @@ class _Search:
             name = axes.names[axis]
             if axes.sizes[axis]:
                 continue
-            ahead = look_ahead.look_along(self.lattice, _profile(stage, axis), noise)
+            ahead = look_ahead.look_along(self.lattice, stage.profile(axis), noise)
             ahead.refuse_if_explosive()
             rise = ahead.next_rise(self.tol, weights)
             # The look-ahead already forced this place and found no mass, so don't repeat it.
@@ -206,77 +221,14 @@ class _Search:
             return []
         if math.prod(corner) * axes.phases > MOST_STATES:
             raise SolveError(
-                f"The law has died out by {_listed(stage)}, but the rates change further out, so "
+                f"The law has died out by {stage.bounds()}, but the rates change further out, so "
                 f"that {reason}. To leave that part out, fix the truncation."
             )
-        self.filled = True
+        self.filled = self.has_wells = True
         return [axes.clipped(np.array([[0.0, top] for top in corner]))]
 
-    def _refuse_if_hopeless(self, stage: Stage, tails: Tails) -> None:
-        axes, points = self.axes, stage.points
-        outward = [end for end in tails.ends if end.sign > 0 and not axes.sizes[end.axis]]
-        if not outward:
-            return
-        end = max(outward, key=lambda end: (end.error, end.length))
-        now = _Record(end, points.ends[end.axis], len(points))
-        past = [r for r in self.history if r.end.axis == end.axis and 2 * r.reach <= now.reach]
-        self.history.append(now)
-        if end.error <= self.tol or not past:
-            return
-        name, before = axes.names[end.axis], past[-1]
-        level = min(end.length / now.reach, before.end.length / before.reach) > 1e6
-        if (level or stage.escape) and (now.reach >= _FAR or now.states >= _LARGE):
-            direction = np.zeros(len(axes.names))
-            direction[axes.free] = heading(axes, stage, end.axis, end.sign)
-            ahead = look_ahead.look_along(self.lattice, _profile(stage, end.axis), 0.0, direction)
-            if ahead.never_turns_back():
-                if stage.escape:
-                    raise SolveError(
-                        f"From this start, {name} grows for ever with a probability of about "
-                        f"{stage.escape:.3g}, so the chain is unstable and has no long-run law."
-                    )
-                raise SolveError(look_ahead.unstable(name, now.reach))
-        if end.length == math.inf:
-            return
-        # A geometric tail keeps its length of decay, and a heavy one has it grow with the distance.
-        heavy = end.length / now.reach > 0.7 * before.end.length / before.reach and not level
-        excess, growth = (
-            math.log(min(end.error, 1e300) / self.tol),
-            math.log(now.reach / before.reach),
-        )
-        stretch = 1 + end.length * min(excess, 10 - math.log(self.tol)) / now.reach
-        if now.states > self.box_beyond:
-            raise NeedsBox(int(now.reach * min(stretch, 8)))
-        if heavy:
-            power = math.log(min(before.end.error, 1e300) / min(end.error, 1e300)) / growth
-            stretch = math.exp(min(excess / max(power, 1e-3), 60))
-        dimensions = np.clip(math.log(now.states / before.states) / growth, 1, len(axes.free))
-        needed = now.states * stretch**dimensions
-        shrinking = end.length < 0.9 * before.end.length
-        if now.states < _LARGE or shrinking or needed * _BYTES_A_STATE <= free_host_memory():
-            return
-        advice = "Fix the truncation and read truncation_error"
-        advice += ", or use a looser tol." if self.error < 1e-2 else "."
-        if heavy:
-            raise SolveError(
-                f"{self._reached(stage)} {name} does not settle: its tail is heavy, so the error "
-                f"shrinks too slowly, or a measure is infinite. {advice}"
-            )
-        raise InsufficientMemoryError(
-            f"{self._reached(stage)} The tail of {name} is so long that about {needed:.0e} states "
-            f"are needed, or {format_bytes(needed * _BYTES_A_STATE)} of memory. {advice}"
-        )
-
     def _reached(self, stage: Stage | None) -> str:
-        if stage is None:
-            return ""
-        where = f"On {len(stage.points):,} states, with {_listed(stage)},"
-        if self.error <= self.tol:
-            return f"{where} the law could not be checked against a larger set."
-        return f"{where} the error is {min(self.error, 2):.1e}, above tol = {self.request.tol:g}."
-
-    def _unsettled(self, stage: Stage) -> str:
-        return self.axes.names[self.history[-1].end.axis] if self.history else "The law"
+        return self.history.reached(stage, self.error)
 
 
 class _StartWasTransient(Exception):
@@ -303,23 +255,9 @@ def _disagreement(last: Stage, stage: Stage, weights: Weights) -> float:
     return max(gaps)
 
 
-def _profile(stage: Stage, axis: int) -> Profile:
-    column = stage.points.columns[axis]
-
-    def slab(value: int) -> tuple[Columns, Any]:
-        states = np.flatnonzero(column == value)
-        return stage.points.at(states), stage.presence[states]
-
-    return Profile(axis, np.bincount(column, stage.presence), slab)
-
-
 def _conserves(lattice: LatticeRules) -> bool:
     """Whether the steps leave some sum of the variables alone. Jumps are taken to."""
     names = list(dict(lattice.variables))
     steps = [dict(rule.changes) for rule in lattice.rules if isinstance(rule, Step)]
     table = np.array([[step.get(name, 0) for name in names] for step in steps] or [[0]])
     return bool(np.linalg.matrix_rank(table) < len(names))
-
-
-def _listed(stage: Stage) -> str:
-    return ", ".join(f"{name} < {bound:,}" for name, bound in stage.result.extents.items())

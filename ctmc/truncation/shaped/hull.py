@@ -23,9 +23,12 @@ _SAMPLE = 2000
 
 
 class Hull:
-    """The integer points x with `lows` ≤ `normals` x ≤ `highs`, line by line."""
+    """The integer points x with `lows` ≤ `normals` x ≤ `highs`, line by line.
 
-    def __init__(self, cloud: Cloud, box: bool = False) -> None:
+    If there are more than `most_lines`, they are not listed, and `size` is only an estimate.
+    """
+
+    def __init__(self, cloud: Cloud, box: bool = False, most_lines: float = np.inf) -> None:
         count = len(cloud)
         least, most = np.floor(cloud.min(1)), np.ceil(cloud.max(1))
         self.axes = np.argsort(least - most, kind="stable")
@@ -47,6 +50,9 @@ class Hull:
             last = np.floor(np.maximum(below, above).min(0, initial=most[axis]))
             self.first, self.counts = first.astype(np.int64), (last - first + 1).clip(0).astype(int)
             self.size = float(self.counts.sum(dtype=float))
+            if len(later) and self.size > most_lines:
+                self.size *= max(float(np.prod((most - least)[later] / 2)), 1)
+                break
             if len(later):
                 require_memory(32 * self.size * (len(normals) + count), "Listing the states")
                 self.starts = self._expanded()
@@ -65,14 +71,14 @@ class Hull:
         return [*(start.repeat(counts) for start in self.starts), run]
 
 
-def wrap(cloud: Cloud, centre: Any, box: bool) -> list[Hull]:
+def wrap(cloud: Cloud, centre: Any, box: bool, most_lines: float) -> list[Hull]:
     """The cloud's bounding `box`, or its hull, or those of its arms from the `centre`."""
-    whole = Hull(cloud, box)
+    whole = Hull(cloud, box, most_lines)
     if box or len(cloud) == 1 or whole.size < 20 * _SAMPLE:
         return [whole]
     reach = np.abs(cloud - centre[:, None]) / (np.ptp(cloud, axis=1, keepdims=True) + 1)
     within = reach >= reach.max(0) / 2  # the arms overlap, so that no seam shows
-    arms = [Hull(np.column_stack([cloud[:, arm], centre])) for arm in within]
+    arms = [Hull(np.column_stack([cloud[:, arm], centre]), False, most_lines) for arm in within]
     return arms if _ARMS_SAVE * sum(arm.size for arm in arms) < whole.size else [whole]
 
 

@@ -1,5 +1,6 @@
-"""Solve a lattice on one set of states, with the moves out of it blocked."""
+"""Solve a lattice on one set of states, with the moves out of it cut short or blocked."""
 
+import itertools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from ctmc.solvers.acceptance import solve_one_class
 from ctmc.solvers.leaking import solve_leaking
 from ctmc.solvers.reducible import solve_chain
 from ctmc.solvers.request import Request
+from ctmc.truncation.look_ahead import Profile
 
 
 class Stage(NamedTuple):
@@ -31,6 +33,10 @@ class Stage(NamedTuple):
     presence: NDArray[np.float64]
     escape: float | None
     """The probability of leaving the set before settling, if the start is transient."""
+    landings: Columns
+    """Where each move out of the set ends instead."""
+    listed: int
+    """How many states the set had, before those out of reach were dropped."""
 
     @property
     def points(self) -> Points:
@@ -39,6 +45,20 @@ class Stage(NamedTuple):
     @property
     def mode(self) -> Columns:
         return self.points.at([self.presence.argmax()])
+
+    def profile(self, axis: int) -> Profile:
+        """The law along one axis."""
+        column = self.points.columns[axis]
+
+        def slab(value: int) -> tuple[Columns, Any]:
+            states = np.flatnonzero(column == value)
+            return self.points.at(states), self.presence[states]
+
+        return Profile(axis, np.bincount(column, self.presence), slab)
+
+    def bounds(self) -> str:
+        """The extents, for a message."""
+        return ", ".join(f"{name} < {bound:,}" for name, bound in self.result.extents.items())
 
 
 def solve_stage(
@@ -55,7 +75,7 @@ def solve_stage(
     With no start, a `whole` box must have one closed class. Any other set may have islands, so the
     last mode serves as its start.
     """
-    restriction = restrict_rules(lattice, points)
+    restriction, listed = restrict_rules(lattice, points), len(points)
     least = max(
         end for end, (_, size) in zip(points.ends, lattice.variables, strict=True) if not size
     )
@@ -71,6 +91,11 @@ def solve_stage(
                 restriction = restriction.on(np.flatnonzero(live))
                 classes = closed_classes(restriction.chain)
     restriction.check()
+    landings = restriction.points.at(restriction.blocked.sources)
+    if classes.irreducible:  # otherwise a new move could join classes that the rules keep apart
+        ends = _cut_short(restriction)
+        ends = ends if last is None else _deflected(restriction, ends, last.mode)
+        restriction, landings = _rerouted(restriction, ends), restriction.points.at(ends)
     points, chain = restriction.points, restriction.chain
     guess = None if last is None else _carried(last, points)
     initial = None
@@ -95,7 +120,8 @@ def solve_stage(
         presence = pi + visits
     assert isinstance(chain.space, LatticeSubset)
     law = SubsetLaw(pi, annotated(lattice, replace(chain.space, least=least)))
-    return Stage(replace(result, law=law, states=len(points)), restriction, pi, presence, escape)
+    result = replace(result, law=law, states=len(points))
+    return Stage(result, restriction, pi, presence, escape, landings, listed)
 
 
 def _carried(last: Stage, points: Points) -> NDArray[np.float64] | None:
@@ -124,21 +150,58 @@ def _without_traps(
     is_trap[[-1, classes.of_state[anchor]]] = False
     if not (sent := is_trap[owner]).any():
         return restriction, classes
-    redirected = _redirected(restriction, sent, anchor)
+    redirected = _rerouted(restriction, np.where(sent, anchor, sources))
     return redirected, closed_classes(redirected.chain)
 
 
-def _redirected(restriction: Restriction, sent: Any, anchor: int) -> Restriction:
-    """Send some of the blocked moves to the anchor. They still count as blocked."""
+def _cut_short(restriction: Restriction) -> Indices:
+    """For each move out of the set, a state that it can reach by going less far in one variable.
+
+    A customer who finds the next queue full is then lost, and does not hold up the one before.
+    Blocking whole moves would pile up mass that is not there, along slanted edges above all.
+    """
+    points, (sources, _, targets) = restriction.points, restriction.blocked
+    ends, origins = sources.copy(), points.at(sources)
+    for axis in np.argsort(np.subtract(points.ends, points.lows))[::-1]:
+        moves = np.flatnonzero((ends == sources) & (targets[axis] != origins[axis]))
+        share = 1.0
+        while len(moves):
+            share *= 0.7
+            nearer = [target[moves] for target in targets]
+            step = np.trunc(share * (nearer[axis] - origins[axis][moves])).astype(np.int64)
+            nearer[axis] = origins[axis][moves] + step
+            found = points.find(nearer)
+            ends[moves[found >= 0]] = found[found >= 0]
+            moves = moves[(found < 0) & (step != 0)]
+    return ends
+
+
+def _deflected(restriction: Restriction, ends: Indices, mode: Columns) -> Indices:
+    """Let moves toward the mode that are still blocked slide along the edge, or it would trap."""
+    points, (sources, _, targets) = restriction.points, restriction.blocked
+    toward = [np.sign(centre - target) for centre, target in zip(mode, targets, strict=True)]
+    steps = map(np.subtract, targets, points.at(sources))
+    inward = np.all([step * sign >= 0 for step, sign in zip(steps, toward, strict=True)], axis=0)
+    moves = np.flatnonzero(inward & (ends == sources))
+    for slide, axis in itertools.product((1, 2, 3, 5, 8), range(len(targets))):
+        nearer = [target[moves] for target in targets]
+        nearer[axis] += slide * toward[axis][moves]
+        found = points.find(nearer)
+        lands = (found >= 0) & (found != sources[moves])
+        ends[moves[lands]], moves = found[lands], moves[~lands]
+    return ends
+
+
+def _rerouted(restriction: Restriction, ends: Indices) -> Restriction:
+    """Send each move out of the set to one of these states. They still count as blocked."""
     from scipy.sparse import csr_array
 
-    chain, blocked = restriction.chain, restriction.blocked
-    moves = blocked.where(sent & (blocked.sources != anchor))
-    if not len(moves.sources):
+    chain, (sources, rates, _) = restriction.chain, restriction.blocked
+    if not (moved := ends != sources).any():
         return restriction
     index = chain.pattern.indices.dtype
-    ends = moves.sources.astype(index), np.full(len(moves.sources), anchor, index)
-    rows = chain.pattern.matrix(chain.rates) + csr_array((moves.rates, ends), (chain.size,) * 2)
+    added = rates[moved], (sources[moved].astype(index), ends[moved].astype(index))
+    rows = chain.pattern.matrix(chain.rates) + csr_array(added, (chain.size,) * 2)
     pattern = Pattern(rows.indptr, rows.indices)
     return restriction._replace(chain=replace(chain, pattern=pattern, rates=rows.data))
 

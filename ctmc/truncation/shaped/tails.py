@@ -55,7 +55,7 @@ def judge_tails(axes: Axes, stage: Stage, weights: Weights) -> Tails:
     parts, lengths, ends = np.zeros(len(flow)), np.ones(axes.phases), []
     for axis, speed in zip(axes.free, speeds, strict=True):
         targets, span = blocked.targets[axis], points.ends[axis] - points.lows[axis]
-        step = targets - origins[axis]
+        step = targets - stage.landings[axis]
         missed = np.where(flow * step != 0, flow * np.abs(step) / np.fmin(speed, leaving), 0)
         parts = np.maximum(parts, missed)
         for sign, last in (1, points.ends[axis] - 1), (-1, points.lows[axis]):
@@ -131,7 +131,8 @@ def _decay_lengths(marginals: Any, rising: bool) -> NDArray[np.float64]:
     starts = np.maximum(end[:, None] - width[:, None] * np.array([3, 2, 1]), 0)
     cuts = (starts + span * rows[:, None]).ravel()
     far, near, _ = np.add.reduceat(marginals.ravel(), cuts).reshape(-1, 3).T
-    fall = np.where((end - first >= 3) & (mode < end - 3), np.log(far / near), -1.0)
+    has_tail = (end - first >= 3) & (mode < end - 3 - (end - first) // 64)
+    fall = np.where(has_tail, np.log(far / near), -1.0)
     lengths = 1 + width / np.maximum(np.nan_to_num(fall, nan=np.inf), _LEVEL)
     lengths = np.where((fall < -1e-9) & rising, np.inf, lengths)
     # A law that has underflowed, or a phase that is never entered, has no tail.

@@ -1,5 +1,6 @@
 """Notice a law with several wells, whose weights rest on the unlikely states between them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ctmc.truncation.shaped.stage import Stage
 
 # A peak that stands this far above a level, in log π, is a well and not a ripple.
 _DEEP = 6.0
-_WALKERS, _STEPS, _PHASES = 48, 32, 4
+_WALKERS, _STEPS, _PHASES, _CANDIDATES = 48, 32, 4, 8
 
 
 @np.errstate(all="ignore")
@@ -58,13 +59,25 @@ def distant_well(axes: Axes, stage: Stage) -> Columns | None:
     spread = random.random((len(axes.free), _WALKERS))
     place = np.where(random.random(spread.shape) < 0.5, 1 + spread * (tops - 1), tops**spread)
 
-    def drift(place: Any) -> Any:
+    def both_ways(place: Any) -> Any:
         columns = [np.tile(column, place.shape[1]) for column in examples]
         for axis, values in zip(axes.free, np.rint(place).astype(np.int64), strict=True):
             columns[axis] = values.repeat(len(likely))
         both = speeds(axes.lattice, columns, axes.free)
-        up, down = both.reshape(*both.shape[:2], -1, len(likely)) @ masses[likely]
+        return both.reshape(*both.shape[:2], -1, len(likely)) @ masses[likely]
+
+    def drift(place: Any) -> Any:
+        up, down = both_ways(place)
         return (up - down) / (up + down)
+
+    def is_outside(free: Any) -> bool:
+        """Walkers are only accurate to a share of their place, so they get that benefit."""
+        slack = 2 + free // 8
+        nearer = free + np.clip(axes.cloud(stage.mode)[:, 0] - free, -slack, slack)
+        columns = list(examples)
+        for axis, value in zip(axes.free, nearer.astype(np.int64), strict=True):
+            columns[axis] = np.full(len(likely), value)
+        return bool((points.find(columns) < 0).all())
 
     for size in np.geomspace(0.8, 0.1, _STEPS):
         place = np.clip((place + 2) * np.exp(size * np.nan_to_num(drift(place))) - 2, 0, tops)
@@ -74,10 +87,31 @@ def distant_well(axes: Axes, stage: Stage) -> Columns | None:
         shift = (np.arange(len(free)) == number)[:, None] * (2 + free // 8)
         above, below = (drift(np.maximum(free + sign * shift, 0))[number] for sign in (1, -1))
         resting &= (above < 0) & ((below > 0) | (free[number] < shift[number]))
-    for walker in np.flatnonzero(resting):
-        columns = list(examples)
-        for axis, value in zip(axes.free, free[:, walker], strict=True):
-            columns[axis] = np.full(len(likely), value)
-        if (points.find(columns) < 0).all():
-            return list(free[:, [walker]])
+    for candidate in [walker for walker in free.T[resting] if is_outside(walker)][:_CANDIDATES]:
+        if is_outside(
+            well := _settled(lambda x: np.subtract(*both_ways(x)), candidate, tops[:, 0])
+        ):
+            return list(well[:, None])
     return None
+
+
+def _settled(velocity: Callable[[Any], Any], place: Any, tops: Any) -> Any:
+    """Newton's steps toward a point of rest, from a place where each variable alone is at rest.
+
+    Fast reactions bring a walker to a valley in which only the slow ones show the way.
+    """
+    for _ in range(_STEPS):
+        widths = np.diag(1 + place // 16)
+        above, below = place[:, None] + widths, np.maximum(place[:, None] - widths, 0)
+        here, *around = velocity(np.column_stack([place, above, below])).T
+        slopes = (np.array(around[: len(place)]) - around[len(place) :]).T / np.diag(above - below)
+        moving = (place > 0) | (here > 0)
+        if not (np.isfinite(slopes).all() and np.isfinite(here).all() and moving.any()):
+            break
+        step = np.zeros(len(place))
+        step[moving] = np.linalg.lstsq(slopes[np.ix_(moving, moving)], -here[moving])[0]
+        step /= max(np.abs(step / (2 + place / 4)).max(), 1)
+        if np.all(np.abs(step) < np.diag(widths)):
+            break
+        place = np.clip(np.rint(place + step), 0, tops).astype(np.int64)
+    return place

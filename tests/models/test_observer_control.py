@@ -182,9 +182,9 @@ def test_derivatives_under_jit_are_those_of_the_whole_chain():
 
     rates = (3.0, 1.5, 0.2)
     value, slopes = jax.jit(jax.value_and_grad(measures), static_argnums=1)(rates, METHOD)
-    assert value == pytest.approx(measures(rates, "lines-direct"), rel=1e-11)
+    assert value == pytest.approx(measures(rates, "dissection"), rel=1e-11)
     for slope, step in zip(slopes, 1e-6 * np.eye(3), strict=True):
-        up, down = (measures(rates + sign * step, "lines-direct") for sign in (1, -1))
+        up, down = (measures(rates + sign * step, "dissection") for sign in (1, -1))
         assert slope == pytest.approx((up - down) / 2e-6, rel=1e-7)
 
 

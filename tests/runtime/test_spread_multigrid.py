@@ -3,12 +3,12 @@
 import json
 import os
 import signal
-import socket
 import subprocess
 import sys
 
 import numpy as np
 import pytest
+from loopback import free_port
 
 SHAPE = 141, 30  # the long axis divides among neither two devices nor four
 SCRIPT = f"""
@@ -48,12 +48,9 @@ time.sleep(100)
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     """What two tasks of a mock SLURM step report, and how they end on SIGTERM."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
     step = os.environ | {
         "JAX_NUM_CPU_DEVICES": "2",
-        "JAX_COORDINATOR_PORT": str(port),
+        "JAX_COORDINATOR_PORT": str(free_port()),
         "SLURM_JOB_ID": "1",
         "SLURM_STEP_NODELIST": "localhost",
         "SLURM_STEP_NUM_TASKS": "2",

@@ -80,12 +80,12 @@ def test_wide_levels_weigh_wells_that_float64_cannot_connect():
 
 @pytest.mark.parametrize("method", ["lines", "levels"])
 def test_wide_forms_differentiate(method):
-    def mean(nu):
+    def mean(nu, method="auto"):
         model = Observer(lam=1.0, mu=1.0, nu=nu, max_speed=2)
         return ctmc.stationary(model, truncation=70, method=method).mean
 
     with wide_steps():
-        slope = jax.jit(jax.grad(mean))(jnp.array(1.0))
+        slope = jax.jit(jax.grad(mean), static_argnums=1)(jnp.array(1.0), method)
     assert slope == pytest.approx((mean(1 + 1e-5) - mean(1 - 1e-5)) / 2e-5, rel=1e-6)
 
 

@@ -1,12 +1,12 @@
 import json
 import os
 import signal
-import socket
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from loopback import free_port
 
 TESTS = Path(__file__).parents[1]
 SPEEDS = [0.5, 2, 3, 4, 5, 6, 7]  # one is unstable, and their number divides by no device count
@@ -53,11 +53,7 @@ def finish(*processes):
 
 
 def start_pair(output, **shared):
-    if socket.gethostbyname(socket.gethostname()) != "127.0.0.1":
-        pytest.skip("the processes would talk over a network interface")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    address = f"127.0.0.1:{free_port()}"
     shared |= {"JAX_COORDINATOR_ADDRESS": address, "JAX_NUM_PROCESSES": "2"}
     return [start(output, "all", JAX_PROCESS_ID=rank, **shared) for rank in "01"]
 

@@ -40,6 +40,8 @@ _HIGHEST_POWER = 5
 _MOST_ENLARGEMENTS = 4
 # An iterative solve, on a set too large to eliminate, leaves this residual. The bound counts it.
 _RESIDUAL = 1e-13
+# The other two solves only scale the bound, so an iteration may leave this error. It counts too.
+_COLUMN_ERROR = 1e-6
 # Limits are widened by this much, relatively, so that their own rounding cannot close them.
 ROUNDING = 2e-14
 
@@ -207,7 +209,7 @@ class _Cycle:
     into_z: Floats
     earning: Floats  # 1 + h
     times: Floats  # y
-    solve_column: Callable[[Floats], Any]  # b → M⁻¹b
+    solve_column: Callable[[Floats, float], tuple[Floats, float]]  # b, tol → M⁻¹b, its error
     unresolved: float  # the flow that an iterative solve may have missed
 
     @staticmethod
@@ -239,6 +241,11 @@ class _Cycle:
         leak[z] += not rates[:, z].any()  # an absorbing z has no cycle, so any rate will do
         request = Request(tol=_RESIDUAL, backend=request.backend, device=request.device)
         times, entrywise = solve_leaking(chain, leak, 1.0 * (np.arange(size) == z), request)
+
+        def solve_column(b: Floats, tol: float) -> tuple[Floats, float]:
+            x, exact = solve_leaking(chain, leak, b, replace(request, tol=tol), columns=True)
+            return np.asarray(x), 0.0 if exact else tol
+
         return _Cycle(
             kept=kept,
             z=z,
@@ -246,22 +253,22 @@ class _Cycle:
             into_z=into_z,
             earning=1 + _escaping(kept, leaving, condition),
             times=np.asarray(times),
-            solve_column=lambda b: solve_leaking(chain, leak, b, request, "wait")[0],
+            solve_column=solve_column,
             unresolved=0.0 if entrywise else _RESIDUAL,
         )
 
     @cached_property
     def returns(self) -> Floats:
         """u, the probability of reaching z before leaving the set."""
-        found = np.asarray(self.solve_column(self.into_z))
-        # An iteration's residual counts for as long as the cycle lasts, so u is lowered by that.
-        doubt = self.unresolved and self.unresolved * self.into_z.max() * self.earned
-        return np.maximum(found - doubt, 0.0)
+        found, error = self.solve_column(self.into_z, _COLUMN_ERROR)
+        return np.maximum(found - error, 0.0)
 
     @cached_property
     def earned(self) -> Floats:
         """w, the mean time until then, plus the Lyapunov function where the set is left."""
-        return np.asarray(self.solve_column(self.earning))
+        stay = self.times[self.z]  # the unit of time, in which the error is absolute or relative
+        found, error = self.solve_column(self.earning / stay, _COLUMN_ERROR)
+        return stay * (found + error * np.maximum(found, 1.0))
 
     def remainder(self, reward: Any, condition: _Condition) -> float:
         """A bound on the reward that a cycle earns after it first leaves the set."""

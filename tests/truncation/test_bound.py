@@ -1,6 +1,7 @@
 """The proven bound is never below the true error, and not far above it."""
 
 import re
+from functools import partial
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ import ctmc
 from ctmc import Jump, Lattice, Step
 from ctmc.models import Observer, ThresholdQueue
 from ctmc.models.observer.bound import _Walk, blocking_error
+from ctmc.truncation import bound
 
 
 def queue(lam=1.0, service=2.0, lyapunov=lambda Q: 1.0 * Q, **keywords):
@@ -189,3 +191,12 @@ def test_the_observer_models_bound_is_close_at_a_high_load():
     result = ctmc.stationary(model, truncation=384, bound=True)
     error = result.law.distance(ctmc.stationary(model, truncation=512).law)
     assert error <= result.truncation_bound <= 1000 * error
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_set_too_large_to_eliminate(unit, monkeypatch):
+    lattice = tandem(unit, 4 * unit, 3 * unit, lambda A, B: A**2 + (A + B) ** 2)
+    options = {"truncation": {"A": 14, "B": 18}, "bound": True}
+    eliminated = ctmc.stationary(lattice, **options).truncation_bound
+    monkeypatch.setattr(bound, "Request", partial(bound.Request, method="bicgstab"))
+    assert eliminated < ctmc.stationary(lattice, **options).truncation_bound < 1.01 * eliminated

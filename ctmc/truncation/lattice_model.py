@@ -31,6 +31,7 @@ from ctmc.truncation.look_ahead import (
     Outlook,
     Profile,
     drifts_away,
+    leaves_origin,
     look_along,
     overshoot_error,
     unstable,
@@ -42,7 +43,7 @@ from ctmc.truncation.shaped.seed import Axes
 
 _BOX_METHODS = ("lines", "lines-direct", "multigrid")
 # Beyond this many states, lines on a box are quicker than any method on a set, compiling included.
-_BOX_BEYOND = 60_000
+_BOX_BEYOND = 30_000
 
 
 class LatticeModel(Model):

@@ -16,6 +16,7 @@ _FACE = 1e-8  # the part of a face that is carried outward, by its mass against 
 _MARGIN, _SLIGHT = 2, 0.2
 _CELLS = 32  # the drift is averaged over this many of a face's likeliest states
 _MOST_SAMPLES = 2**21
+_WORTH_A_LEAP = 300_000  # states on the way
 _LEFT_BEHIND = 200.0  # a rise of log π after which the set that it began in no longer matters
 
 
@@ -34,21 +35,28 @@ class Face(NamedTuple):
 
 
 def open_faces(axes: Axes, stage: Stage, tails: Tails, matters: Any) -> list[Face]:
-    """The faces toward which the law does not fall, with the steps that carry their points outward."""
+    """The faces toward which the law does not fall, with steps that carry their points outward."""
     points, blocked, faces = stage.points, stage.restriction.blocked, []
     lengths = {(end.axis, end.sign): end.length for end in tails.ends}
+    # A slanted edge also holds back moves in a variable that has no need to go further.
+    spans = np.subtract(points.ends, points.lows)
+    settled = {way for way, length in lengths.items() if length < spans[way[0]] / 16}
+    settled |= {(axis, -1) for axis, sign in settled if sign > 0 and points.lows[axis] == 0}
     for axis, sign in itertools.product(axes.free, (1, -1)):
         step = blocked.targets[axis] - stage.landings[axis]
         states = np.unique(blocked.sources[(sign * step > 0) & matters])
-        masses, span = stage.presence[states], points.ends[axis] - points.lows[axis]
+        masses, span = stage.presence[states], spans[axis]
         decay = lengths.get((axis, sign), 0.0)
         is_piled = decay > 1e6 * span or masses.sum() * span > PILED
+        is_piled &= (axis, sign) not in settled
         if not (len(states) and (is_piled or decay > span)):
             continue
         cloud = axes.cloud(points.at(states[masses >= _FACE * masses.max()]))
         margins = _MARGIN * np.eye(len(axes.free))
         cloud = np.concatenate([cloud + m[:, None] for m in (*margins, *-margins)], axis=1)
         direction = heading(axes, stage, axis, sign)
+        direction *= [way not in settled for way in zip(axes.free, np.sign(direction), strict=True)]
+        direction /= np.abs(direction).max()
         rest = _way_to_rest(axes, stage, states, axis, direction) if is_piled else 0.0
         beyond = 4 * math.sqrt(rest + points.ends[axis])  # as wide as a Poisson law
         length = max(rest + beyond, span / 2) if rest else max(3 * span, 64)
@@ -73,7 +81,7 @@ def heading(axes: Axes, stage: Stage, axis: int, sign: int) -> Any:
 
 
 @np.errstate(all="ignore")
-def far_rest(axes: Axes, stage: Stage, tails: Tails) -> Cloud | None:
+def far_rest(axes: Axes, stage: Stage, tails: Tails, furthest: float) -> Cloud | None:
     """Two corners of a box far away, if the law rises steeply and all the way to it."""
     faces = open_faces(axes, stage, tails, True)
     if not faces:
@@ -82,7 +90,8 @@ def far_rest(axes: Axes, stage: Stage, tails: Tails) -> Cloud | None:
     face = max(
         faces, key=lambda f: abs(f.direction[axes.free.index(f.axis)]) * stage.pi[f.states].sum()
     )
-    if face.rest < 2 * spans[face.axis] or stage.pi[face.states].sum() < 0.01:
+    is_far = face.rest > 2 * spans[face.axis] and face.rest * len(face.states) > _WORTH_A_LEAP
+    if not (is_far and face.rest < furthest and stage.pi[face.states].sum() > 0.01):
         return None
     count = int(min(face.rest, _MOST_SAMPLES / min(len(face.states), _CELLS)))
     lengths, stride = np.linspace(1, face.rest, count, retstep=True)

@@ -7,16 +7,16 @@ carried the way its blocked flow leads. The next set is the hull of all these po
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctmc.chains.points import Points
 from ctmc.truncation.shaped.faces import open_faces
-from ctmc.truncation.shaped.hull import Cloud, points_in, wrap
+from ctmc.truncation.shaped.hull import Cloud, Shape, points_in, wrap
 from ctmc.truncation.shaped.seed import Axes
 from ctmc.truncation.shaped.stage import Stage
-from ctmc.truncation.shaped.tails import SAFETY, Tails
+from ctmc.truncation.shaped.tails import SAFETY, End, Tails
 from ctmc.truncation.shaped.weights import Weights
 
 # These were chosen by timing queues, networks and reactions of one to four variables.
@@ -27,22 +27,28 @@ _MARGIN, _PILED_RAY = 2, 8
 _DEEPEST = 100.0  # a part that is larger still says only that the law has not begun to fall
 
 
+class Cut(NamedTuple):
+    """The error that may be left at one state of the edge, and along all of it."""
+
+    state: float
+    edge: float
+
+
 @np.errstate(all="ignore")
 def forecast(
-    axes: Axes, stage: Stage, tails: Tails, cut: float, kept: Cloud, box: bool
+    axes: Axes, stage: Stage, tails: Tails, cut: Cut, kept: Cloud, shape: Shape
 ) -> Points | None:
-    """The next set. It holds the `kept` free coordinates, and is a whole `box` if asked."""
+    """The next set. It holds the `kept` free coordinates."""
     points, blocked = stage.points, stage.restriction.blocked
     inner = stage.presence.copy()
     inner[blocked.sources] *= 1e-9  # blocked moves pile mass up on the edge
     centre = axes.cloud(points.at([inner.argmax()]))
-    matters = tails.parts > cut
+    matters = tails.parts > cut.state
     targets = axes.cloud(blocked.where(matters).targets)
-    rays = _rays(axes, stage, centre, matters, np.log(tails.parts[matters] / cut))
+    rays = _rays(axes, stage, centre, matters, np.log(tails.parts[matters] / cut.state))
     faces = open_faces(axes, stage, tails, matters)
-    rays *= _within_reach(axes, stage, tails, cut, targets, rays)
+    rays *= _within_reach(axes, stage, tails, cut.edge, targets, rays)
     budget = max(_GROWTH.get(len(axes.free), 6) * len(points), _FREE_STATES) / axes.phases
-    budget *= stage.listed / len(points)  # the start may reach only a share of any hull
     # No step is longer than this many times the set's own span, along any axis.
     spans = np.array([[points.ends[axis] - points.lows[axis]] for axis in axes.free])
     for face in faces:
@@ -51,11 +57,11 @@ def forecast(
     origins = np.concatenate([targets, *(face.cloud for face in faces)], axis=1)
     steps = np.concatenate([rays, *(face.steps for face in faces)], axis=1)
     lengths = np.abs(steps / spans).max(0, initial=1e-9)
-    longest = min(lengths.max(initial=0), budget * axes.phases / stage.listed * 4)
+    longest = min(lengths.max(initial=0), budget * axes.phases / len(points) * 4)
     while True:
         reached = origins + steps * np.minimum(longest / lengths, 1)
         cloud = np.concatenate([kept, targets, axes.clipped(reached)], axis=1)
-        hulls = wrap(cloud, centre[:, 0], box, budget if longest >= 0.25 else math.inf)
+        hulls = wrap(cloud, centre[:, 0], shape, budget if longest >= 0.25 else math.inf)
         excess = sum(hull.size for hull in hulls) / budget
         if excess <= 1 or longest < 0.25:
             return axes.states(points_in(hulls))
@@ -99,13 +105,29 @@ def _rays(axes: Axes, stage: Stage, centre: Cloud, which: Any, depths: Any) -> C
 
 
 def _within_reach(
-    axes: Axes, stage: Stage, tails: Tails, cut: float, origins: Cloud, rays: Cloud
+    axes: Axes, stage: Stage, tails: Tails, goal: float, origins: Cloud, rays: Cloud
 ) -> Any:
     """The share of each ray that stays where the marginals leave room, since one ray is noisy."""
     room = {-1: axes.cloud(stage.points.lows) - _MARGIN, 1: axes.cloud(stage.points.ends) + _MARGIN}
     for end in tails.ends:
-        depth = min(math.log(max(end.error / cut, 1)), _DEEPEST)
-        room[end.sign][axes.free.index(end.axis)] += end.sign * end.length * (1.3 * depth + 1)
+        depth = min(math.log(max(end.outer_error * 30 / goal, 1)), _DEEPEST)
+        room[end.sign][axes.free.index(end.axis)] += end.sign * _room(stage, end, 1.1 * depth + 1)
     lowest = np.where(room[-1] > 0, room[-1], -np.inf)  # the lattice's own bound only clips a ray
     allowed = (np.where(rays > 0, room[1][:, None], lowest[:, None]) - origins) / rays
     return np.where(rays != 0, allowed, 1).min(0, initial=1).clip(0)
+
+
+def _room(stage: Stage, end: End, depth: float) -> float:
+    """How far beyond an end its marginal falls by `depth`, if it steepens as it has so far."""
+    column = stage.points.columns[end.axis] - stage.points.lows[end.axis]
+    marginal = np.bincount(column, stage.presence)[:: end.sign]
+    mode, length = int(marginal[:-1].argmax()) if len(marginal) > 1 else 0, end.length - 0.75
+    distance = int(0.8 * (len(marginal) - mode))
+    fall = np.log(marginal[mode] / marginal[mode + distance])
+    if not (distance > 4 and 0.5 < fall < np.inf and length < np.inf):
+        return length * depth
+    power = np.clip(distance / (length * fall), 1, 2)
+    room = float(distance * ((1 + depth * power * length / distance) ** (1 / power) - 1))
+    # A tail that has begun to steepen often goes on to, and overshooting a large set is costly.
+    is_risky = power > 1.15 and len(stage.points) > _FREE_STATES / 2
+    return min(room, 1.6 * distance) if is_risky else room

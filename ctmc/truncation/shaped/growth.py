@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ctmc.chains.lattice import LatticeRules, Step
+from ctmc.chains.lattice import LatticeRules
 from ctmc.chains.points import Points
 from ctmc.chains.start import MOST_STATES, Start, find_start
 from ctmc.errors import InsufficientMemoryError, SolveError
@@ -18,8 +18,8 @@ from ctmc.truncation import look_ahead
 from ctmc.truncation.growth import ROUNDING
 from ctmc.truncation.shaped import seed, wells
 from ctmc.truncation.shaped.faces import far_rest
-from ctmc.truncation.shaped.forecast import forecast, importance
-from ctmc.truncation.shaped.hull import Cloud, Hull
+from ctmc.truncation.shaped.forecast import Cut, forecast, importance
+from ctmc.truncation.shaped.hull import BOX, Cloud, Hull, Shape
 from ctmc.truncation.shaped.refusal import History
 from ctmc.truncation.shaped.seed import Axes
 from ctmc.truncation.shaped.stage import Stage, solve_stage
@@ -62,7 +62,8 @@ class _Search:
         self.start = None if request.initial is None else find_start(lattice, request.initial)
         self.holds_start = holds_start  # whether the start must stay in the set, being transient
         self.filled = len(self.axes.free) == 1  # whether the set is a whole box
-        self.has_wells = False
+        self.conserved = seed.conserved(self.axes, self.start)
+        self.has_wells, self.furthest_leap = False, math.inf
         self.depth = 0.0  # how far the cut has been lowered, in log π
         self.history = History(self.axes, self.tol)
         self.error = math.nan
@@ -72,7 +73,7 @@ class _Search:
         axes = self.axes
         self.required = seed.asked_for(axes, self.request.measures)
         first = np.concatenate([seed.seed(axes, self.start, axes.side), self.required], axis=1)
-        points = axes.states(Hull(first, box=True).points())
+        points = axes.states(Hull(first, BOX).points())
         last, before, settled, amplification = None, math.inf, 0, 3.0 if self.functions else 1.0
         foreseen = math.inf
         for _ in range(_MOST_STAGES):
@@ -151,8 +152,10 @@ class _Search:
         dimensions, cut = len(axes.free), self._cut(stage)
         # A start may fix what is conserved, and a leap would lose that.
         if not (self.start or self.required.size or self.has_wells or tails.error < 1):
-            rest = far_rest(axes, stage, tails)
-            if rest is not None and (moved := axes.states(Hull(rest, box=True).points())):
+            rest = far_rest(axes, stage, tails, self.furthest_leap)
+            if rest is not None and (moved := axes.states(Hull(rest, BOX).points())):
+                # Leaps must shrink, or they could swing to and fro across a wide law.
+                self.furthest_leap = np.abs(np.subtract(moved.lows, points.lows)).max() / 2
                 return moved
         kept: Any = slice(None)
         if len(points) > (_SMALL if dimensions > 1 else _LARGE):
@@ -162,7 +165,7 @@ class _Search:
             unlikely = any(e.length == math.inf and matters[e.source] < 1 for e in tails.ends)
             if not (unlikely or more or self.holds_start or (self.filled and dimensions > 1)):
                 # A law that is still far off may have its mass in the wrong place.
-                kept = np.flatnonzero(matters > cut * (1e-8 if tails.error > _ROUGH else 1))
+                kept = np.flatnonzero(matters > cut * (1e-3 if tails.error > _ROUGH else 1))
                 kept = np.append(kept, stage.presence.argmax())
         columns = points.at(kept)
         own = axes.cloud(
@@ -172,7 +175,7 @@ class _Search:
             more = [*more, axes.cloud(self.start.columns)]
         cloud = np.concatenate([own, self.required, *more], axis=1)
         try:
-            return forecast(axes, stage, tails, cut, cloud, self.filled)
+            return forecast(axes, stage, tails, Cut(cut, self._goal()), cloud, self.shape)
         except InsufficientMemoryError as shortage:
             raise InsufficientMemoryError(f"{self._reached(stage)} {shortage}") from None
 
@@ -180,7 +183,14 @@ class _Search:
         """The weighted mass below which a state is left out: the edge as a whole is within tol."""
         phases, dimensions = self.axes.phases, len(self.axes.free)
         edge_states = 2 * dimensions * (len(stage.points) / phases) ** (1 - 1 / dimensions)
-        return max(self.tol / (3 * edge_states * phases) * math.exp(-self.depth), 1e-300)
+        return max(self._goal() / (edge_states * phases), 1e-300)
+
+    def _goal(self) -> float:
+        return max(self.tol / 3 * math.exp(-self.depth), 1e-300)
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(self.filled, self.conserved)
 
     def _around_wells(self, stage: Stage, matters: Any) -> list[Cloud]:
         """The origin, once the law has several wells. Any path between them may be the best."""
@@ -209,7 +219,9 @@ class _Search:
                 corner[number] = 2 * rise
                 reason = f"it would rise again near {name} = {rise:,}. The chain may be unstable"
         searched = (
-            not reason and len(axes.free) > 1 and not (self.start and _conserves(self.lattice))
+            not reason
+            and len(axes.free) > 1
+            and not (self.start and len(seed.invariants(self.lattice)))
         )
         if searched and (well := wells.distant_well(axes, stage)) is not None:
             corner = [max(int(1.5 * x[0]) + 8, top) for x, top in zip(well, corner, strict=True)]
@@ -253,11 +265,3 @@ def _disagreement(last: Stage, stage: Stage, weights: Weights) -> float:
         seen = now @ np.abs(common) >= 0.5 * scale
         gaps.append(abs(float(change @ common)) / scale if seen else 2.0)
     return max(gaps)
-
-
-def _conserves(lattice: LatticeRules) -> bool:
-    """Whether the steps leave some sum of the variables alone. Jumps are taken to."""
-    names = list(dict(lattice.variables))
-    steps = [dict(rule.changes) for rule in lattice.rules if isinstance(rule, Step)]
-    table = np.array([[step.get(name, 0) for name in names] for step in steps] or [[0]])
-    return bool(np.linalg.matrix_rank(table) < len(names))

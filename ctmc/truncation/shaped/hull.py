@@ -7,7 +7,7 @@ factor. A cloud with several arms gets a polytope for each.
 """
 
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,20 +22,43 @@ _ARMS_SAVE = 3.0  # separate arms must have this many times fewer points than th
 _SAMPLE = 2000
 
 
+class Slabs(NamedTuple):
+    """The points x with `lows` ≤ `normals` x ≤ `highs`."""
+
+    normals: Any
+    lows: Any
+    highs: Any
+
+
+class Shape(NamedTuple):
+    """Whether a hull is a whole box, and the slabs that it must lie `within`."""
+
+    is_box: bool
+    within: Slabs | None = None
+
+
+BOX = Shape(is_box=True)
+
+
 class Hull:
-    """The integer points x with `lows` ≤ `normals` x ≤ `highs`, line by line.
+    """The integer points of the polytope around a cloud, line by line.
 
     If there are more than `most_lines`, they are not listed, and `size` is only an estimate.
     """
 
-    def __init__(self, cloud: Cloud, box: bool = False, most_lines: float = np.inf) -> None:
+    def __init__(self, cloud: Cloud, shape: Shape, most_lines: float = np.inf) -> None:
         count = len(cloud)
         least, most = np.floor(cloud.min(1)), np.ceil(cloud.max(1))
         self.axes = np.argsort(least - most, kind="stable")
-        normals = np.zeros((0, count)) if box or count == 1 else _normals(cloud, most - least + 1)
+        is_box = shape.is_box or count == 1
+        normals = np.zeros((0, count)) if is_box else _normals(cloud, most - least + 1)
         heights = normals @ cloud
         lows = heights.min(1, initial=np.inf) - 0.5
         highs = heights.max(1, initial=-np.inf) + 0.5
+        if shape.within is not None:
+            normals, lows, highs = map(
+                np.concatenate, zip((normals, lows, highs), shape.within, strict=True)
+            )
         # What the later axes can add to a height is bounded by the box.
         ranges = normals * least, normals * most
         floor, ceiling = np.minimum(*ranges), np.maximum(*ranges)
@@ -71,14 +94,14 @@ class Hull:
         return [*(start.repeat(counts) for start in self.starts), run]
 
 
-def wrap(cloud: Cloud, centre: Any, box: bool, most_lines: float) -> list[Hull]:
-    """The cloud's bounding `box`, or its hull, or those of its arms from the `centre`."""
-    whole = Hull(cloud, box, most_lines)
-    if box or len(cloud) == 1 or whole.size < 20 * _SAMPLE:
+def wrap(cloud: Cloud, centre: Any, shape: Shape, most_lines: float) -> list[Hull]:
+    """The cloud's bounding box, or its hull, or those of its arms from the `centre`."""
+    whole = Hull(cloud, shape, most_lines)
+    if shape.is_box or len(cloud) == 1 or whole.size < 20 * _SAMPLE:
         return [whole]
     reach = np.abs(cloud - centre[:, None]) / (np.ptp(cloud, axis=1, keepdims=True) + 1)
     within = reach >= reach.max(0) / 2  # the arms overlap, so that no seam shows
-    arms = [Hull(np.column_stack([cloud[:, arm], centre]), False, most_lines) for arm in within]
+    arms = [Hull(np.column_stack([cloud[:, arm], centre]), shape, most_lines) for arm in within]
     return arms if _ARMS_SAVE * sum(arm.size for arm in arms) < whole.size else [whole]
 
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ctmc.chains.lattice import LatticeRules
+from ctmc.chains.lattice import LatticeRules, Step
 from ctmc.chains.points import Columns, Points
 from ctmc.chains.start import Start, coordinates, first_side, growing_boxes
 from ctmc.chains.subset import is_state, read_point
 from ctmc.errors import InputError
 from ctmc.results.law import Measure
-from ctmc.truncation.shaped.hull import Cloud, Hull
+from ctmc.truncation.shaped.hull import BOX, Cloud, Hull, Slabs
 
 _MOST_PHASES = 4096
 
@@ -77,11 +77,33 @@ def seed(axes: Axes, start: Start | None, side: int) -> Cloud:
         lows = np.maximum(cloud - side // 2, 0)
         return axes.clipped(np.column_stack([lows.min(1), lows.max(1) + side - 1]))
     corners = axes.clipped(np.tile([0.0, side - 1], (len(axes.free), 1)))
-    if axes.states(Hull(corners, box=True).points()) is not None:
+    if axes.states(Hull(corners, BOX).points()) is not None:
         return corners
     for space in growing_boxes(axes.lattice):
         return seed(axes, Start(coordinates(space, np.zeros(1, int)), np.ones(1)), side)
     raise InputError("No state of the lattice is valid, as far out as it could be searched.")
+
+
+def invariants(lattice: LatticeRules) -> Any:
+    """The weights of the sums of variables that no step changes, as rows. Jumps are left out."""
+    from scipy.linalg import null_space
+
+    names = list(dict(lattice.variables))
+    steps = [dict(rule.changes) for rule in lattice.rules if isinstance(rule, Step)]
+    table = [[step.get(name, 0) for name in names] for step in steps]
+    return null_space(np.array(table or [[0] * len(names)], float)).T
+
+
+def conserved(axes: Axes, start: Start | None) -> Slabs | None:
+    """Where the sums that the start fixes leave the free coordinates, in any phase."""
+    if start is None or not all(isinstance(rule, Step) for rule in axes.lattice.rules):
+        return None
+    weights = invariants(axes.lattice)
+    sums = weights @ np.array(start.columns)
+    phases = weights[:, axes.phased] * [(axes.sizes[axis] or 1) - 1 for axis in axes.phased]
+    slack = 1e-9 * (1 + np.abs(sums).max(1))
+    lows = sums.min(1) - phases.clip(min=0).sum(1) - slack
+    return Slabs(weights[:, axes.free], lows, sums.max(1) - phases.clip(max=0).sum(1) + slack)
 
 
 def asked_for(axes: Axes, measures: Sequence[Measure]) -> Cloud:

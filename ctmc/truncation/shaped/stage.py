@@ -35,8 +35,6 @@ class Stage(NamedTuple):
     """The probability of leaving the set before settling, if the start is transient."""
     landings: Columns
     """Where each move out of the set ends instead."""
-    listed: int
-    """How many states the set had, before those out of reach were dropped."""
 
     @property
     def points(self) -> Points:
@@ -75,7 +73,7 @@ def solve_stage(
     With no start, a `whole` box must have one closed class. Any other set may have islands, so the
     last mode serves as its start.
     """
-    restriction, listed = restrict_rules(lattice, points), len(points)
+    restriction = restrict_rules(lattice, points)
     least = max(
         end for end, (_, size) in zip(points.ends, lattice.variables, strict=True) if not size
     )
@@ -121,7 +119,7 @@ def solve_stage(
     assert isinstance(chain.space, LatticeSubset)
     law = SubsetLaw(pi, annotated(lattice, replace(chain.space, least=least)))
     result = replace(result, law=law, states=len(points))
-    return Stage(result, restriction, pi, presence, escape, landings, listed)
+    return Stage(result, restriction, pi, presence, escape, landings)
 
 
 def _carried(last: Stage, points: Points) -> NDArray[np.float64] | None:

@@ -29,6 +29,8 @@ class End(NamedTuple):
     error: float
     source: int
     """The state with the blocked move that matters most."""
+    outer_error: float
+    """The part of the error that lies at the very end, and not along a slanted edge."""
 
 
 class Tails(NamedTuple):
@@ -82,7 +84,7 @@ def judge_tails(axes: Axes, stage: Stage, weights: Weights) -> Tails:
             lengths = np.where(is_open, np.maximum(lengths, reach), lengths)
             worst = moves[np.lexsort((flow[moves], np.where(beyond[moves], part, 0)))[-1]]
             found = float(length[owner[worst]]), float(part.sum()), int(blocked.sources[worst])
-            ends.append(End(axis, sign, *found))
+            ends.append(End(axis, sign, *found, float(part[beyond[moves]].sum())))
     return Tails(max(float(parts.sum()), 2 * (stage.escape or 0.0)), ends, parts, lengths)
 
 

@@ -21,6 +21,7 @@ from ctmc.truncation.growth import solve_to_tolerance, solve_truncated
 from ctmc.truncation.lattice import Lattice
 from ctmc.truncation.lattice_model import LatticeModel
 from ctmc.truncation.model import Model
+from ctmc.truncation.reachable import solve_reachable
 
 Problem: TypeAlias = Model | Lattice | AbstractChain
 
@@ -177,7 +178,7 @@ def stationary_by_class(
     subject, request = _subject(chain, request)
     if isinstance(subject, Model):
         raise InputError("Closed classes are those of a finite chain: pass its chain(truncation).")
-    return solve_classes(subject, request)
+    return solve_classes(subject.chain() if isinstance(subject, Lattice) else subject, request)
 
 
 def as_model(problem: Model | Lattice) -> Model:
@@ -204,20 +205,22 @@ def _solve_model(model: Model, request: Request) -> Result:
     return with_bound(model, result, request)
 
 
-def _solve_finite(chain: AbstractChain, request: Request) -> Result:
+def _solve_finite(chain: Lattice | AbstractChain, request: Request) -> Result:
     if request.truncation is not None or request.redirects or request.bound:
         raise InputError("This chain is finite, so it takes no truncation, edge rule or bound.")
+    if isinstance(chain, Lattice):
+        return solve_reachable(chain, request) or solve_chain(chain.chain(), request)
     return solve_chain(chain, request)
 
 
-def _subject(problem: Problem, request: Request) -> tuple[Model | AbstractChain, Request]:
-    """A lattice becomes a model or a chain, which takes over the edge rule from the request."""
+def _subject(problem: Problem, request: Request) -> tuple[Problem, Request]:
+    """A lattice takes over the edge rule from the request, and without bounds becomes a model."""
     _check_type(problem)
     if not isinstance(problem, Lattice):
         return problem, request
     if request.edge is not None:
         problem, request = problem.with_edge(request.edge), replace(request, edge=None)
-    return LatticeModel(problem, request.initial) if problem.unbounded else problem.chain(), request
+    return LatticeModel(problem, request.initial) if problem.unbounded else problem, request
 
 
 def _check_type(problem: Any) -> None:

@@ -75,6 +75,25 @@ class AbstractChain(eqx.Module):
         flat = pi.reshape(-1)
         return _share(self.flow(flat), flat, self.outflow())
 
+    def by_state(self, values: Any) -> dict[Any, Any]:
+        """One value for each state, such as hitting times, as a dict by the states' labels.
+
+        A state is called by its name, or else by the tuple of its variables, or else by its number.
+
+        Arguments:
+            values: An array in the order of the states.
+
+        Raises:
+            InputError: There is not one value for each state.
+
+        >>> repair = ctmc.Chain.from_generator({"new": {"worn": 1}, "worn": {"new": 3, "out": 1}})
+        >>> times = repair.by_state(ctmc.hitting_times(repair, "out"))
+        >>> print(round(times["new"], 9), round(times["worn"], 9))
+        5.0 4.0
+        """
+        flat = self.space.per_state(np.asarray(values), "values")
+        return dict(zip(self.space.state_labels(), flat.tolist(), strict=True))
+
     def generator(self) -> "csr_array":
         """The generator Q as a SciPy matrix. In discrete time it is P − I."""
         from scipy import sparse

@@ -12,12 +12,17 @@ from ctmc.runtime import checks
 def finite_chain(problem: Any) -> Chain:
     """A chain, or a lattice with bounds, as a sparse matrix."""
     checks.float64()
-    if isinstance(problem, LatticeRules) and not problem.unbounded:
+    if isinstance(problem, LatticeRules):
+        if problem.unbounded:
+            raise InputError(
+                f"This needs a finite chain, but {problem.unbounded[0]} has no bound. Pass the "
+                "lattice's chain(truncation), with a truncation beyond the target."
+            )
         problem = problem.chain()
     if not isinstance(problem, AbstractChain):
         raise InputError(
-            f"This needs a finite chain, not a {type(problem).__name__}. Pass chain(truncation) of "
-            "a model or a lattice, or Chain.from_generator of a matrix."
+            f"This needs a finite chain, not {type(problem).__name__}. Pass chain(truncation) of "
+            "a model, or Chain.from_generator of a matrix."
         )
     try:
         return as_sparse(problem)

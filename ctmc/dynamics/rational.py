@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctmc.chains.sparse import Chain
-from ctmc.dynamics.evolution import Evolution
+from ctmc.dynamics.evolution import Evolution, on_host
 from ctmc.errors import InputError, SolveError
 from ctmc.solvers.abstract import Solver
 from ctmc.solvers.leaking import inverse
@@ -41,6 +41,8 @@ class Plan(NamedTuple):
 
 def plan(chain: Chain, request: Request) -> Plan | None:
     """The quickest elimination, if there is one."""
+    # There are hundreds of solves to come, so even a tiny chain is worth the kernels.
+    request = replace(request, backend="numba" if on_host(request) else request.backend)
     with suppress(InputError, SolveError):
         for solver in candidates(chain, replace(request, entrywise=True)):
             if solver.eliminates:
@@ -65,7 +67,7 @@ def by_series(
     for each unit of time. That happens where a narrow law travels far.
     """
     allowed = max(1e-3 * request.tol, _ROUNDING)
-    now = Evolution(start, 0.0, 0, (f"rational({plan.solver.name})",), plan.solver.backend)
+    now = Evolution(start, 0.0, 0, ("rational",), plan.solver.backend)
     factored, spent = math.nan, 0.0
     while time > 0 and spent < pace * time and now.error <= request.tol:
         step = time if time < 1.1 * step else step

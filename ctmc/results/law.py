@@ -57,7 +57,7 @@ class Law(eqx.Module):
             _read(parameter, word.strip(), text)
             for parameter, word in zip(parameters, words, strict=False)
         )
-        return Measure(name, tuple(arguments), text)
+        return Measure(name, tuple(arguments), str(text))
 
     @classmethod
     def usage(cls) -> dict[str, tuple[str, str]]:

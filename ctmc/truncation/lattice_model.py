@@ -37,6 +37,7 @@ from ctmc.truncation.look_ahead import (
     unstable,
 )
 from ctmc.truncation.model import Model
+from ctmc.truncation.reachable import solve_reachable
 from ctmc.truncation.shaped import seed
 from ctmc.truncation.shaped.growth import NeedsBox, follow_mass
 from ctmc.truncation.shaped.seed import Axes
@@ -88,7 +89,7 @@ class LatticeModel(Model):
         if redirects or request.devices or is_traced(lattice) or request.method in _BOX_METHODS:
             return solve_to_tolerance(self, request)
         try:
-            return follow_mass(
+            return solve_reachable(lattice, request) or follow_mass(
                 lattice, request, _BOX_BEYOND if self._has_lines(request) else math.inf
             )
         except NeedsBox as handover:

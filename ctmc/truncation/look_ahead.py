@@ -178,7 +178,7 @@ def look_along(
         changed,
         slope,
         level,
-        (decay + speeding) * last,
+        (decay + speeding) * last * (speeding > 0),
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctmc.truncation.look_ahead import speeds
+from ctmc.truncation.shaped.conservation import invariants
 from ctmc.truncation.shaped.hull import Cloud
 from ctmc.truncation.shaped.seed import Axes
 from ctmc.truncation.shaped.stage import Stage
@@ -55,7 +56,10 @@ def open_faces(axes: Axes, stage: Stage, tails: Tails, matters: Any) -> list[Fac
         margins = _MARGIN * np.eye(len(axes.free))
         cloud = np.concatenate([cloud + m[:, None] for m in (*margins, *-margins)], axis=1)
         direction = heading(axes, stage, axis, sign)
-        direction *= [way not in settled for way in zip(axes.free, np.sign(direction), strict=True)]
+        is_tied = np.abs(invariants(axes.lattice)[:, axes.free]).sum(0) > 1e-9
+        direction *= is_tied | [
+            w not in settled for w in zip(axes.free, np.sign(direction), strict=True)
+        ]
         direction /= np.abs(direction).max()
         rest = _way_to_rest(axes, stage, states, axis, direction) if is_piled else 0.0
         beyond = 4 * math.sqrt(rest + points.ends[axis])  # as wide as a Poisson law

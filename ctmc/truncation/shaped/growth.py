@@ -16,7 +16,7 @@ from ctmc.results.result import Result
 from ctmc.solvers.request import Progress, Request
 from ctmc.truncation import look_ahead
 from ctmc.truncation.growth import ROUNDING
-from ctmc.truncation.shaped import seed, wells
+from ctmc.truncation.shaped import conservation, seed, wells
 from ctmc.truncation.shaped.faces import far_rest
 from ctmc.truncation.shaped.forecast import Cut, forecast, importance
 from ctmc.truncation.shaped.hull import BOX, Cloud, Hull, Shape
@@ -62,7 +62,9 @@ class _Search:
         self.start = None if request.initial is None else find_start(lattice, request.initial)
         self.holds_start = holds_start  # whether the start must stay in the set, being transient
         self.filled = len(self.axes.free) == 1  # whether the set is a whole box
-        self.conserved = seed.conserved(self.axes, self.start)
+        self.conserved = conservation.slabs(self.axes, self.start)
+        if self.start is not None:
+            self.axes.bound(conservation.implied_sizes(lattice, self.start))
         self.has_wells, self.furthest_leap = False, math.inf
         self.depth = 0.0  # how far the cut has been lowered, in log π
         self.history = History(self.axes, self.tol)
@@ -208,21 +210,19 @@ class _Search:
         corner, reason = [points.ends[axis] - 1 for axis in axes.free], ""
         for number, axis in enumerate(axes.free):
             name = axes.names[axis]
-            if axes.sizes[axis]:
+            if points.ends[axis] == axes.sizes[axis]:
                 continue
             ahead = look_ahead.look_along(self.lattice, stage.profile(axis), noise)
-            ahead.refuse_if_explosive()
+            if not axes.sizes[axis]:
+                ahead.refuse_if_explosive()
             rise = ahead.next_rise(self.tol, weights)
+            rise *= rise < (axes.sizes[axis] or math.inf)
             # The look-ahead already forced this place and found no mass, so don't repeat it.
             if rise and (name not in self.doubted or len(axes.names) == 1):
                 self.doubted.add(name)
                 corner[number] = 2 * rise
                 reason = f"it would rise again near {name} = {rise:,}. The chain may be unstable"
-        searched = (
-            not reason
-            and len(axes.free) > 1
-            and not (self.start and len(seed.invariants(self.lattice)))
-        )
+        searched = not reason and len(axes.free) > 1 and self.conserved is None
         if searched and (well := wells.distant_well(axes, stage)) is not None:
             corner = [max(int(1.5 * x[0]) + 8, top) for x, top in zip(well, corner, strict=True)]
             place = ", ".join(
@@ -231,13 +231,14 @@ class _Search:
             reason = f"the chain also comes to rest near {place}"
         if not reason:
             return []
-        if math.prod(corner) * axes.phases > MOST_STATES:
+        box = axes.clipped(np.array([[0.0, top] for top in corner]))
+        if Hull(box, Shape(True, self.conserved), MOST_STATES).size * axes.phases > MOST_STATES:
             raise SolveError(
                 f"The law has died out by {stage.bounds()}, but the rates change further out, so "
                 f"that {reason}. To leave that part out, fix the truncation."
             )
         self.filled = self.has_wells = True
-        return [axes.clipped(np.array([[0.0, top] for top in corner]))]
+        return [box]
 
     def _reached(self, stage: Stage | None) -> str:
         return self.history.reached(stage, self.error)

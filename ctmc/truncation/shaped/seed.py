@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ctmc.chains.lattice import LatticeRules, Step
+from ctmc.chains.lattice import LatticeRules
 from ctmc.chains.points import Columns, Points
 from ctmc.chains.start import Start, coordinates, first_side, growing_boxes
 from ctmc.chains.subset import is_state, read_point
 from ctmc.errors import InputError
 from ctmc.results.law import Measure
-from ctmc.truncation.shaped.hull import BOX, Cloud, Hull, Slabs
+from ctmc.truncation.shaped.hull import BOX, Cloud, Hull
 
 _MOST_PHASES = 4096
 
@@ -35,6 +35,11 @@ class Axes:
                 self.phases *= size
         self.free = [axis for axis in range(len(sizes)) if axis not in self.phased]
         self.side = first_side(len(self.free))
+
+    def bound(self, sizes: Sequence[int | None]) -> None:
+        """Give the free variables these numbers of values."""
+        for axis in self.free:
+            self.sizes[axis] = sizes[axis]
 
     def phase(self, columns: Columns) -> Any:
         """The number of each state's phase."""
@@ -82,28 +87,6 @@ def seed(axes: Axes, start: Start | None, side: int) -> Cloud:
     for space in growing_boxes(axes.lattice):
         return seed(axes, Start(coordinates(space, np.zeros(1, int)), np.ones(1)), side)
     raise InputError("No state of the lattice is valid, as far out as it could be searched.")
-
-
-def invariants(lattice: LatticeRules) -> Any:
-    """The weights of the sums of variables that no step changes, as rows. Jumps are left out."""
-    from scipy.linalg import null_space
-
-    names = list(dict(lattice.variables))
-    steps = [dict(rule.changes) for rule in lattice.rules if isinstance(rule, Step)]
-    table = [[step.get(name, 0) for name in names] for step in steps]
-    return null_space(np.array(table or [[0] * len(names)], float)).T
-
-
-def conserved(axes: Axes, start: Start | None) -> Slabs | None:
-    """Where the sums that the start fixes leave the free coordinates, in any phase."""
-    if start is None or not all(isinstance(rule, Step) for rule in axes.lattice.rules):
-        return None
-    weights = invariants(axes.lattice)
-    sums = weights @ np.array(start.columns)
-    phases = weights[:, axes.phased] * [(axes.sizes[axis] or 1) - 1 for axis in axes.phased]
-    slack = 1e-9 * (1 + np.abs(sums).max(1))
-    lows = sums.min(1) - phases.clip(min=0).sum(1) - slack
-    return Slabs(weights[:, axes.free], lows, sums.max(1) - phases.clip(max=0).sum(1) + slack)
 
 
 def asked_for(axes: Axes, measures: Sequence[Measure]) -> Cloud:

@@ -96,3 +96,6 @@ else:
         if name not in _HOMES:
             raise AttributeError(f"module 'ctmc' has no attribute {name!r}")
         return getattr(import_module(f"ctmc.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -81,6 +81,7 @@ def arguments(function):
 
 def test_the_python_names_and_their_arguments():
     assert sorted(ctmc.__all__) == sorted([*SIGNATURES, *released.CLASSES, "models"])
+    assert set(ctmc.__all__) <= set(dir(ctmc))  # so that an editor can complete them
     assert {name: arguments(getattr(ctmc, name)) for name in SIGNATURES} == SIGNATURES
     models = {name: " ".join(arguments(getattr(ctmc.models, name))) for name in ctmc.models.__all__}
     assert models == released.MODELS

@@ -11,7 +11,7 @@ from pathlib import Path
 from PIL import Image
 
 DOCS = Path(__file__).parents[1]
-WIDTH, COLOURS = 1000, 128  # these keep a picture near 30 kB
+WIDTH, COLOURS = 1000, 256  # these keep a picture below 100 kB
 
 for page in (DOCS.parent / "README.md", DOCS / "tutorial.md", DOCS / "gallery.md"):
     text, names = page.read_text(encoding="utf-8"), {}
@@ -21,4 +21,5 @@ for page in (DOCS.parent / "README.md", DOCS / "tutorial.md", DOCS / "gallery.md
         for path in Path().glob("*.png"):
             picture = Image.open(path).convert("RGB")
             picture.thumbnail((WIDTH, WIDTH), Image.Resampling.LANCZOS)
-            picture.quantize(COLOURS).save(DOCS / "figures" / path.name, optimize=True)
+            picture = picture.quantize(COLOURS, Image.Quantize.MAXCOVERAGE)
+            picture.save(DOCS / "figures" / path.name, optimize=True)

@@ -23,8 +23,8 @@ _SAFETY = 3.0
 _ROUNDING = 1e-16
 # The runs have met once their gap is this share of the mass that the probe gives any one state.
 _MET = 1e-3
-# Runs that move by less than this share of their gap in a round will never meet.
-_STANDSTILL = 1e-7
+# Runs will never meet if the first moves, and the gap changes, by less than these shares of it.
+_STANDSTILL, _STIRRING = 1e-7, 1e-5
 
 
 class Goal(NamedTuple):
@@ -85,7 +85,8 @@ class Status(NamedTuple):
         remaining = xp.maximum((gap + step) / goal.tol, apart)
         halved = remaining < self.record / 2
         record_at = xp.where(halved, iterations, self.record_at)
-        moving = (step > _STANDSTILL * gap) | (gap < 0.99 * self.gap) | (apart > gap / met)
+        stirring = xp.abs(gap - self.gap) > _STIRRING * gap  # the first run may be done long before
+        moving = (step > _STANDSTILL * gap) | stirring | (apart > gap / met)
         hopeful = moving & (iterations - record_at < goal.patience) & xp.isfinite(error)
         return Status(
             rounds=rounds,

@@ -36,6 +36,11 @@ class Timing(NamedTuple):
     compile: float
     value: Any
 
+    @property
+    def first(self) -> float:
+        """The time of the first call, compiling included."""
+        return self.seconds + self.compile
+
 
 def timed(function: Callable[[], Any], repeats: int = 5) -> Timing:
     """Time a call. With no repeats, the one call is the time: use that for a slow peer."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from ctmc.chains.abstract import Indices
 from ctmc.chains.space import StateSpace
-from ctmc.chains.sparse import Chain, as_sparse
+from ctmc.chains.sparse import Chain
 from ctmc.runtime.tracing import is_traced
 
 _WALK = 2000
@@ -73,6 +73,3 @@ def likely_state(chain: Chain) -> int:
         totals = rates[first : min(last, first + _WALK)].cumsum()
         path.append(pattern.indices[first + totals.searchsorted(draw * totals[-1])])
     return int(np.bincount(path[len(path) // 2 :]).argmax())
-
-
-to_sparse = as_sparse

@@ -10,6 +10,7 @@ import numpy as np
 
 from ctmc.chains.whole_numbers import guarded, unguarded
 from ctmc.errors import InputError
+from ctmc.runtime import checks
 from ctmc.runtime.tracing import namespace
 
 
@@ -60,6 +61,9 @@ def evaluate(value: Any, variables: Mapping[str, Any], shape: tuple[int, ...]) -
                 raise
             raise InputError(f"{_advice(error)} It raised: {error}") from error
     array = namespace(value).asarray(value)
+    if array.dtype == object:  # Fractions, Decimals or SymPy's numbers
+        with suppress(InputError):
+            array = checks.reals("A rule", array)
     if array.dtype.kind not in "biuf":
         raise InputError(f"A rule must give numbers, but one gives {value!r}.")
     if array.ndim == 0:

@@ -53,7 +53,7 @@ class Step(eqx.Module):
                 )
         if not any(changes.values()):
             raise InputError("A step must change a variable, as in Step(rate, Q=+1).")
-        self.rate = rate
+        self.rate = checks.plain_number(rate)
         self.changes = tuple((name, int(change)) for name, change in changes.items())
 
 
@@ -79,7 +79,7 @@ class Jump(eqx.Module):
     def __init__(self, rate: Rate, /, **values: int | Callable[..., Any]) -> None:
         if not values:
             raise InputError("A jump must set a variable, as in Jump(rate, Q=0).")
-        self.rate = rate
+        self.rate = checks.plain_number(rate)
         self.values = tuple(values.items())
 
 

@@ -161,7 +161,13 @@ class LatticeChain(AbstractChain):
         return _outflow(*self._arrays(), self.space.shape).reshape(-1)
 
     def has_valid_rates(self) -> Array:
-        valid = [((move.rate >= 0) | ~self.inside(move)).all() for move in self.moves]
+        def used(move: Move) -> Any:
+            """Where an entry of the rate is used, without an array as large as the box."""
+            inside = self.inside(move)
+            constant = tuple(axis for axis in range(inside.ndim) if move.rate.shape[axis] == 1)
+            return inside.any(constant, keepdims=True)
+
+        valid = [((move.rate >= 0) | ~used(move)).all() for move in self.moves]
         return jnp.array(valid).all()
 
     def _arrays(self) -> tuple[list[Any], list[Any]]:

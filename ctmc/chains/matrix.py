@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 ROUNDING = 1.001e-3
 # "The rest of the row", such as 1 − 0.9 − 0.1, may fall below 0 by some dozens of rounding errors.
 CANCELLATION = 1e-14
+_LAST_DIGIT = 2.0**-52
 
 
 def square_size(matrix: Any) -> int:
@@ -198,6 +199,8 @@ def _check_sums(
         notes += (f"{fault}; rows were rescaled to sum to 1.",)
     if notes:
         rows.data /= np.repeat(sums, np.diff(rows.indptr))
+    elif discrete and by_row[state] > _LAST_DIGIT:  # what a row lacks would pass for staying put
+        rows.data /= np.repeat(np.where(by_row > _LAST_DIGIT, sums, 1), np.diff(rows.indptr))
     return notes
 
 

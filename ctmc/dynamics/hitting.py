@@ -15,6 +15,7 @@ from ctmc.dynamics.finite import finite_chain
 from ctmc.errors import InputError
 from ctmc.results.state_law import lay_out
 from ctmc.runtime import checks
+from ctmc.runtime.memory import reporting_exhaustion
 from ctmc.runtime.tracing import Numbers, is_traced
 from ctmc.solvers.leaking import solve_leaking
 from ctmc.solvers.request import Request
@@ -22,6 +23,7 @@ from ctmc.solvers.request import Request
 Mask = NDArray[np.bool_]
 
 
+@reporting_exhaustion()
 def hitting_probabilities(
     chain: AbstractChain | LatticeRules,
     target: Any,
@@ -65,6 +67,7 @@ def hitting_probabilities(
     return _fill(sparse, surely.astype(float), unknown, found, most=1.0)
 
 
+@reporting_exhaustion()
 def hitting_times(
     chain: AbstractChain | LatticeRules,
     target: Any,

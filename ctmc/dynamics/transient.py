@@ -29,6 +29,7 @@ from ctmc.results.state_law import StateLaw, lay_out
 from ctmc.results.subset_law import SubsetLaw
 from ctmc.runtime import checks
 from ctmc.runtime.devices import device_name, find_device
+from ctmc.runtime.memory import reporting_exhaustion
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
 from ctmc.solvers.derivatives import for_derivatives
 from ctmc.solvers.request import Progress, Request, reporter
@@ -38,6 +39,7 @@ from ctmc.solvers.selection import BACKENDS
 _WHOLE_STATES, _WHOLE_SECONDS = 50_000, 0.5
 
 
+@reporting_exhaustion()
 def transient(
     chain: AbstractChain | LatticeRules,
     initial: Any = "init",
@@ -98,7 +100,7 @@ def transient(
         result = _on_chain(sparse, _crossing(chain, sparse), initial, horizon, request)
     if not is_traced(horizon):
         moment = (
-            f"The law after {steps:,} steps." if time is None else f"The law at time {horizon:g}."
+            f"The law after {horizon:,} steps." if time is None else f"The law at time {horizon:g}."
         )
         result = replace(result, notes=(moment, *result.notes))
     if is_traced(result):

@@ -46,4 +46,4 @@ class ClassLaw(StateLaw):
     def _weigh(self, values: Any) -> Scalar:
         if not isinstance(values, np.ndarray) or values.shape != (self.space.size,):
             return super()._weigh(values)
-        return self.values @ np.where(self.values > 0, values[self.members], 0)
+        return float(self.values @ np.where(self.values > 0, values[self.members], 0))

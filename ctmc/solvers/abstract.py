@@ -65,6 +65,8 @@ class Solver(eqx.Module):
     """Whether it can give every entry a small relative error."""
     needs_classes: ClassVar[bool] = True
     """Whether the chain must be known to have one closed class. Others fail if it has not."""
+    needs_box: ClassVar[bool] = False
+    """Whether it works only on a whole box of a lattice."""
     spreads: ClassVar[bool] = False
     """Whether it can spread a chain over several devices."""
 

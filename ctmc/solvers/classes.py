@@ -55,8 +55,9 @@ def _together(chain: Chain, members: list[Indices], request: Request) -> list[So
     blocks = restrict(chain, np.concatenate(members))
     firsts = np.cumsum([0, *map(len, members[:-1])])
     links = np.append(firsts[:-1], firsts[1:]), np.append(firsts[1:], firsts[:-1])
-    listed = map(np.append, blocks.transitions(), (*links, blocks.exit_rates()[links[0]]))
-    linked = assemble(blocks.space, *listed, False)  # type: ignore[call-arg]
+    added = *links, blocks.exit_rates()[links[0]]
+    sources, targets, rates = map(np.append, blocks.transitions(), added)
+    linked = assemble(blocks.space, sources, targets, rates, discrete=False)
     result = solve_one_class(linked, replace(request, start=None, entrywise=True))
     pi = np.asarray(result.values)
     trusted = (np.minimum.reduceat(pi, firsts) > _ACCURATE) & result.entrywise

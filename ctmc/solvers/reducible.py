@@ -132,7 +132,7 @@ def _mixture(chain: Chain, members: list[Indices], solved: list[Solved], weights
 def _summary(law: StateLaw, solved: list[Solved], converged: Any) -> Result:
     """A result with the worst diagnostics of the solves behind it."""
     parts = list({id(part.result): part.result for part in solved if part.result}.values())
-    maximum = jnp.maximum if is_traced(converged) else max
+    maximum: Any = jnp.maximum if is_traced(converged) else max
     return Result(
         law,
         method="+".join(dict.fromkeys(part.method for part in parts)) or "absorption",

@@ -111,7 +111,13 @@ def _by_offer(
         doubtful = patient and not kind.accurate_entrywise
         return cost.compile + place.seconds(cost) * (_WORTH_OF_CERTAINTY if doubtful else 1)
 
-    options = _options(kinds, chain, request)
+    # The kernels need no compiling for a new shape, so on a CPU a twin in JAX is never quicker.
+    twinned = {kind.name for kind in kinds if kind.backend == "numba"}
+    options = [
+        (kind, place)
+        for kind, place in _options(kinds, chain, request)
+        if place.is_gpu or kind.backend != "jax" or kind.name not in twinned
+    ]
     queue: list[tuple[float, int, Cost, Solver | None]] = []
     for number, (kind, place) in enumerate(options):
         with suppress(Unsuitable), place.entered():

@@ -25,6 +25,7 @@ from ctmc.runtime.tracing import Numbers, Scalar, is_traced
 from ctmc.solvers.lines.structure import line_axis
 from ctmc.solvers.reducible import solve_chain
 from ctmc.solvers.request import Request
+from ctmc.solvers.selection import SOLVERS
 from ctmc.truncation.growth import round_up, solve_to_tolerance
 from ctmc.truncation.lattice import Lattice
 from ctmc.truncation.look_ahead import (
@@ -42,7 +43,7 @@ from ctmc.truncation.shaped import seed
 from ctmc.truncation.shaped.growth import NeedsBox, follow_mass
 from ctmc.truncation.shaped.seed import Axes
 
-_BOX_METHODS = ("lines", "lines-direct", "multigrid")
+_BOX_METHODS = {kind.name for kind in SOLVERS if kind.needs_box}
 # Beyond this many states, lines on a box are quicker than any method on a set, compiling included.
 _BOX_BEYOND = 30_000
 

@@ -49,7 +49,7 @@ class Profile(NamedTuple):
     """A law along one axis: its marginal, and the states and masses at one value of it."""
 
     axis: int
-    marginal: NDArray[np.float64]
+    marginal: NDArray[Any]
     slab: Callable[[int], tuple[Columns, Any]]
 
     @staticmethod
@@ -147,12 +147,11 @@ def look_along(
     shifts = np.append(np.arange(first + 1 - last, 1), far)
     along = np.arange(len(cells)) == axis
     direction = along if direction is None else np.maximum(direction / direction[axis], 0)
-    columns = []
-    for column, share, (_, size) in zip(cells, direction, lattice.variables, strict=True):
-        moved = (
-            column[likely]
-            + np.where(shifts > 0, shifts * share, shifts * (len(columns) == axis))[:, None]
-        )
+    columns: Columns = []
+    for own, column, share, (_, size) in zip(
+        along, cells, direction, lattice.variables, strict=True
+    ):
+        moved = column[likely] + shifts[:, None] * np.where(shifts[:, None] > 0, share, own)
         columns.append(np.minimum(moved, (size or 2**60) - 1).astype(np.int64))
     both = speeds(lattice, [column.reshape(-1) for column in columns], [axis])
     up, down = both.reshape(2, len(shifts), -1) @ (masses[likely] / masses.max())

@@ -34,6 +34,8 @@ def parameter(
     derivative. `only_with` is the parameter and the value that this one belongs to, so that a sweep
     can leave it out elsewhere. Other keywords, such as `converter`, go to `equinox.field`.
     """
+    if not field.get("static"):
+        field.setdefault("converter", checks.plain_number)
     return eqx.field(default=default, metadata={"help": help, "only_with": only_with}, **field)
 
 

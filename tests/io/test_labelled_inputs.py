@@ -135,6 +135,15 @@ def test_exact_numbers_as_rates_rewards_and_tolerances():
     assert (result.reward("c"), result.expectation(rates)) == pytest.approx([1.5, 1.5])
 
 
+def test_exact_numbers_in_rules_models_and_steps():
+    rules = [ctmc.Step(Decimal("0.5"), Q=+1), ctmc.Step(lambda Q: Fraction(1, 4) * Q, Q=-1)]
+    assert ctmc.stationary(ctmc.Lattice({"Q": None}, rules)).mean("Q") == pytest.approx(2)
+    model = ctmc.models.ThresholdQueue(Fraction(1, 2), Decimal(1), sympy.Integer(1), 1, K=3)
+    assert ctmc.stationary(model).mean == pytest.approx(1)
+    law = ctmc.transient(Chain.from_transition_matrix(FRAME), "sun", steps=sympy.Integer(1))
+    assert law.pmf("cloud") == pytest.approx(0.2)
+
+
 def test_a_complement_may_round_below_zero():
     rest = 1 - 0.9 - 0.1
     matrix = np.array([[0.9, 0.1, rest], [0.2, 0.3, 0.5], [0.5, 0, 0.5]])

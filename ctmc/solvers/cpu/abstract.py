@@ -48,11 +48,6 @@ class HostSolver(Solver):
     def resolvent(self, chain: AbstractChain, leak: Numbers) -> Callable[[Array], Array]:
         raise NotImplementedError("Only the JAX backend is chosen under a trace.")
 
-    def rows(self) -> tuple[Vector, Vector, Vector]:
-        """The row pointers, the targets and the rates."""
-        pattern = self.sparse.pattern
-        return pattern.indptr, pattern.indices, np.require(self.sparse.rates, float, "CW")
-
 
 class HostElimination(HostSolver, Direct):
     """An elimination on the host. Its numbers are wide where the leak is complex."""

@@ -139,9 +139,10 @@ class BiCGStab(GaussSeidel):
         # Plain sweeps remove the rough errors at half the cost. They also take over, for ever
         # longer, whenever the recurrence breaks down.
         while True:
-            sweeper.sweep(x, plain, _DAMPING * (plain > _FIRST_SWEEPS), *source)
+            keep = _DAMPING if plain > _FIRST_SWEEPS else _DAMPING / 10
+            sweeper.sweep(x, plain, keep, *source)
             yield plain
-            yield from _recurrence(sweeper, x, vectors, _DAMPING * (plain > _FIRST_SWEEPS), source)
+            yield from _recurrence(sweeper, x, vectors, keep, source)
             plain = min(2 * plain, 8 * _FIRST_SWEEPS)
             if not source:
                 np.abs(x, out=x)
@@ -149,7 +150,7 @@ class BiCGStab(GaussSeidel):
 
 def _cost(chain: AbstractChain) -> Cost:
     """Mass has to cross the chain, which takes more sweeps the longer and thinner it is."""
-    sweeps = 80 + 3 * chain.size / chain.breadth
+    sweeps = 80 + 5 * chain.size / chain.breadth
     seconds = 3e-3 + sweeps * (2e-5 + 6e-10 * chain.transition_count + 3e-9 * chain.size)
     return Cost(seconds, 14.0 * chain.transition_count + 140.0 * chain.size, compile=load_seconds())
 

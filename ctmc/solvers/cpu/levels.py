@@ -80,7 +80,7 @@ class Levels(HostElimination):
 
         pattern, width = self.banded.pattern, self.width
         band = np.zeros(len(leak) * (2 * width + 1), leak.dtype)
-        rates = np.require(self.banded.rates, float, "CW")
+        rates = np.require(self.banded.rates, float, ["C", "W"])
         bands.factor(pattern.indptr, pattern.indices, rates, scale, leak, band, width)
 
         def solved(kernel: Any, b: Vector) -> Vector:

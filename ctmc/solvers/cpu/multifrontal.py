@@ -95,7 +95,8 @@ class Dissection(HostElimination):
         ends = np.zeros((3, len(leak)), leak.dtype)
         for row, values in zip(ends, [leak, *sources], strict=False):
             values.take(tree.order, out=row)
-        arrays, rates, scale = tree.arrays(keep), self.rows()[2], scale[tree.order]
+        arrays, scale = tree.arrays(keep), scale[tree.order]
+        rates = np.require(self.sparse.rates, float, ["C", "W"])
         lefts, stack = np.zeros(tree.left_entries, leak.dtype), np.empty(tree.stack, leak.dtype)
         kept = np.empty(tree.right_sizes.sum() * keep, leak.dtype)
 

@@ -38,7 +38,7 @@ class Sweeper:
         self.holding = np.empty(chain.size)
         self.holding[self.position] = 1 / exits
 
-        pattern, rates = chain.pattern, np.require(chain.rates, float, "CW")
+        pattern, rates = chain.pattern, np.require(chain.rates, float, ["C", "W"])
         table, codes = np.zeros(_TABLE_SLOTS), np.empty(len(rates), np.uint16)
         values = (
             codes if layout.encode(rates.view(np.uint64), table.view(np.uint64), codes) else rates

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.classes import closed_classes, to_sparse
+from ctmc.chains.classes import closed_classes
+from ctmc.chains.sparse import as_sparse
 from ctmc.runtime.memory import free_memory
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
 from ctmc.solvers.abstract import Estimate, Solver
@@ -71,7 +72,7 @@ class Direct(Solver):
         # A derivative is solved for in float64, so it needs the certificate to hold there.
         if request.differentiable or not self.can_widen(patience):
             return False
-        sparse = to_sparse(chain)
+        sparse = as_sparse(chain)
         rates, limits = np.asarray(sparse.rates), np.finfo(float)
         readable = np.all((rates >= limits.tiny) & (rates <= limits.max))
         return bool(readable) and closed_classes(sparse).number == 1

@@ -46,6 +46,7 @@ class Lines(Solver):
     """Find σ by GMRES. Memory is that of π alone, and each product reads it once."""
 
     name: ClassVar[str] = "lines"
+    needs_box: ClassVar[bool] = True
     accurate_entrywise: ClassVar[bool] = True
     needs_classes: ClassVar[bool] = False
     spreads: ClassVar[bool] = True
@@ -138,6 +139,7 @@ class DirectLines(Lines):
     """Find σ by dense elimination: N³ work, accurate in every entry however slowly it mixes."""
 
     name: ClassVar[str] = "lines-direct"
+    needs_box: ClassVar[bool] = True
     eliminates: ClassVar[bool] = True
     spreads: ClassVar[bool] = False
 

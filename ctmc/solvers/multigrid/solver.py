@@ -49,6 +49,7 @@ class Multigrid(Solver):
     """
 
     name: ClassVar[str] = "multigrid"
+    needs_box: ClassVar[bool] = True
     needs_classes: ClassVar[bool] = False
     spreads: ClassVar[bool] = True
 

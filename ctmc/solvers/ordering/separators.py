@@ -82,7 +82,7 @@ def dissect_lattice(pattern: Pattern, columns: list[Indices]) -> Dissected:
     steps = np.array(
         [np.abs(c[sources[sample]] - c[targets[sample]]).max(initial=1) for c in columns]
     )
-    widths, axes = spans.astype(float), []
+    widths, axes = spans.astype(float), list[int]()
     while widths.prod() > _LATTICE_CELL and len(axes) < 50:
         axes.append(int(np.argmax(np.where(widths > 1, widths / steps, 0))))
         widths[axes[-1]] /= 2

@@ -32,7 +32,8 @@ def implied_sizes(lattice: LatticeRules, start: Start) -> list[int | None]:
     sums, bounds = weights @ np.array(start.columns), [(0, size and size - 1) for size in sizes]
     rows, limits = np.vstack([weights, -weights]), np.append(sums.max(1), -sums.min(1))
     for axis, unit in enumerate(np.eye(len(sizes))):
-        if (found := linprog(-unit, rows, limits + 1e-7, bounds=bounds)).status == 0:
+        found = linprog(-unit, rows, limits + 1e-7, bounds=bounds)
+        if found.status == 0 and found.fun is not None:
             sizes[axis] = int(1e-4 - found.fun) + 1
     return sizes
 

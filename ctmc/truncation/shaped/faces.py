@@ -76,7 +76,7 @@ def heading(axes: Axes, stage: Stage, axis: int, sign: int) -> Any:
     sources, rates, targets = stage.restriction.blocked
     steps, places = axes.cloud(targets) - axes.cloud(stage.landings), axes.cloud(stage.landings)
     flows, facing = rates * stage.presence[sources], sign * steps[axes.free.index(axis)] > 0
-    spans = axes.cloud(stage.points.ends) - axes.cloud(stage.points.lows)
+    spans = np.subtract(axes.cloud(stage.points.ends), axes.cloud(stage.points.lows))
     apart = np.abs(places - places[:, [np.argmax(flows * facing)]]) / spans[:, None]
     direction = steps @ (flows * (facing | (apart.max(0) <= 1 / 4)))
     if not direction[axes.free.index(axis)] * sign > 0:

@@ -48,7 +48,7 @@ class Axes:
             number = number * self.sizes[axis] + columns[axis]
         return number
 
-    def cloud(self, columns: Columns) -> Cloud:
+    def cloud(self, columns: Sequence[Any]) -> Cloud:
         """The free coordinates of some states."""
         return np.array([columns[axis] for axis in self.free], float)
 

@@ -5,16 +5,13 @@ import sys
 import time
 from typing import Any
 
-import numpy as np
-from scipy import sparse, stats
-from scipy.sparse import linalg
+from scipy import stats
 
 import ctmc
 from benchmarks import peers
 from benchmarks.everyday_chains import CASES, Case
 from benchmarks.harness import Options, Table, isolated, timed
 
-_PEER_TOL = 1e-9
 _IMPORTS = "import jax, equinox, scipy.sparse"
 _SMALL_LATTICE = """
 from ctmc import Lattice, Step, stationary
@@ -68,23 +65,12 @@ def _scipy(case: Case) -> tuple[str, Any]:
         return solve(chain.generator()) @ chain.space.flatten(chain.space.variables[case.variable])
 
     if len(case.box) > 2:
-        return "BiCGStab", timed(lambda: mean(_bicgstab), 0)
+        return "BiCGStab", timed(lambda: mean(lambda q: peers.bicgstab(q, 1e-12)), 1)
     runs = (
         timed(lambda o=ordering: mean(lambda q: peers.superlu(q, o)), 1)
         for ordering in ("COLAMD", "MMD_AT_PLUS_A")
     )
     return "SuperLU", min(runs, key=lambda run: run.seconds)
-
-
-def _bicgstab(generator: sparse.csr_array) -> Any:
-    """On the singular system for a correction, which converges far sooner than pinning a state."""
-    system = (generator.T @ sparse.diags_array(-1 / generator.diagonal())).tocsr()
-    flows = np.full(system.shape[0], 1 / system.shape[0])
-    flows += linalg.bicgstab(system, -system @ flows, rtol=0, atol=1e-4 * _PEER_TOL, maxiter=3000)[
-        0
-    ]
-    pi = flows / generator.diagonal()
-    return pi / pi.sum()
 
 
 def _processes() -> list[dict[str, Any]]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 import ctmc
+from benchmarks import peers
 from benchmarks.harness import Options, Table, isolated
 from ctmc import Lattice, Step
 
@@ -69,7 +70,8 @@ def cube(solver: str, size: int) -> dict[str, Any]:
     rules = [Step(load, A=+1), Step(1.0, A=-1, B=+1), Step(1.01, B=-1, C=+1), Step(1.02, C=-1)]
     lattice = Lattice(dict.fromkeys("ABC", size), rules)
     if solver == "scipy":
-        mean, iterations = _by_scipy(lattice.chain().generator(), size)
+        first = peers.bicgstab(lattice.chain().generator(), 1e-12).reshape(size, -1).sum(axis=1)
+        mean, iterations = first @ np.arange(size), None
     else:
         choice: Any = {"method": solver} if solver == "multigrid" else {"backend": solver}
         try:
@@ -79,24 +81,6 @@ def cube(solver: str, size: int) -> dict[str, Any]:
         mean, iterations = result.mean("A"), result.iterations
     error = abs(mean * (1 - load) / load - 1)
     return {"seconds": time.perf_counter() - began, "iterations": iterations, "error": error}
-
-
-def _by_scipy(generator: Any, size: int) -> tuple[float, int]:
-    from scipy.sparse import diags_array
-    from scipy.sparse.linalg import bicgstab
-
-    inflows, iterations = generator.T.tocsr(), []
-    even = np.full(size**3, 1 / size**3)
-    change, _ = bicgstab(
-        inflows,
-        -(inflows @ even),
-        M=diags_array(1 / inflows.diagonal()),
-        rtol=1e-11,
-        maxiter=40 * size,
-        callback=lambda _: iterations.append(1),
-    )
-    first = (even + change).reshape(size, -1).sum(axis=1)
-    return first @ np.arange(size) / first.sum(), len(iterations)
 
 
 def _figures(record: dict[str, Any], states: int) -> dict[str, Any]:

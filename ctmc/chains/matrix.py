@@ -199,8 +199,9 @@ def _check_sums(
         notes += (f"{fault}; rows were rescaled to sum to 1.",)
     if notes:
         rows.data /= np.repeat(sums, np.diff(rows.indptr))
-    elif discrete and by_row[state] > _LAST_DIGIT:  # what a row lacks would pass for staying put
-        rows.data /= np.repeat(np.where(by_row > _LAST_DIGIT, sums, 1), np.diff(rows.indptr))
+    elif discrete and (short := (by_row > _LAST_DIGIT) & (diagonal == 0)).any():
+        # What such a row lacks would pass for staying put.
+        rows.data /= np.repeat(np.where(short, sums, 1), np.diff(rows.indptr))
     return notes
 
 

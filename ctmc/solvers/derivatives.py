@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.errors import InputError
 from ctmc.runtime.tracing import Numbers, is_traced
 from ctmc.solvers.abstract import Solver
 from ctmc.solvers.request import Request
@@ -32,9 +31,8 @@ def for_derivatives(request: Request, *inputs: Any) -> Request:
     """Outside `jit`, values under `grad` look concrete, but only JAX can differentiate them."""
     if not is_traced(inputs):
         return request
-    if request.backend == "numba":
-        raise InputError("The backend 'numba' does not work under jit, vmap or grad. Leave it out.")
-    return replace(request, backend="jax", differentiable=True)
+    backend = "jax" if request.backend == "auto" else request.backend
+    return replace(request, backend=backend, differentiable=True)
 
 
 def with_derivatives(solver: Solver, chain: AbstractChain, pi: Array) -> Array:

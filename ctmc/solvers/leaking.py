@@ -26,14 +26,18 @@ from ctmc.solvers.selection import candidates
 _MOST_REFINEMENTS = 6
 
 
-class BeyondFloat64(SolveError):
-    """An entry of the answer is too large for float64."""
-
-
 def solve_leaking(
-    chain: AbstractChain, leak: Numbers, b: Numbers, request: Request, *, columns: bool = False
+    chain: AbstractChain,
+    leak: Numbers,
+    b: Numbers,
+    request: Request,
+    *,
+    columns: bool = False,
+    factor: Any = 1.0,
 ) -> tuple[Numbers, bool]:
     """Solve x (diag(leak) − Q) = b for b ≥ 0, or (diag(leak) − Q) x = b if `columns`.
+
+    The first value is x times `factor`, a product that may fit in float64 where x does not.
 
     The second value says whether x is accurate entry by entry, as it is after elimination. An
     iteration leaves a residual within `tol` of b in L1, which bounds the error of absorption. For
@@ -42,21 +46,21 @@ def solve_leaking(
     request = for_derivatives(replace(request, start=None), chain, leak, b)
     if request.differentiable:
         solver = next(candidates(frozen(chain), replace(request, entrywise=True)))
-        return _solve_traced(solver, chain, leak, b, request, columns), solver.eliminates
+        return _solve_traced(solver, chain, leak, b, request, columns) * factor, solver.eliminates
     leak, b, tried = np.asarray(leak, float), np.asarray(b, float), []
     for solver in candidates(chain, request):
         sparse = solver.sparse if isinstance(solver, HostSolver) else as_sparse(chain)
         with np.errstate(all="ignore"):  # what overflows fails its check
-            exits = sparse.exit_rates() + leak
+            exits, factor_left = sparse.exit_rates() + leak, factor
             if not solver.eliminates:
                 x = _iterate(solver, chain, sparse, leak, b, request, columns)
             else:
                 guarded = leak + certificate.UNDERFLOW_LEAK * exits
                 x = (solve := inverse(solver, chain, guarded, request, columns))(b)
                 if not certificate.certifies(solve, x, exits, columns):
-                    x = _solve_wide(solver, sparse, leak, b, columns)
+                    x, factor_left = _solve_wide(solver, sparse, leak, b, columns, factor), 1.0
         if x is not None:
-            return x, solver.eliminates
+            return x * factor_left, solver.eliminates
         tried.append(solver.name)
     remedy = " Try the method 'auto'." * (request.method != "auto")
     raise SolveError(
@@ -134,7 +138,9 @@ def _refine(
     return None
 
 
-def _solve_wide(solver: Solver, chain: Chain, leak: Vector, b: Vector, columns: bool) -> Any:
+def _solve_wide(
+    solver: Solver, chain: Chain, leak: Vector, b: Vector, columns: bool, factor: Any
+) -> Any:
     """The answer in wide numbers, or None if they would take too long. JAX's have no transpose."""
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
         others = candidates(chain, Request(backend="numba", entrywise=True))
@@ -144,8 +150,10 @@ def _solve_wide(solver: Solver, chain: Chain, leak: Vector, b: Vector, columns: 
     mantissas, exponents = sure.solve_wide(leak, b, columns)
     if not np.isfinite(mantissas).all():
         return None
+    mantissas, shifts = np.frexp(mantissas * factor)
+    exponents = np.where(mantissas > 0, exponents + shifts, 0)
     if exponents.max() > 1024:
-        raise BeyondFloat64(
+        raise SolveError(
             f"A mean time is about 1e{exponents.max() * np.log10(2):.0f}, which is beyond float64: "
             "that overflows at 1.8e308."
         )

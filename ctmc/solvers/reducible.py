@@ -113,9 +113,9 @@ def _absorption(chain: Chain, classes: Classes, request: Request) -> tuple[Indic
         origins = np.searchsorted(transient, sources[exits])
         leak = _add_up(origins, rates[exits], len(transient))
         inner = restrict(chain, transient)
-        time, entrywise = solve_leaking(inner, leak, initial[transient], request)
-        ends = classes.of_state[targets[exits]]
-        weights = weights + _add_up(ends, time[origins] * rates[exits], classes.number)
+        leaving, entrywise = solve_leaking(inner, leak, initial[transient], request, factor=leak)
+        ends, shares = classes.of_state[targets[exits]], rates[exits] / leak[origins]
+        weights = weights + _add_up(ends, leaving[origins] * shares, classes.number)
     return reached, weights[reached] / weights.sum(), entrywise
 
 

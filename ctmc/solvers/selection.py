@@ -87,7 +87,7 @@ def _available(chain: AbstractChain, request: Request) -> list[type[Solver]]:
             names = " and ".join(repr(kind.name) for kind in SOLVERS if kind.spreads)
             raise InputError(f"Only {names} can spread over devices, not {request.method!r}.")
     on_one_cpu = any(not place.is_gpu for place in places(chain, request)) and not request.devices
-    concrete = not is_traced(chain, request.start, request.initial)
+    concrete = not (request.differentiable or is_traced(chain, request.start, request.initial))
     if request.backend == "numba" and not (on_one_cpu and concrete):
         raise InputError(
             "The backend 'numba' works on one CPU, outside jit, vmap and grad. Leave the backend "

@@ -68,3 +68,63 @@ def test_a_rare_target_keeps_its_digits():
     queue = Lattice({"Q": 101}, [Step(0.1, Q=+1), Step(1.0, Q=-1)])
     steps = np.cumsum(10.0 ** np.arange(1, 101))
     assert ctmc.hitting_times(queue, lambda Q: Q == 100)[0] == pytest.approx(steps.sum(), rel=1e-12)
+
+
+@pytest.mark.parametrize("steps", [10**7, 10**16])
+def test_rounding_gives_a_periodic_chain_no_self_loop(steps):
+    star = np.zeros((4, 4))
+    star[0, 1:], star[1:, 0] = (0.7, 0.2, 0.1), 1
+    result = ctmc.transient(Chain.from_transition_matrix(star), 0, steps=steps)
+    np.testing.assert_allclose(result.pi, [1, 0, 0, 0], atol=1e-14)
+
+
+def test_the_mass_that_meets_the_edge_bounds_the_error():
+    lattice = Lattice({"N": None}, [Step(30.0, N=1), Step(lambda N: 1.0 * N, N=-1)])
+    law = stats.poisson(-30 * np.expm1(-1))
+    cut = ctmc.transient(lattice.chain(20), 0, time=1)
+    miss = np.abs(cut.pi - law.pmf(np.arange(20))).sum() + law.sf(19)
+    assert miss <= cut.truncation_error <= 2 * miss
+    assert ctmc.transient(lattice, 0, time=1).mean("N") == pytest.approx(law.mean(), rel=1e-9)
+
+
+def test_a_large_stiff_chain():
+    rules = [Step(500.0, Q=1), Step(1000.0, Q=-1), Step(0.01, wear=1)]
+    result = ctmc.transient(Lattice({"Q": 50, "wear": 100}, rules), (0, 0), time=1000)
+    law = np.outer(0.5 ** np.arange(1, 51), stats.poisson.pmf(np.arange(100), 10))
+    assert np.abs(result.pi - law).sum() < 1e-10
+
+
+def test_only_the_states_with_mass_are_worked_on():
+    rules = [Step(lambda A: 1.0 * A, A=-1, B=1), Step(lambda B: 1.0 * B, B=-1)]
+    result = ctmc.transient(Lattice({"A": 10**5, "B": 10**5}, rules), (99_999, 0), time=1e-3)
+    assert result.mean("B") == pytest.approx(99.999 * np.exp(-1e-3), rel=1e-9)
+    assert result.states < 10**5
+
+
+@pytest.mark.parametrize("backend", ["numba", "jax"])
+def test_the_way_out_of_a_well_deeper_than_float64(backend):
+    k = np.arange(1, 800)
+    up, down = np.where(k < 400, 10.0, 1.0), np.where(k > 400, 10.0, 1.0)
+    up[-1] = 3.0
+    chain = Chain.from_rates(np.r_[k, k], np.r_[k + 1, k - 1], np.r_[up, down])
+    # The resistances of the two ways out are geometric sums.
+    left, right = 10 / 9, 10 / 9 - 1 + 1 / 3
+    wins = left / (left + right)
+    found = ctmc.hitting_probabilities(chain, 800, backend=backend)
+    assert found[400] == pytest.approx(wins, rel=1e-10)
+    assert ctmc.stationary(chain, initial=400).pmf(800) == pytest.approx(wins, rel=1e-10)
+
+
+def test_a_time_beyond_float64_is_refused_by_that_name():
+    rules = [Step(lambda N: 2 * N * (1 - N / 5000), N=1), Step(lambda N: 1.0 * N, N=-1)]
+    with pytest.raises(ctmc.SolveError, match=r"1e418.*float64"):
+        ctmc.hitting_times(Lattice({"N": 5001}, rules), 0)
+
+
+def test_hitting_times_that_leave_no_small_residual():
+    """A walk on a cube returns after as many steps as there are corners (Kac)."""
+    bits = 15
+    corners = np.repeat(np.arange(2**bits), bits)
+    flipped = corners ^ (1 << np.tile(np.arange(bits), 2**bits))
+    cube = Chain.from_rates(corners, flipped, np.full(len(corners), 1 / bits), discrete=True)
+    assert ctmc.hitting_times(cube, 0, tol=1e-12)[1] == pytest.approx(2**bits - 1, rel=1e-12)

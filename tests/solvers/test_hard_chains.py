@@ -156,3 +156,11 @@ def test_any_kind_of_matrix_is_read_and_left_alone(form):
 def test_a_bad_matrix_is_refused_naming_the_state(build, matrix, cause):
     with pytest.raises(ctmc.InputError, match=cause):
         build(matrix)
+
+
+def test_many_closed_classes_take_memory_for_their_own_states_only():
+    matrix = sparse.kron(sparse.eye_array(4000), np.array([[0.9, 0.1], [0.3, 0.7]]))
+    laws = ctmc.stationary_by_class(ctmc.Chain.from_transition_matrix(matrix))
+    assert len(laws) == 4000 and laws[0].values.size == 2
+    assert (laws[-1].pmf(7998), laws[-1].pmf(0)) == (pytest.approx(0.75), 0)
+    assert laws[1].pi[:4].tolist() == pytest.approx([0, 0, 0.75, 0.25])

@@ -134,7 +134,7 @@ def test_an_unbalanced_answer_is_refused(monkeypatch):
     solve = gth.solve
     monkeypatch.setattr(gth, "solve", lambda *given: solve(*given)._replace(pi=np.full(90, 1 / 90)))
     with pytest.raises(ctmc.SolveError, match="broke down"):
-        ctmc.stationary(random_chain(0, 1), method="gth")
+        ctmc.stationary(random_chain(0, 1), method="gth", backend="jax")
 
 
 def test_a_chain_known_by_its_product():

@@ -165,7 +165,7 @@ def test_a_data_frame_is_read_by_its_labels():
         (lambda: Chain.from_rates([0], [1], [1.0], states="ab"), "Unknown keyword"),
         (lambda: Chain.from_generator([[0.5, 0.5], [1, 0]]), "from_transition_matrix"),
         (lambda: queue(Step(lambda Q: 2**-Q, Q=1)).chain(9), r"2\.0\*\*-Q"),
-        (lambda: queue(Step(lambda Q: 2**Q, Q=-1)).chain(70), "overflow"),
+        (lambda: queue(Step(lambda Q: 2**Q, Q=-1)).chain(1100), "overflow"),
         (lambda: stationary(queue(*MM1), measures=[len]), "Cannot read the measure"),
         (lambda: stationary(queue(*MM1)).pmf(150), "beyond the truncation"),
         (lambda: ctmc.transient(queue(*MM1).chain(5), time=1.0), "Give `initial`"),

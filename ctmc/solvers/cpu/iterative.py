@@ -27,6 +27,7 @@ _SWEEPS_A_ROUND = 8
 _FIRST_SWEEPS = 12
 _SWEEPS_A_PRODUCT = 2
 _REPORT_SECONDS = 0.25
+_ROUNDING = 1e-17
 
 
 class GaussSeidel(HostSolver):
@@ -166,6 +167,9 @@ def _recurrence(
     residual, direction, image, turned = vectors
     first = np.abs(x[: 2 * size : 2])
     weight = np.ones(size) if source else first.max() / np.maximum(first, 1e-30 * first.max())
+    # A run that is down to rounding must wait for the other: its recurrence would blow up.
+    settled = _ROUNDING**2 * np.square(run(kernels.totals, x, sweeper.holding)[:2]) * first.max()
+    settled *= 0 if source else 1 / first.sum()
     weight = weight.astype(np.float32)
     del first
     residual[:] = x
@@ -186,6 +190,7 @@ def _recurrence(
         omega = _ratio(along, length)
         if not np.isfinite(alpha + omega).all():
             return
+        alpha, omega = alpha * (record > settled), omega * (record > settled)
         steps = tuple(alpha), tuple(omega)
         rho, last = run(kernels.update, x, residual, steps, direction, turned, shadow), rho
         beta = _ratio(rho, last) * _ratio(alpha, omega)

@@ -45,7 +45,8 @@ class Dissection(HostElimination):
         return dissect_chain(sparse)
 
     def cost(self) -> Cost:
-        return Cost(self.tree.seconds, 8.0 * self.tree.entries, compile=load_seconds())
+        needed = 8.0 * self.tree.entries  # which the system takes time to hand out
+        return Cost(self.tree.seconds + 5e-10 * needed, needed, compile=load_seconds())
 
     def span(self) -> int:
         return self.tree.span

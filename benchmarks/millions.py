@@ -29,7 +29,7 @@ def run(options: Options) -> Iterator[Table]:
         with tempfile.TemporaryDirectory() as folder:
             path = str(Path(folder, "generator.npz"))
             sparse.save_npz(path, generator, compressed=False)
-            row = {"chain": name} | isolated(solve, path)
+            row = {"chain": name} | isolated(first_solve, path) | isolated(warm_solve, path)
             pi = np.load(f"{path}.npy")
         del row["peak_bytes"]
         seconds = peers.gauss_seidel_seconds(generator, pi, 1e-10, _PATIENCE_SECONDS)
@@ -56,22 +56,27 @@ def _chains(options: Options) -> Iterator[tuple[str, sparse.csr_array]]:
         yield name, ctmc.load(options.chains / "models" / file, constants=constants).generator()
 
 
-def solve(path: str) -> dict[str, Any]:
+def first_solve(path: str) -> dict[str, Any]:
     stationary, generator = ctmc.stationary, sparse.load_npz(path)
+    first = timed(lambda: stationary(ctmc.Chain.from_generator(generator)), 0)
+    np.save(f"{path}.npy", first.value.pi)
+    result = first.value
+    return {
+        "states": result.states,
+        "method": result.method,
+        "sweeps": result.iterations,
+        "first s": first.seconds,
+    }
+
+
+def warm_solve(path: str) -> dict[str, Any]:
+    """After a small chain has loaded the libraries, whose memory would otherwise count."""
+    ctmc.stationary(chains.tandem(8, 3), method="bicgstab")
+    generator = sparse.load_npz(path)
     size = sum(part.nbytes for part in (generator.data, generator.indices, generator.indptr))
     before = peak_bytes()
-    first = timed(lambda: stationary(ctmc.Chain.from_generator(generator)), 0)
-    memory = (peak_bytes() - before) / size
-    np.save(f"{path}.npy", first.value.pi)
-    warm = timed(lambda: stationary(ctmc.Chain.from_generator(generator)), 0)
-    return {
-        "states": first.value.states,
-        "method": first.value.method,
-        "sweeps": first.value.iterations,
-        "first s": first.seconds,
-        "warm s": warm.seconds,
-        "memory": memory,
-    }
+    warm = timed(lambda: ctmc.stationary(ctmc.Chain.from_generator(generator)), 0)
+    return {"warm s": warm.seconds, "memory": (peak_bytes() - before) / size}
 
 
 def from_file(path: str, constants: dict[str, int]) -> dict[str, Any]:

@@ -88,6 +88,11 @@ class Pattern:
         columns = self.matrix(np.ones(len(self.indices), bool)).tocsc()
         return Pattern(columns.indptr, columns.indices)
 
+    def forget(self) -> None:
+        """Free the arrays that were kept for later searches."""
+        for name in "sources", "_strides", "outward", "reversed":
+            vars(self).pop(name, None)
+
     def extremes(self, states: Indices) -> tuple[Indices, Indices]:
         """The lowest and the highest target of each of these states; itself, if it has none."""
         first, end = self.indptr[:-1].take(states), self.indptr[1:].take(states)

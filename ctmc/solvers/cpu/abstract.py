@@ -10,6 +10,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.classes import likely_state
 from ctmc.chains.sparse import Chain
 from ctmc.runtime.tracing import Numbers
 from ctmc.solvers import certificate
@@ -21,6 +22,7 @@ from ctmc.solvers.request import Request
 Vector: TypeAlias = NDArray[Any]
 
 _LOAD_SECONDS = 0.35  # to import Numba and read a kernel from its cache
+_WORTH_A_WALK = 0.3  # seconds; an unlikely root costs a second elimination, and a walk 10 ms
 
 
 def load_seconds() -> float:
@@ -74,6 +76,8 @@ class HostElimination(HostSolver, Direct):
     def stationary_plain(self, chain: AbstractChain, request: Request) -> Outcome:
         exits = self.sparse.exit_rates()
         root = 0 if request.start is None else int(np.argmax(request.start))
+        if request.start is None and self.cost().seconds > _WORTH_A_WALK:
+            root = likely_state(self.sparse)
         return certificate.at_best_root(
             lambda root: certificate.attempt(self.sojourns, exits, root), root
         )

@@ -27,7 +27,7 @@ _SWEEPS_A_ROUND = 8
 _FIRST_SWEEPS = 12
 _SWEEPS_A_PRODUCT = 2
 _REPORT_SECONDS = 0.25
-_ROUNDING = 1e-17
+_ROUNDING = 1e-15  # residuals level off at a tenth of this
 
 
 class GaussSeidel(HostSolver):
@@ -103,7 +103,7 @@ class GaussSeidel(HostSolver):
         return pi / pi.sum(), status
 
     def _approximate(self, sweeper: Sweeper, b: Vector, share: float, request: Request) -> Vector:
-        """Iterate until a round no longer moves x. The caller checks the residual, and refines."""
+        """Iterate until a round moves x by far less than `share`. The caller checks it."""
         scale = np.abs(b).max() or 1.0
         source, x = np.empty(len(b)), sweeper.pair()
         source[sweeper.position] = b / scale
@@ -114,7 +114,9 @@ class GaussSeidel(HostSolver):
             last, waited = now, waited + count
             if change < record / 2:
                 best, record, waited = now, change, 0
-            if not change > 1e-13 or waited > (16 if record < 1e-8 else self._patience(request)):
+            if not change > max(1e-13, 1e-2 * share) or waited > (
+                16 if record < 1e-8 else self._patience(request)
+            ):
                 break
         return best[sweeper.position] * scale
 
@@ -172,10 +174,10 @@ def _recurrence(
     settled *= 0 if source else 1 / first.sum()
     weight = weight.astype(np.float32)
     del first
-    residual[:] = x
-    sweeper.sweep(residual, _SWEEPS_A_PRODUCT, keep, *source)
-    residual -= x
-    shadow = _shadow(residual[: 2 * size], weight)
+    image[:] = x  # a vector that is never swept needs no memory for ghosts
+    sweeper.sweep(image, _SWEEPS_A_PRODUCT, keep, *source)
+    np.subtract(image[: 2 * size], x[: 2 * size], out=residual[: 2 * size])
+    shadow = _shadow(residual[: 2 * size], weight, image[: 2 * size])
     one, zero = (1.0, 1.0), (0.0, 0.0)
     rho = run(kernels.update, x, residual, (zero, zero), residual, residual, shadow)
     weights: Any = one, zero, zero
@@ -200,11 +202,11 @@ def _recurrence(
         record = np.minimum(record, length)
 
 
-def _shadow(residual: Vector, weight: Vector) -> Vector:
+def _shadow(residual: Vector, weight: Vector, scratch: Vector) -> Vector:
     """The fixed vector that the residuals are tested against. Single precision is enough."""
-    shadow = residual.reshape(-1, 2) * weight[:, None]
-    shadow /= np.abs(shadow).max() or 1.0
-    return shadow.astype(np.float32).reshape(-1)
+    shadow = np.multiply(residual.view(complex), weight, out=scratch.view(complex)).view(float)
+    shadow /= max(shadow.max(), -shadow.min()) or 1.0
+    return shadow.astype(np.float32)
 
 
 def _ratio(a: Vector, b: Vector) -> Vector:

@@ -19,6 +19,9 @@ from ctmc.solvers.ordering.drift import GOOD_SHARE, Jumps, breadth_first
 # Waking a thread takes about as long as sweeping this many transitions.
 _TRANSITIONS_A_THREAD = 100_000
 _TABLE_SLOTS = 2**12
+# Fetching ahead halves the time of a sweep whose vector is beyond the cache and whose jumps are
+# long, as in a manufacturing model of 4 million states. It slows any other by up to a half.
+_CACHED, _NEAR, _AHEAD = 2 * 10**6, 2**16, 128
 _NO_SOURCE = np.zeros(0)
 
 
@@ -32,9 +35,13 @@ class Sweeper:
         from ctmc.solvers.cpu.kernels import layout, sweeps
 
         self.kernels, self.pool, self.size = sweeps, pool, chain.size
-        order, self.follows_drift = _order(chain)
+        jumps = Jumps(chain)
+        order, self.follows_drift = _order(chain, jumps)
+        chain.pattern.forget()
         self.position = np.empty(chain.size, np.int32)
         self.position[order[::-1] if columns else order] = np.arange(chain.size, dtype=np.int32)
+        leaps = np.abs(self.position[jumps.sources] - self.position[jumps.targets]) > _NEAR
+        self.ahead = _AHEAD if chain.size > _CACHED and leaps.mean() > 0.5 else 0
         self.holding = np.empty(chain.size)
         self.holding[self.position] = 1 / exits
 
@@ -56,7 +63,7 @@ class Sweeper:
         ghost_of, self.length = np.zeros(chain.size, np.uint32), chain.size
         for span in self.spans * (threads > 1):
             self.length = layout.add_ghosts(span, indptr, grouped[1], ghost_of, self.length)
-        self.originals = np.empty(self.length - chain.size, np.intp)
+        self.originals = np.empty(self.length - chain.size, np.uint32)
         copied = np.flatnonzero(ghost_of)
         self.originals[ghost_of[copied] - chain.size] = copied
 
@@ -70,11 +77,13 @@ class Sweeper:
 
     def sweep(self, x: Vector, count: int, keep: float = 0.0, source: Vector = _NO_SOURCE) -> None:
         """Sweep in place: forward if the order follows the drift, and otherwise to and fro."""
-        pairs = x.view(complex)
         for number in range(count):
-            pairs.take(self.originals, out=pairs[self.size :], mode="clip")
+            if len(self.originals) > _TRANSITIONS_A_THREAD:
+                self.run(self.kernels.copy_ghosts, self.originals, self.size, x)
+            elif len(self.originals):
+                self.kernels.copy_ghosts((0, self.size), self.originals, self.size, x)
             backward = not self.follows_drift and number % 2 == 1
-            self.run(self.kernels.sweep, self.matrix, source, keep, backward, x)
+            self.run(self.kernels.sweep, self.matrix, source, keep, backward, self.ahead, x)
 
     def run(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
         """Run a kernel on every block, and add up what it returns."""
@@ -83,10 +92,9 @@ class Sweeper:
         return None if parts[0] is None else np.sum(parts, axis=0)
 
 
-def _order(chain: Chain) -> tuple[Vector, bool]:
+def _order(chain: Chain, jumps: Jumps) -> tuple[Vector, bool]:
     """The states in order, and whether most jumps follow it. Their own order suits the cache."""
-    jumps, states = Jumps(chain), np.arange(chain.size, dtype=np.int32)
-    share = jumps.forward_share()
+    states, share = np.arange(chain.size, dtype=np.int32), jumps.forward_share()
     if max(share, 1 - share) >= GOOD_SHARE:
         return states if share > 0.5 else states[::-1], True
     order = breadth_first(chain, jumps).order

@@ -16,12 +16,12 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
 
 
-def kernel(function: _Function) -> _Function:
+def kernel(function: _Function, **changes: Any) -> _Function:
     """Compile a function on first use, once for all shapes, and keep the code on disk."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **_OPTIONS | changes)(function)
     except RuntimeError:  # no folder can be written to, so each process compiles
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**_OPTIONS | changes)(function)
 
 
 def inner(function: _Function) -> _Function:

@@ -4,10 +4,13 @@ A vector holds two runs, interleaved, so that one pass over the matrix serves bo
 works on the states from `span[0]` up to `span[1]`, which is one thread's share.
 """
 
+from functools import partial
 from typing import Any
 
+from llvmlite import ir
 from numba import types, uintp
-from numba.extending import overload
+from numba.core import cgutils
+from numba.extending import intrinsic, overload
 
 from ctmc.solvers.cpu.kernels import kernel
 
@@ -22,23 +25,51 @@ def _rate_by_type(stored: Any, table: Any) -> Any:
     return (lambda stored, table: table[stored]) if coded else (lambda stored, table: stored)
 
 
-@kernel
-def sweep(span: Any, matrix: Any, source: Any, keep: float, backward: bool, x: Any) -> None:
+@intrinsic  # type: ignore[untyped-decorator]
+def _prefetch(_: Any, address: Any):  # type: ignore[no-untyped-def]
+    """Ask for an address to be brought into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer, integer = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, integer, integer, integer])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.inttoptr(values[0], pointer), *map(integer, (0, 3, 1))])
+
+    return types.void(types.uintp), generate
+
+
+# Rows are short, so sums that may be reordered for vector code take a third longer.
+@partial(kernel, fastmath={"contract"})
+def sweep(
+    span: Any, matrix: Any, source: Any, keep: float, backward: bool, ahead: int, x: Any
+) -> None:
     """Set each entry in turn to holding × (source + Σ rate × entry), but `keep` a share of it.
 
-    `source` may be empty.
+    `source` may be empty. Unless `ahead` is 0, x is fetched that many transitions early.
     """
     indptr, indices, rates, table, holding = matrix
+    last = uintp(len(indices) - 1)
     for done in range(span[1] - span[0]):
         state = uintp(span[1] - 1 - done if backward else span[0] + done)
         first = second = source[state] if len(source) else 0.0
         for entry in range(indptr[state], indptr[state + uintp(1)]):
+            if ahead:
+                later = indices[min(uintp(entry - ahead if backward else entry + ahead), last)]
+                _prefetch(x.ctypes.data + uintp(16) * uintp(later))  # type: ignore[call-arg]
             rate, at = _rate(rates[uintp(entry)], table), uintp(2) * uintp(indices[uintp(entry)])
             first += rate * x[at]
             second += rate * x[at + uintp(1)]
         at, time = uintp(2) * state, holding[state] * (1 - keep)
         x[at] = first * time + keep * x[at]
         x[at + uintp(1)] = second * time + keep * x[at + uintp(1)]
+
+
+@kernel
+def copy_ghosts(span: Any, originals: Any, size: int, x: Any) -> None:
+    """Refresh as large a share of the ghosts as the span is of the states."""
+    for ghost in range(span[0] * len(originals) // size, span[1] * len(originals) // size):
+        at, original = uintp(2 * (size + ghost)), uintp(2) * uintp(originals[ghost])
+        x[at], x[at + uintp(1)] = x[original], x[original + uintp(1)]
 
 
 @kernel

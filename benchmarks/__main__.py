@@ -27,7 +27,7 @@ _TOPICS = [
 @click.command()
 @click.argument("topics", nargs=-1, type=click.Choice(_TOPICS))
 @click.option("--quick", is_flag=True, help="Small sizes, to check that everything runs.")
-@click.option("--chains", type=click.Path(exists=True, path_type=Path), help="A folder of chains.")
+@click.option("--chains", type=click.Path(exists=True, path_type=Path), help="Published chains.")
 @click.option("--json", "path", type=click.Path(path_type=Path), help="Save the tables here.")
 def main(topics: tuple[str, ...], quick: bool, chains: Path | None, path: Path | None) -> None:
     """Run the benchmarks named, or all. The peers come with: pip install '.[bench]'."""

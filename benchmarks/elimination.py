@@ -64,7 +64,7 @@ def _row(name: str, ours: Timing, peer_name: str, peer: Timing) -> dict[str, Any
         "states": ours.value.states,
         "method": ours.value.method,
         "ctmc s": ours.seconds,
-        "compile s": ours.compile,
+        "first s": ours.first,
         "peer": peer_name,
         "peer s": peer.seconds,
         "× ctmc": peer.seconds / ours.seconds,

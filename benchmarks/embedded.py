@@ -42,7 +42,7 @@ def against_lapack(work: str, levels: int) -> dict[str, Any]:
     return {
         "work": work,
         "ctmc s": ours.seconds,
-        "compile s": ours.compile,
+        "first s": ours.first,
         "LAPACK s": peer.seconds,
         "× ctmc": peer.seconds / ours.seconds,
         "L1 apart": np.abs(ours.value - peer.value).sum(),

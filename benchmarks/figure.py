@@ -27,8 +27,10 @@ def ratios(topics: dict[str, Any]) -> Iterator[tuple[str, float]]:
     for row in rows("sparse"):
         stopped = ", stopped" if row["Storm error"] is None else ""
         yield f"{row['chain']}: Storm{stopped}", row["× ctmc"]
-    for row in rows("sparse"):
-        yield f"{row['chain']}: PyAMG, told the answer", row["PyAMG s"] / row["ctmc s"]
+    for row in rows("millions"):
+        yield f"{row['chain']}: PyAMG, told the answer", row["× first"]
+    for row in rows("everyday"):
+        yield f"{row['chain']}: SciPy, told the box", row["× warm"]
 
 
 def draw(topics: dict[str, Any], path: str) -> None:

@@ -14,7 +14,10 @@ import jax
 
 @dataclass(frozen=True)
 class Options:
-    """`quick` shrinks the sizes, to check that a benchmark runs. `chains` is a folder of files."""
+    """`quick` shrinks the sizes, to check that a benchmark runs.
+
+    `chains` is a folder with PRISM models in models/, and SciPy generators in large/.
+    """
 
     quick: bool = False
     chains: Path | None = None

@@ -37,7 +37,7 @@ def known(
     name: str, model: Any, toward: str, truths: dict[str, tuple[float, float]]
 ) -> list[dict[str, Any]]:
     began = time.perf_counter()
-    study = ctmc.limit(model, toward, measures=list(truths), seconds=600, progress=False)
+    study = ctmc.limit(model, toward, measures=list(truths), max_seconds=600, progress=False)
     common = {"points": len(study.points), "seconds": time.perf_counter() - began}
     rows = []
     for measure, (value, power) in truths.items():

@@ -55,7 +55,7 @@ def against_peers(size: int) -> Table:
             "seconds": seconds,
             "L1 error": error,
             "× ctmc": seconds / ours.seconds,
-            "compile s": ours.compile if name == "ctmc" else None,
+            "first s": ours.first if name == "ctmc" else None,
         }
         for name, (seconds, error) in runs.items()
     ]
@@ -92,7 +92,7 @@ def at_scale(sizes: tuple[int, ...]) -> Table:
                 "× writing π": record["seconds"] / record["write"],
                 "peak bytes a state": record["peak_bytes"] / states,
                 "error bound": record["error"],
-                "compile s": record["compile"],
+                "first s": record["first"],
             }
         )
     return Table("Observer chain as it grows", rows, "Peak memory is the whole process's.")
@@ -105,7 +105,7 @@ def one_size(size: int) -> dict[str, Any]:
     ours = timed(lambda: ctmc.stationary(model(size), truncation=size, method="lines"), repeats)
     return {
         "seconds": ours.seconds,
-        "compile": ours.compile,
+        "first": ours.first,
         "write": write,
         "error": ours.value.error,
     }

@@ -62,7 +62,7 @@ def _row(phases: int, gap: float) -> dict[str, Any]:
         "phases": phases,
         "1 − load": gap,
         "ctmc s": ours.seconds,
-        "compile s": ours.compile,
+        "first s": ours.first,
         "NumPy s": peer.seconds,
         "× ctmc": peer.seconds / ours.seconds,
         "ctmc error": abs(ours.value / truth - 1),

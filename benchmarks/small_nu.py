@@ -25,5 +25,5 @@ def one_rate(nu: float) -> dict[str, Any]:
         "implied states": float(ours.value.states),
         "truncation error": ours.value.truncation_error,
         "seconds": ours.seconds,
-        "compile s": ours.compile,
+        "first s": ours.first,
     }

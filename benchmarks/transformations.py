@@ -41,7 +41,7 @@ def gradient(levels: int) -> dict[str, Any]:
         "solve s": solve.seconds,
         "gradient s": slope.seconds,
         "× one solve": slope.seconds / solve.seconds,
-        "compile s": slope.compile,
+        "first s": slope.first,
     }
 
 
@@ -75,7 +75,7 @@ def batch(count: int, size: int) -> dict[str, Any]:
     return {
         "states": size,
         "ctmc s": ours.seconds,
-        "compile s": ours.compile,
+        "first s": ours.first,
         "spsolve s": sparse_loop.seconds,
         "dense solve s": dense_loop.seconds,
         "best × ctmc": min(sparse_loop.seconds, dense_loop.seconds) / ours.seconds,

@@ -15,7 +15,7 @@ def run(options: Options) -> list[Table]:
         "one solve s": single.seconds,
         "curve s": curve.seconds,
         "× one solve": curve.seconds / single.seconds,
-        "compile s": single.compile + curve.compile,
+        "first curve s": single.compile + curve.first,
     }
     growth = []
     for steps in (50, 200) if options.quick else (200, 800, 3200):

@@ -29,7 +29,8 @@ ADDED_ARGUMENTS = {
     "load": "constants layout sheet",
     "Lattice": "repeats_from lyapunov",
     "limit": (
-        "model toward * measures accuracy seconds tol method backend initial exact device progress"
+        "model toward * measures accuracy max_seconds tol method backend initial exact device "
+        "progress"
     ),
     "plot": "item * ax title",
 }
@@ -47,7 +48,8 @@ ADDED_FLAGS = {
     "truncation MODEL": "--backend",
     "export FILE": "--layout --sheet --const",
     "limit MODEL": (
-        "--toward --measure --accuracy --seconds --tol --method --backend --exact --device --json "
+        "--toward --measure --accuracy --max-seconds --tol --method --backend --exact --device "
+        "--json "
         "--plot"
     ),
 }

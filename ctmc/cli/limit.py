@@ -42,7 +42,7 @@ _EVIDENCE = "This is numerical evidence, not a proof."
     help="The relative uncertainty at which to stop.",
 )
 @click.option(
-    "--seconds",
+    "--max-seconds",
     type=float,
     default=60,
     show_default=True,

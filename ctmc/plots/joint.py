@@ -44,6 +44,8 @@ def lattice_joint(law: Any) -> Joint | None:
     if len(names) != 2 or min(law.extents.values()) < _FEWEST_VALUES:
         return None
     marginals = [np.asarray(law.marginal(name)) for name in names]
+    if min(map(np.count_nonzero, marginals)) == 1:  # one of them is constant
+        return None
     spans = [_thinned(visible(masses, 1e-9)) for masses in marginals]
     if len(law.space.shape) == 2:
         cells = gathered(law.values)[: spans[0].stop, : spans[1].stop]

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _POINTS = 300
 _MOST_PANELS, _MOST_BARS = 6, 30
+_DEEPEST = 1e-15  # a longer logarithmic axis would flatten the bulk of the law
 
 
 def draw_law(canvas: Canvas, law: Any) -> None:
@@ -93,6 +94,8 @@ def _marginal(axes: Axes, values: Any, masses: Any) -> None:
         axes.tick_params("x", labelrotation=60)
     if masses[masses > 0].min() < 1e-3 * masses.max():
         axes.set_yscale("log", nonpositive="clip" if few else "mask")
+        if masses[masses > 0].min() < (floor := _DEEPEST * masses.max()):
+            axes.set_ylim(floor, 2 * masses.max())
 
 
 def _density(canvas: Canvas, law: Any) -> None:

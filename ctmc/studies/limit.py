@@ -114,7 +114,7 @@ def limit(
     *,
     measures: Sequence[str] | str = (),
     accuracy: float = 1e-6,
-    seconds: float = 60.0,
+    max_seconds: float = 60.0,
     tol: float | None = None,
     method: str = "auto",
     backend: str = "auto",
@@ -135,7 +135,7 @@ def limit(
         toward: The parameter and its limit, as in `{"nu": 0}`, `{"nu": math.inf}` or `"nu=0"`.
         measures: By default a model's usual ones, or else the means, labels and rewards.
         accuracy: The relative uncertainty at which to stop.
-        seconds: No solve is begun that would likely end after this time, or after twice this time
+        max_seconds: No solve is begun that would likely end after this time, or after twice it
             while a measure has no number yet.
         tol, method, backend, initial, device: As for `stationary`.
         exact: Whether to evaluate the closed form, `exact()`, instead of solving the chain.
@@ -152,7 +152,7 @@ def limit(
     """
     name, target = _read(toward)
     checks.positive("accuracy", accuracy)
-    checks.positive("seconds", seconds)
+    checks.positive("max_seconds", max_seconds)
     family = Family(model, [name])
 
     def ask(problem: Problem) -> Request:
@@ -171,7 +171,7 @@ def limit(
 
     check_request(Request(method=method, backend=backend, initial=initial), exact)
     with progress_bar(f"Toward {name} = {target:g}", None, progress) as tick:
-        walk = _Walk(ask, exact, seconds, tick)
+        walk = _Walk(ask, exact, max_seconds, tick)
         way = walk.begin(approaches(family, target, ask))
         note = walk.inward(way, accuracy)
         walk.outward(way)
@@ -217,7 +217,7 @@ class _Walk:
         while len(self.points) < _MOST_POINTS and (h := self.points[-1].h / 2) > way.nearest:
             place = f"{way.name} = {way.at(h):.10g}"
             if self._is_out_of_time():
-                return f"There was no time for {place}. More seconds would reach nearer."
+                return f"There was no time for {place}. A larger max_seconds would reach nearer."
             try:
                 self.points.append(self._solve(way, h))
             except (*INVALID, SolveError) as error:

@@ -68,7 +68,7 @@ def solve_to_tolerance(model: Model, request: Request, first: int = 0) -> Result
     while True:
         gap = history[-1][1] if history else 0.0
         # Far from the goal, small steps would only waste solves.
-        far = max(gap, float(previous.truncation_error)) > math.sqrt(tol) * 100
+        far = max(gap, float(previous.truncation_error)) > min(math.sqrt(tol) * 100, 0.1)
         leap = _piled_up(previous) and previous.states < truncation**1.5 and truncation < _LARGE
         truncation = round_up(truncation * (8 if leap else 2 if far else 1.2))
         truncation = max(truncation, round_up(doubted))

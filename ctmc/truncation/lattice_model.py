@@ -166,8 +166,10 @@ class LatticeModel(Model):
         return False
 
     def _solve(self, chain: AbstractChain, request: Request) -> Result:
-        # In three dimensions elimination is slow, and only small measures need it.
-        if request.entrywise and len(self.lattice.variables) > 2 and request.tol >= 1e-11:
+        # Elimination is slow in three dimensions and across lines, and only small measures need it.
+        grows_lines = request.truncation is None and self._has_lines(request)
+        is_slow = len(self.lattice.variables) > 2 or grows_lines
+        if request.entrywise and is_slow and request.tol >= 1e-11:
             with suppress(SolveError):
                 result = solve_chain(
                     chain, replace(request, entrywise=False, tol=request.tol / 100)

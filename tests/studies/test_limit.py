@@ -26,7 +26,9 @@ def check(found, value, power, uncertainty):
 
 def test_a_capped_observer_tends_to_its_fluid_limit():
     model = Observer(lam=1.0, mu=1.0, nu=2.0, max_speed=2)
-    study = ctmc.limit(model, {"nu": 0}, measures=["p_stopped", "mean"], accuracy=1e-3, seconds=600)
+    study = ctmc.limit(
+        model, {"nu": 0}, measures=["p_stopped", "mean"], accuracy=1e-3, max_seconds=600
+    )
     check(study["p_stopped"], 2 / 9, 0, 1e-3)
     check(study["mean"], 4 / 9, -1, 1e-2)
     assert study["mean"].correction == "sqrt(h)"
@@ -99,8 +101,8 @@ def test_a_logarithm_gets_no_number_and_exit_code_3(tmp_path, capsys):
 
 
 def test_without_time_it_says_so_and_turns_outward():
-    study = ctmc.limit(constant(lambda x: 2 + x), "x=0", seconds=1e-9)
-    assert "More seconds" in study.notes[0]
+    study = ctmc.limit(constant(lambda x: 2 + x), "x=0", max_seconds=1e-9)
+    assert "larger max_seconds" in study.notes[0]
     assert study.points[-1].h == 1 and len(study.points) == 12
 
 

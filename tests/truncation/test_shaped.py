@@ -181,3 +181,11 @@ def test_the_advice_on_rates_that_change_far_out_works():
     with pytest.raises(SolveError, match="unstable"):
         ctmc.stationary(lattice)
     assert stationary(lattice, truncation=60).mean("A") == pytest.approx(1)
+
+
+def test_the_observer_model_by_hand_moves_to_lines_when_it_is_large():
+    rules = [Step(1.0, Q=1), Step(lambda S: 1.0 * S, Q=-1), Jump(0.02, S=lambda Q: Q)]
+    result = stationary(Lattice(dict.fromkeys("QS"), rules), measures="mean[Q]", tol=1e-6)
+    assert result.method == "lines"
+    known = stationary(ctmc.models.Observer(lam=1.0, mu=1.0, nu=0.02)).mean
+    assert result.mean("Q") == pytest.approx(known, rel=1e-6)

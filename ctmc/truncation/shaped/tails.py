@@ -18,6 +18,7 @@ PILED = 3.0
 # Two windows whose masses differ by less than this are level. It is the rounding of their sums.
 _LEVEL = 1e-13
 _SAMPLE = 1024
+_PERIOD = 12  # a law may skip up to this many values
 
 
 class End(NamedTuple):
@@ -77,6 +78,8 @@ def judge_tails(axes: Axes, stage: Stage, weights: Weights) -> Tails:
                 length, longest = (
                     np.where(crossed, x, np.minimum(x, 1e3 * span)) for x in (length, longest)
                 )
+            if len(axes.free) == 1:
+                longest = longest * _unpiled_share(plain)
             is_open = np.bincount(owner[beyond], minlength=axes.phases) > 0
             moves = np.flatnonzero((sign * step > 0) & is_open[owner])
             part = np.where(missed[moves] > 0, missed[moves] * longest[owner[moves]], 0)
@@ -137,6 +140,15 @@ def _marginals(axes: Axes, points: Points, phase: Any, axis: int, masses: Any) -
     low, span = points.lows[axis], points.ends[axis] - points.lows[axis]
     cells = phase * span + (points.columns[axis] - low)
     return np.bincount(cells, masses, axes.phases * span).reshape(axes.phases, span)
+
+
+def _unpiled_share(marginals: Any) -> Any:
+    """For each row, how much of its last value stands for one step of the tail.
+
+    In a phase with no way back, such as an outage, the whole tail gathers on the last value.
+    """
+    inner = marginals[:, -_PERIOD - 1 : -1].max(1, initial=0)
+    return np.where(inner > 0, np.fmin(PILED * inner / marginals[:, -1], 1), 1)
 
 
 def _decay_lengths(marginals: Any, rising: bool) -> NDArray[np.float64]:

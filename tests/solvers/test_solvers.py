@@ -8,6 +8,7 @@ from scipy import sparse
 
 import ctmc
 from ctmc import Chain, Lattice, Step
+from ctmc.solvers.ordering.separators import _grid_width
 from ctmc.solvers.selection import solver_type
 
 ELIMINATIONS = ["gth", "levels", "dissection"]
@@ -93,6 +94,14 @@ def test_dissection_through_several_stages(monkeypatch):
     assert len(solver_type("dissection").plan(chain).stages) >= 3
     expected = np.outer(*(product_form(np.full(47, rate), np.ones(47)) for rate in (0.5, 0.9)))
     np.testing.assert_allclose(ctmc.stationary(chain, method="dissection").pi, expected, rtol=1e-11)
+
+
+def test_a_grid_is_recognised_in_a_bare_matrix():
+    lattice = Lattice({"A": 60, "B": 50}, [Step(1, A=1), Step(2, A=-1, B=1), Step(3, B=-1)])
+    chain = Chain.from_generator(lattice.chain().generator())
+    assert (_grid_width(chain.pattern), _grid_width(random_chain(0, 0, 3000).pattern)) == (50, 0)
+    found, known = (ctmc.stationary(chain, method=m).pi for m in ("dissection", "levels"))
+    np.testing.assert_allclose(found, known, rtol=1e-12)
 
 
 def test_nearly_decomposable_blocks_get_their_weights():

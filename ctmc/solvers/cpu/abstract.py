@@ -16,12 +16,14 @@ from ctmc.runtime.tracing import Numbers
 from ctmc.solvers import certificate
 from ctmc.solvers.abstract import Solver
 from ctmc.solvers.certificate import Outcome
+from ctmc.solvers.cpu.threads import side_by_side, thread_count
 from ctmc.solvers.direct.abstract import Direct
 from ctmc.solvers.request import Request
 
 Vector: TypeAlias = NDArray[Any]
 
 _LOAD_SECONDS = 0.35  # to import Numba and read a kernel from its cache
+_WORTH_A_THREAD = 100_000  # states, which take about as long as starting one
 _WORTH_A_WALK = 0.3  # seconds; an unlikely root costs a second elimination, and a walk 10 ms
 
 
@@ -60,7 +62,8 @@ class HostElimination(HostSolver, Direct):
 
     def sojourns(self, scale: Vector, leak: Vector, sources: list[Vector]) -> list[Vector]:
         """The solutions of xM = b for up to two sources, when no more are to come."""
-        return list(map(self.factor(scale, leak).rows, sources))
+        threads = thread_count() if len(leak) > _WORTH_A_THREAD else 1
+        return side_by_side(self.factor(scale, leak).rows, sources, threads)
 
     def inverse(self, leak: Vector, request: Request) -> Factors:
         scale = certificate.row_scale(self.sparse.exit_rates() + leak)

@@ -1,7 +1,5 @@
 """Multifrontal elimination on the host: of a nested dissection, or of one dense front."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,7 +10,7 @@ from ctmc.errors import Unsuitable
 from ctmc.runtime.memory import require_memory
 from ctmc.solvers.abstract import Cost
 from ctmc.solvers.cpu.abstract import Factors, HostElimination, Vector, load_seconds
-from ctmc.solvers.cpu.threads import serial_blas
+from ctmc.solvers.cpu.threads import serial_blas, side_by_side
 from ctmc.solvers.cpu.tree import Tree, build_tree
 from ctmc.solvers.ordering.separators import Dissected, dissect_chain
 from ctmc.solvers.request import Request
@@ -84,7 +82,7 @@ class Dissection(HostElimination):
             fronts.recover_rows((0, tree.count), arrays, lefts, x, np.empty(tree.widest, x.dtype))
             return x[tree.position]
 
-        return _each(recover, range(len(sources)), tree.threads)
+        return side_by_side(recover, range(len(sources)), tree.threads)
 
     def _eliminate(
         self, scale: Vector, leak: Vector, sources: list[Vector], *, keep: bool
@@ -109,7 +107,7 @@ class Dissection(HostElimination):
 
         with serial_blas():
             for spans in tree.stages:
-                _each(eliminate, spans, tree.threads)
+                side_by_side(eliminate, spans, tree.threads)
         for span in tree.large:
             eliminate(span)
         return arrays, lefts, kept
@@ -131,10 +129,3 @@ class GTH(Dissection):
     def _dissect(sparse: Any) -> Dissected:
         whole = np.zeros(sparse.size, np.int32)
         return Dissected(0, whole, whole)
-
-
-def _each(work: Callable[[Any], Any], items: Any, threads: int) -> list[Any]:
-    if min(threads, len(items)) <= 1:
-        return list(map(work, items))
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(work, items))

@@ -2,7 +2,8 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -15,6 +16,14 @@ def thread_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     given = os.environ.get("NUMBA_NUM_THREADS", "")
     return max(1, min(cores or 1, int(given) if given.isdecimal() else 16))
+
+
+def side_by_side(work: Callable[[Any], Any], items: Any, threads: int) -> list[Any]:
+    """The result of `work` on each item."""
+    if min(threads, len(items)) <= 1:
+        return list(map(work, items))
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(work, items))
 
 
 @contextmanager

@@ -20,6 +20,7 @@ _CELL = 32
 _LATTICE_CELL = 24
 _LANDMARKS = 6
 _MOST_HUBS = 2048
+_SAMPLE = 2048
 
 
 class Dissected(NamedTuple):
@@ -61,7 +62,10 @@ def dissect_chain(chain: Chain) -> Dissected:
     """Split a lattice by its variables, into uneven cells, and any other chain as a graph."""
     space = chain.space
     if not (len(space.shape) > 1 or space.truncated or isinstance(space, LatticeSubset)):
-        return dissect(chain.pattern)
+        width = _grid_width(chain.pattern)
+        if not width:
+            return dissect(chain.pattern)
+        return dissect_lattice(chain.pattern, list(np.divmod(np.arange(chain.size), width)))
     columns = [space.flatten(values) for values in space.variables.values()]
     if not columns or any(column.dtype.kind != "i" for column in columns):
         return dissect(chain.pattern)
@@ -75,7 +79,9 @@ def dissect_lattice(pattern: Pattern, columns: list[Indices]) -> Dissected:
     """
     sources, targets = pattern.sources, pattern.indices
     is_hub = np.bincount(targets, minlength=pattern.size) > 8 + 2 * len(targets) / pattern.size
-    sample = np.random.default_rng(0).integers(max(len(targets), 1), size=min(len(targets), 2048))
+    sample = np.random.default_rng(0).integers(
+        max(len(targets), 1), size=min(len(targets), _SAMPLE)
+    )
     sample = sample[~is_hub[targets[sample]]]
     lows = [int(column.min()) for column in columns]
     spans = np.array([int(c.max()) + 1 - low for c, low in zip(columns, lows, strict=True)])
@@ -96,6 +102,24 @@ def dissect_lattice(pattern: Pattern, columns: list[Indices]) -> Dissected:
         spread = sum((slab >> place & 1) << bit for place, bit in enumerate(bits))
         cell += np.take(spread, columns[axis] - lows[axis]) if tabulated else spread
     return _separate(pattern, height, cell, is_hub)
+
+
+def _grid_width(pattern: Pattern) -> int:
+    """The length of a row if the states are a plane grid, numbered by rows, and otherwise 0.
+
+    It is judged from a sample. A wrong guess would cost time, but not accuracy.
+    """
+    if pattern.size < _SAMPLE:
+        return 0
+    sample = np.random.default_rng(0).integers(pattern.size, size=_SAMPLE)
+    longest = int(np.abs(pattern.extremes(sample) - sample).max())
+    rows = pattern.matrix(np.ones(len(pattern.indices), bool))[sample].tocoo()
+    for width in longest, longest - 1, longest + 1:
+        if width > 2 and pattern.size % width == 0:
+            steps = np.subtract(np.divmod(rows.col, width), np.divmod(sample[rows.row], width))
+            if np.abs(steps).max() <= 1:
+                return width
+    return 0
 
 
 def _separate(pattern: Pattern, height: int, cell: Indices, is_hub: Any) -> Dissected:

@@ -95,7 +95,8 @@ class GaussSeidel(HostSolver):
             status = status.after(count, np.maximum(mass, flow), step, goal)
             if request.progress is not None and time.perf_counter() > reported + _REPORT_SECONDS:
                 reported = time.perf_counter()
-                request.progress(Progress(self.name, size, int(status.iterations), status.error))
+                so_far = min(status.gap + status.step, 2.0)  # `error` stays at 2 until runs meet
+                request.progress(Progress(self.name, size, int(status.iterations), so_far))
             if not status.running:
                 break
         sweeper.sweep(np.abs(x, out=x), 2)  # which restores the smallest entries

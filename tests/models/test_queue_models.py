@@ -14,6 +14,8 @@ import ctmc
 from ctmc import models
 from ctmc.cli.main import run
 from ctmc.models import DepartureMG1, Deterministic, Erlang, ModifiedGIM1, ThresholdQueue
+from ctmc.solvers.request import Request
+from ctmc.solvers.selection import candidates
 
 CASES = [*cases("threshold-queue"), *cases("departure-mg1"), *cases("modified-gim1")]
 SPREAD = int(os.environ.get("SPREAD_CASES", "3"))
@@ -106,6 +108,16 @@ def test_a_long_embedded_chain_with_wide_rows_never_becomes_a_matrix(monkeypatch
     monkeypatch.setattr("ctmc.solvers.selection._WORTH_OF_CERTAINTY", 1)
     result = ctmc.stationary(model, truncation=4000)
     assert result.mean == pytest.approx(model.exact().mean, rel=1e-9)
+
+
+@pytest.mark.parametrize("levels", [10**4, 10**5, 10**6])
+@pytest.mark.parametrize("work", ["det(value=1)", "erlang(k=2,mean=1)"])
+def test_no_method_that_lists_the_transitions_underbids_on_an_embedded_chain(
+    work, levels, monkeypatch
+):
+    chain = DepartureMG1(1.0, 0.9, 1.01, 20, work).chain(levels)
+    monkeypatch.delattr(type(chain), "transitions")
+    assert next(candidates(chain, Request())).name == "hessenberg"
 
 
 def test_a_second_work_distribution_and_a_scipy_law():

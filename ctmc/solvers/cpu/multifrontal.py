@@ -27,9 +27,10 @@ class Dissection(HostElimination):
 
     @classmethod
     def offer(cls, chain: AbstractChain, request: Request) -> Cost:
-        size, breadth = chain.size, chain.breadth
-        seconds = 1e-3 + size * (6e-7 + 6e-10 * breadth) + 2e-10 * breadth**3
-        return Cost(seconds, 200.0 * size + 16.0 * breadth**2, compile=load_seconds())
+        size, breadth, moves = chain.size, chain.breadth, chain.transition_count
+        seconds = 1e-3 + 5e-8 * moves + size * (4e-7 + 6e-10 * breadth) + 2e-10 * breadth**3
+        needed = 120.0 * size + 20.0 * moves + 16.0 * breadth**2
+        return Cost(seconds, needed, compile=load_seconds())
 
     @classmethod
     def plan(cls, chain: AbstractChain) -> Self:

@@ -26,11 +26,11 @@ def ratios(topics: dict[str, Any]) -> Iterator[tuple[str, float]]:
         yield f"{row['chain']}: {row['peer']}", row["× ctmc"]
     for row in rows("sparse"):
         stopped = ", stopped" if row["Storm error"] is None else ""
-        yield f"{row['chain']}: Storm{stopped}", row["× ctmc"]
+        yield f"{row['chain']}: Storm{stopped}, first solve", row["× ctmc"]
     for row in rows("millions"):
-        yield f"{row['chain']}: PyAMG, told the answer", row["× first"]
+        yield f"{row['chain']}: PyAMG, first solve", row["× first"]
     for row in rows("everyday"):
-        yield f"{row['chain']}: SciPy, told the box", row["× warm"]
+        yield f"{row['chain']}: SciPy", row["× warm"]
 
 
 def draw(topics: dict[str, Any], path: str) -> None:
@@ -42,7 +42,7 @@ def draw(topics: dict[str, Any], path: str) -> None:
         labels = [f"{value:,.0f}" if value >= 10 else f"{value:.2g}" for value in values]
         axes.bar_label(bars, labels, padding=3)
         axes.set(xscale="log", xlim=(min(1, *values) / 3, 2.5 * max(values)))
-        axes.set(xlabel="the peer's time / ctmc's, compilation apart", ylim=(len(names), -1))
+        axes.set(xlabel="the peer's time / ctmc's, warm unless marked", ylim=(len(names), -1))
         axes.xaxis.set_major_formatter("{x:,g}")
         axes.grid(False, axis="y")
         axes.axvline(1, color="black", linewidth=0.8)

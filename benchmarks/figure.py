@@ -27,6 +27,8 @@ def ratios(topics: dict[str, Any]) -> Iterator[tuple[str, float]]:
     for row in rows("sparse"):
         stopped = ", stopped" if row["Storm error"] is None else ""
         yield f"{row['chain']}: Storm{stopped}, first solve", row["× ctmc"]
+    for row in rows("sparse", 1):
+        yield f"small {row['chain'].removesuffix('.prism')}: Storm, first solve", row["× ctmc"]
     for row in rows("millions"):
         yield f"{row['chain']}: PyAMG, first solve", row["× first"]
     for row in rows("everyday"):

@@ -5,6 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
+from known_laws import mass_action, poisson, require_law
 
 import ctmc
 from benchmarks.everyday_chains import CASES, series
@@ -189,3 +190,14 @@ def test_the_observer_model_by_hand_moves_to_lines_when_it_is_large():
     assert result.method == "lines"
     known = stationary(ctmc.models.Observer(lam=1.0, mu=1.0, nu=0.02)).mean
     assert result.mean("Q") == pytest.approx(known, rel=1e-6)
+
+
+@pytest.mark.parametrize(("batch", "slow"), [(2, 1e-5), (2, 1e-8), (3, 1e-5)])
+def test_a_remainder_that_only_slow_moves_change_is_not_upset_by_the_edge(batch, slow):
+    rules = [Step(1.3**batch, A=batch), Step(mass_action(1.0, "A" * batch), A=-batch)]
+    for name, rate in ("A", slow), ("B", 1.0), ("C", 1.0):
+        mean = 1.3 if name == "A" else 1.7
+        rules += [Step(mean * rate, **{name: 1}), Step(mass_action(rate, name), **{name: -1})]
+    result = stationary(Lattice(dict.fromkeys("ABC"), rules), measures="mean[A]")
+    require_law(result, lambda A, B, C: poisson(A, 1.3) * poisson(B, 1.7) * poisson(C, 1.7))
+    assert result.mean("A") == pytest.approx(1.3, rel=1e-10)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from ctmc.chains.points import Points
 from ctmc.chains.subset import apply_rule, is_state
 from ctmc.truncation.shaped.seed import Axes
+from ctmc.truncation.shaped.slow_modes import lasting_effect
 from ctmc.truncation.shaped.stage import Stage
 from ctmc.truncation.shaped.weights import Weights
 
@@ -17,7 +18,6 @@ PILED = 3.0
 """Mass piles up on a face that holds this many times its share."""
 # Two windows whose masses differ by less than this are level. It is the rounding of their sums.
 _LEVEL = 1e-13
-_SAMPLE = 1024
 _PERIOD = 12  # a law may skip up to this many values
 
 
@@ -56,7 +56,7 @@ def judge_tails(axes: Axes, stage: Stage, weights: Weights) -> Tails:
     origins, owner = stage.points.at(blocked.sources), phase[blocked.sources]
     flow = SAFETY * stage.presence[blocked.sources] * weights(blocked.targets) * blocked.rates
     speeds, leaving = _activity(axes, origins)[0], _activity(axes, blocked.targets)[1]
-    parts, lengths, ends = flow * _lasting_effect(axes, stage), np.ones(axes.phases), []
+    parts, lengths, ends = flow * lasting_effect(axes, stage), np.ones(axes.phases), []
     for axis, speed in zip(axes.free, speeds, strict=True):
         targets, span = blocked.targets[axis], points.ends[axis] - points.lows[axis]
         step = targets - stage.landings[axis]
@@ -90,30 +90,6 @@ def judge_tails(axes: Axes, stage: Stage, weights: Weights) -> Tails:
             found = float(length[owner[worst]]), float(part.sum()), int(blocked.sources[worst])
             ends.append(End(axis, sign, *found, float(part[beyond[moves]].sum())))
     return Tails(max(float(parts.sum()), 2 * (stage.escape or 0.0)), ends, parts, lengths)
-
-
-def _lasting_effect(axes: Axes, stage: Stage) -> Any:
-    """For each move that was cut short, the L1 error for each unit of its flow.
-
-    Cutting a fast move can change a sum of the variables that only slow ones should. By linear
-    response a missing step δ shifts the mean by C D⁻¹ δ, where C is the covariance of the law and D
-    its diffusion matrix. That shift is measured in standard deviations.
-    """
-    points, blocked = stage.points, stage.restriction.blocked
-    is_cut = np.any(axes.cloud(stage.landings) != axes.cloud(points.at(blocked.sources)), axis=0)
-    if len(axes.free) == 1 or not is_cut.any():
-        return 0.0
-    totals = np.cumsum(stage.pi)
-    sample = points.at(np.searchsorted(totals, (np.arange(_SAMPLE) + 0.5) / _SAMPLE * totals[-1]))
-    here, diffusion = axes.cloud(sample), np.zeros((len(axes.free),) * 2)
-    for rule in axes.lattice.rules:
-        rate, ends = apply_rule(axes.lattice, rule, sample)
-        steps, rate = axes.cloud(ends) - here, np.where(is_state(axes.lattice, ends), rate, 0)
-        diffusion += (steps * rate) @ steps.T / (2 * _SAMPLE)
-    forces = np.linalg.pinv(diffusion, 1e-14) @ (
-        axes.cloud(blocked.targets) - axes.cloud(stage.landings)
-    )
-    return is_cut * np.sqrt(np.abs(np.sum(forces * (np.cov(here) @ forces), axis=0)))
 
 
 def _activity(axes: Axes, columns: Any) -> tuple[list[Any], Any]:

@@ -21,7 +21,7 @@ from ctmc.truncation.shaped.weights import Weights
 
 # These were chosen by timing queues, networks and reactions of one to four variables.
 _GROWTH = {1: 24, 2: 10}  # the most that a set grows in one stage, by its free variables; else 6
-_FREE_STATES = 25_000  # a set may always grow to this size, but a plane is quicker by its growth
+_FREE_STATES = 25_000  # a set may always grow to this size, unless it is a plane
 _STEEPEST = 1.5  # the highest power of the distance that −log π is taken to grow as
 _MARGIN, _PILED_RAY = 2, 8
 _DEEPEST = 100.0  # a part that is larger still says only that the law has not begun to fall
@@ -48,6 +48,7 @@ def forecast(
     rays = _rays(axes, stage, centre, matters, np.log(tails.parts[matters] / cut.state))
     faces = open_faces(axes, stage, tails, matters)
     rays *= _within_reach(axes, stage, tails, cut.edge, targets, rays)
+    # On a plane that many states are most of the final set, which would be solved twice over.
     least = 0 if len(axes.free) == 2 and axes.phases == 1 else _FREE_STATES
     budget = max(_GROWTH.get(len(axes.free), 6) * len(points), least) / axes.phases
     # No step is longer than this many times the set's own span, along any axis.

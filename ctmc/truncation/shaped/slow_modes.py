@@ -12,8 +12,11 @@ from ctmc.chains.subset import apply_rule, is_state
 from ctmc.truncation.shaped.seed import Axes
 from ctmc.truncation.shaped.stage import Stage
 
-# These keep the work to a few milliseconds.
-_SAMPLE, _MODULI, _COMBINATIONS, _SLOWEST = 1024, 4, 729, 4
+# These four only cap the work, and were not tuned.
+_SAMPLE = 1024  # states drawn from the law
+_MODULI = 4  # lengths of step that are tried as a modulus, beside 2
+_COMBINATIONS = 729  # sums k·x that are tried for each modulus
+_SLOWEST = 4  # of those, the ones whose effect is counted
 _UNSEEN = 1e-9  # the share of all moves that a change is given, if the sample holds none
 
 

@@ -20,11 +20,11 @@ _HOMES = {
     "Chain": "chains.sparse",
     "InputError": "errors",
     "InsufficientMemoryError": "errors",
-    "Jump": "chains.lattice",
-    "Lattice": "truncation.lattice",
+    "Jump": "lattices.rules",
+    "Lattice": "lattices.lattice",
     "Result": "results.result",
     "SolveError": "errors",
-    "Step": "chains.lattice",
+    "Step": "lattices.rules",
     "conjecture": "models.observer.conjecture",
     "fit": "fitting.fit",
     "fit_mixture": "fitting.mixture",
@@ -70,7 +70,6 @@ __all__ = [
 
 if TYPE_CHECKING:
     from ctmc import models
-    from ctmc.chains.lattice import Jump, Step
     from ctmc.chains.sparse import Chain
     from ctmc.dynamics.hitting import hitting_probabilities, hitting_times
     from ctmc.dynamics.transient import transient
@@ -79,6 +78,8 @@ if TYPE_CHECKING:
     from ctmc.fitting.mixture import fit_mixture
     from ctmc.io.load import load
     from ctmc.io.save import save
+    from ctmc.lattices.lattice import Lattice
+    from ctmc.lattices.rules import Jump, Step
     from ctmc.models.observer.conjecture import conjecture
     from ctmc.plots.plot import plot
     from ctmc.results.result import Result
@@ -87,7 +88,6 @@ if TYPE_CHECKING:
     from ctmc.studies.optimize import optimize
     from ctmc.studies.sweep import sweep
     from ctmc.studies.truncation_study import truncation_study
-    from ctmc.truncation.lattice import Lattice
 else:
 
     def __getattr__(name: str) -> Any:

@@ -8,19 +8,18 @@ from typing import Any, TypeAlias
 import jax
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice import Truncation
 from ctmc.errors import InputError
+from ctmc.lattices.lattice import Lattice, Truncation
+from ctmc.modelling.model import Model
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.devices import Device, find_device, find_devices
 from ctmc.runtime.memory import reporting_exhaustion
 from ctmc.runtime.tracing import is_traced
+from ctmc.solvers.options import Progress, Request, reporter
 from ctmc.solvers.reducible import solve_chain, solve_classes
-from ctmc.solvers.request import Progress, Request, reporter
 from ctmc.truncation.growth import solve_to_tolerance, solve_truncated
-from ctmc.truncation.lattice import Lattice
 from ctmc.truncation.lattice_model import LatticeModel
-from ctmc.truncation.model import Model
 from ctmc.truncation.reachable import solve_reachable
 
 Problem: TypeAlias = Model | Lattice | AbstractChain

@@ -10,6 +10,7 @@ import numpy as np
 from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import InputError
 from ctmc.fitting.regions import Region
+from ctmc.modelling.model import Model, parameter
 from ctmc.models.distributions import Deterministic, Distribution, as_distribution
 from ctmc.models.workload import speed_rules
 from ctmc.models.workload.exponents import band_exponents, band_name, density_regions
@@ -31,8 +32,7 @@ from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Scalar, is_traced
-from ctmc.solvers.request import Request
-from ctmc.truncation.model import Model, parameter
+from ctmc.solvers.options import Request
 
 # Halving the panels divides the error by about 2⁸, so this many span every tolerance.
 _MOST_NARROWINGS = 6

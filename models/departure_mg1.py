@@ -11,10 +11,11 @@ from jax import Array, lax
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.hessenberg import BLOCK, HessenbergChain, Rows, reach, room
-from ctmc.chains.lattice import Truncation
 from ctmc.chains.space import StateSpace
 from ctmc.errors import InputError
 from ctmc.fitting.regions import Region
+from ctmc.lattices.lattice import Truncation
+from ctmc.modelling.model import Model, parameter
 from ctmc.models import queue_law
 from ctmc.models.distributions import Distribution, as_distribution
 from ctmc.models.queue_law import SolvedQueueLaw, TwoSpeedLaw
@@ -23,7 +24,6 @@ from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace, on_host
-from ctmc.truncation.model import Model, parameter
 
 
 class _Departures(Rows):

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ctmc.chains.lattice import Truncation
 from ctmc.errors import InputError
 from ctmc.fitting.regions import Region
+from ctmc.lattices.lattice import Truncation
 from ctmc.results.law import Law, Measure, measure
 from ctmc.results.state_law import DiscreteLaw, powers
 from ctmc.runtime import checks

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice import Jump, Step, Truncation
 from ctmc.errors import InputError
 from ctmc.fitting.regions import Region
+from ctmc.lattices.lattice import Lattice, Truncation
+from ctmc.lattices.rules import Jump, Step
+from ctmc.modelling.model import Model, parameter
 from ctmc.models import queue_law
 from ctmc.models.exact import threshold_queue as paper
 from ctmc.models.queue_law import SolvedQueueLaw, TwoSpeedLaw
@@ -15,8 +17,6 @@ from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
-from ctmc.truncation.lattice import Lattice
-from ctmc.truncation.model import Model, parameter
 
 
 class ThresholdQueueLaw(SolvedQueueLaw, TwoSpeedLaw):

@@ -9,6 +9,7 @@ import numpy as np
 
 from ctmc.errors import InputError
 from ctmc.fitting.regions import Region
+from ctmc.modelling.model import parameter
 from ctmc.models.distributions import Distribution, Exponential, as_distribution
 from ctmc.models.workload import speed_rules
 from ctmc.models.workload.exponents import band_exponents, density_regions
@@ -21,7 +22,6 @@ from ctmc.results.law import Law
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Scalar, is_traced
-from ctmc.truncation.model import parameter
 
 
 class ThresholdWorkload(WorkloadModel):

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ctmc.errors import InputError
 from ctmc.fitting.regions import Region
+from ctmc.modelling.model import parameter
 from ctmc.models.distributions import Distribution, as_distribution
 from ctmc.models.workload import speed_rules
 from ctmc.models.workload.active_period import active_period_transform, cycles_by_activation
@@ -33,7 +34,6 @@ from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
-from ctmc.truncation.model import parameter
 
 _SHARE_OF_STEP = {"left": 0.0, "mid": 0.5, "right": 1.0}
 _STEPS: tuple[str, ...] = ("step", "top", "speed_from")

@@ -7,10 +7,10 @@ import numpy as np
 
 import ctmc
 from ctmc.fitting.regions import Region
+from ctmc.modelling.model import Model, parameter
 from ctmc.results.law import measure
 from ctmc.results.state_law import DiscreteLaw
 from ctmc.runtime.tracing import is_traced
-from ctmc.truncation.model import Model, parameter
 
 
 class QueueLaw(DiscreteLaw):

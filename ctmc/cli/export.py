@@ -15,8 +15,8 @@ from ctmc.cli.output import print_json, print_notes, print_text
 from ctmc.errors import InputError
 
 if TYPE_CHECKING:
-    from ctmc.chains.lattice import Truncation
     from ctmc.chains.sparse import Chain
+    from ctmc.lattices.lattice import Truncation
 
 _EXAMPLES = """\b
 Examples:

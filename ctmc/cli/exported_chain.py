@@ -7,15 +7,15 @@ import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.classes import closed_classes
-from ctmc.chains.lattice import Truncation
 from ctmc.chains.points import Points
 from ctmc.chains.sparse import Chain
-from ctmc.chains.subset import LatticeSubset, annotated, restrict_rules
+from ctmc.chains.subset import LatticeSubset
 from ctmc.errors import InputError
 from ctmc.io.save import flat_chain
+from ctmc.lattices.lattice import Lattice, Truncation
+from ctmc.lattices.restriction import annotated, restrict_rules
 from ctmc.results.result import Result
 from ctmc.solve import Problem, as_model, stationary
-from ctmc.truncation.lattice import Lattice
 
 _GRID = (
     "This is the chain on the workload's finest grid: its variables number the nodes and phases, "

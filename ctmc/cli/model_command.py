@@ -19,7 +19,7 @@ from ctmc.cli.user_model import UserModel, is_user_model, own_lines
 from ctmc.errors import InputError
 
 if TYPE_CHECKING:
-    from ctmc.truncation.model import Model
+    from ctmc.modelling.model import Model
 
 Source: TypeAlias = "type[Model] | UserModel | ModelFile"
 Decorator: TypeAlias = Callable[[Any], Any]

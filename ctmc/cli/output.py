@@ -16,7 +16,7 @@ import click
 
 if TYPE_CHECKING:
     from ctmc.results.result import Result
-    from ctmc.solvers.request import Progress
+    from ctmc.solvers.options import Progress
 
 
 def is_one_of_several() -> bool:

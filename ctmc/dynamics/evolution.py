@@ -4,10 +4,10 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ctmc.chains.sparse import Chain
-from ctmc.chains.surgery import with_sink
+from ctmc.chains.submatrix import with_sink
 from ctmc.runtime.devices import find_device
 from ctmc.runtime.tracing import Numbers, Scalar, namespace
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 
 ROUNDOFF = 2.0**-53
 TAIL = 1e-18

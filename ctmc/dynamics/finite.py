@@ -3,16 +3,16 @@
 from typing import Any
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice import LatticeRules
 from ctmc.chains.sparse import Chain, as_sparse
 from ctmc.errors import InputError, Unsuitable
+from ctmc.lattices.lattice import Lattice
 from ctmc.runtime import checks
 
 
 def finite_chain(problem: Any) -> Chain:
     """A chain, or a lattice with bounds, as a sparse matrix."""
     checks.float64()
-    if isinstance(problem, LatticeRules):
+    if isinstance(problem, Lattice):
         if problem.unbounded:
             raise InputError(
                 f"This needs a finite chain, but {problem.unbounded[0]} has no bound. Pass the "

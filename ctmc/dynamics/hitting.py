@@ -8,24 +8,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice import LatticeRules
 from ctmc.chains.sparse import Chain
-from ctmc.chains.surgery import restrict
+from ctmc.chains.submatrix import restrict
 from ctmc.dynamics.finite import finite_chain
 from ctmc.errors import InputError
+from ctmc.lattices.lattice import Lattice
 from ctmc.results.state_law import lay_out
 from ctmc.runtime import checks
 from ctmc.runtime.memory import reporting_exhaustion
 from ctmc.runtime.tracing import Numbers, is_traced
 from ctmc.solvers.leaking import solve_leaking
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 
 Mask = NDArray[np.bool_]
 
 
 @reporting_exhaustion()
 def hitting_probabilities(
-    chain: AbstractChain | LatticeRules,
+    chain: AbstractChain | Lattice,
     target: Any,
     *,
     tol: float = 1e-10,
@@ -69,7 +69,7 @@ def hitting_probabilities(
 
 @reporting_exhaustion()
 def hitting_times(
-    chain: AbstractChain | LatticeRules,
+    chain: AbstractChain | Lattice,
     target: Any,
     *,
     tol: float = 1e-10,

@@ -12,7 +12,7 @@ from ctmc.dynamics.squaring import by_squaring
 from ctmc.dynamics.uniformisation import by_steps, most_steps, step_seconds
 from ctmc.errors import InputError
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 
 # Planning an elimination, and loading its kernels, does not pay for less work than this.
 _QUICK_SECONDS = 0.3

@@ -19,7 +19,7 @@ from ctmc.dynamics.evolution import Evolution, on_host
 from ctmc.errors import InputError, SolveError
 from ctmc.solvers.abstract import Solver
 from ctmc.solvers.leaking import inverse
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 from ctmc.solvers.selection import candidates
 
 # The step is this many times γ. The coefficients reach exp(c/2), which magnifies rounding.

@@ -14,7 +14,7 @@ from ctmc.dynamics.evolution import ROUNDOFF, TAIL, Evolution, on_host, staying
 from ctmc.errors import InputError
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 
 MOST_STATES = 4096
 _TRACED_SQUARINGS = 64

@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctmc.chains.lattice import Jump, LatticeRules, Step
 from ctmc.chains.points import Columns, Points, joined
 from ctmc.chains.sparse import Chain
-from ctmc.chains.subset import apply_rule, is_state, restrict_rules
-from ctmc.chains.surgery import restrict
+from ctmc.chains.submatrix import restrict
+from ctmc.lattices.lattice import Lattice
+from ctmc.lattices.restriction import restrict_rules
+from ctmc.lattices.rules import Jump, Step
+from ctmc.lattices.transitions import is_state, transitions
 
 _LEAPS = 8  # a margin is reached in about this many rounds
 
@@ -16,7 +18,7 @@ _LEAPS = 8  # a margin is reached in about this many rounds
 class RuleTerrain(NamedTuple):
     """The states of a lattice, which are found as they are needed."""
 
-    lattice: LatticeRules
+    lattice: Lattice
 
     def widened(self, points: Points, depth: int, most: float) -> Points:
         """The points with states about `depth` moves away, or fewer once there are `most`."""
@@ -41,7 +43,7 @@ class RuleTerrain(NamedTuple):
 
     def _ahead(self, rule: Step | Jump, columns: Columns, known: Points, leap: int) -> Columns:
         """The new states that a rule leads to, with a step taken up to `leap` times in a row."""
-        rate, ends = apply_rule(self.lattice, rule, columns)
+        rate, ends = next(transitions(self.lattice, columns, [rule]))
         ends = _where(ends, (known.find(ends) < 0) & (rate > 0))
         ends = _where(ends, is_state(self.lattice, ends))
         if isinstance(rule, Jump) or leap == 1 or not len(ends[0]):
@@ -53,7 +55,7 @@ class RuleTerrain(NamedTuple):
         try:
             exists = is_state(self.lattice, rays)
             goes_on = np.zeros(len(exists), bool)
-            goes_on[exists] = apply_rule(self.lattice, rule, _where(rays, exists))[0] > 0
+            goes_on[exists] = next(transitions(self.lattice, _where(rays, exists), [rule])).rate > 0
         except LookupError:  # a table ends where the chain cannot go
             return ends
         passable = exists.reshape(-1, leap)

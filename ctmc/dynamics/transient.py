@@ -12,10 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice import LatticeRules
 from ctmc.chains.sparse import Chain
-from ctmc.chains.start import Start, find_start
-from ctmc.chains.subset import LatticeSubset, Traced, annotated, restrict_rules
+from ctmc.chains.subset import LatticeSubset
 from ctmc.dynamics import squaring
 from ctmc.dynamics.evolution import Evolution
 from ctmc.dynamics.finite import finite_chain
@@ -24,6 +22,10 @@ from ctmc.dynamics.terrain import MatrixTerrain, RuleTerrain
 from ctmc.dynamics.uniformisation import step_seconds
 from ctmc.dynamics.window import follow
 from ctmc.errors import InputError, SolveError
+from ctmc.lattices.lattice import Lattice
+from ctmc.lattices.restriction import annotated, restrict_rules
+from ctmc.lattices.start import Start, find_start
+from ctmc.lattices.transitions import Traced
 from ctmc.results.result import Result
 from ctmc.results.state_law import StateLaw, lay_out
 from ctmc.results.subset_law import SubsetLaw
@@ -32,7 +34,7 @@ from ctmc.runtime.devices import device_name, find_device
 from ctmc.runtime.memory import reporting_exhaustion
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
 from ctmc.solvers.derivatives import for_derivatives
-from ctmc.solvers.request import Progress, Request, reporter
+from ctmc.solvers.options import Progress, Request, reporter
 from ctmc.solvers.selection import BACKENDS
 
 # Below these, the whole chain is solved, which keeps the digits of its smallest entries.
@@ -41,7 +43,7 @@ _WHOLE_STATES, _WHOLE_SECONDS = 50_000, 0.5
 
 @reporting_exhaustion()
 def transient(
-    chain: AbstractChain | LatticeRules,
+    chain: AbstractChain | Lattice,
     initial: Any = "init",
     *,
     time: Scalar | None = None,
@@ -85,7 +87,7 @@ def transient(
     checks.one_of("backend", backend, BACKENDS)
     request = Request(checks.tolerance(tol), backend=backend, progress=reporter(progress))
     request, result = for_derivatives(request, chain, initial, time), None
-    if isinstance(chain, LatticeRules) and _is_vast(chain):
+    if isinstance(chain, Lattice) and _is_vast(chain):
         with suppress(Traced):
             if not request.differentiable:
                 horizon = _horizon(chain.discrete, time, steps)
@@ -108,7 +110,7 @@ def transient(
     return replace(result, residual=float(result.residual), seconds=clock.perf_counter() - began)
 
 
-def _is_vast(lattice: LatticeRules) -> bool:
+def _is_vast(lattice: Lattice) -> bool:
     return math.prod(size or math.inf for _, size in lattice.variables) > _WHOLE_STATES
 
 
@@ -131,7 +133,7 @@ def _require_start(initial: Any, labels: Any) -> None:
         raise InputError("Give `initial`, the state or law to start from: no state is `init`.")
 
 
-def _on_lattice(lattice: LatticeRules, initial: Any, horizon: Any, request: Request) -> Result:
+def _on_lattice(lattice: Lattice, initial: Any, horizon: Any, request: Request) -> Result:
     points, found = follow(RuleTerrain(lattice), find_start(lattice, initial), horizon, request)
     chain, lost = restrict_rules(lattice, points).chain, 2 * float(found.law[-1])
     assert isinstance(chain.space, LatticeSubset)

@@ -21,8 +21,8 @@ from ctmc.errors import SolveError
 from ctmc.results.result import Result
 from ctmc.runtime.tracing import Numbers
 from ctmc.solvers.cpu.threads import serial_blas
+from ctmc.solvers.options import Request
 from ctmc.solvers.reducible import solve_chain
-from ctmc.solvers.request import Request
 
 _MOST_STEPS = 10**9
 _CHUNK = 512  # steps between two visits to the host

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from ctmc.chains.points import Points
-from ctmc.chains.start import Start
 from ctmc.dynamics.evolution import Evolution
 from ctmc.dynamics.propagation import propagate
 from ctmc.dynamics.terrain import MatrixTerrain, RuleTerrain
 from ctmc.dynamics.uniformisation import step_seconds
 from ctmc.errors import SolveError
-from ctmc.solvers.request import Progress, Request
+from ctmc.lattices.start import Start
+from ctmc.solvers.options import Progress, Request
 
 # The first margin around the mass, in moves, and the first interval, in mean stays. Both adapt.
 _FIRST_DEPTH, _FIRST_STAYS = 16, 2

@@ -5,10 +5,10 @@ from typing import Any
 
 from ctmc.errors import InputError, SolveError
 from ctmc.fitting.region_fit import RegionFit, fit_region
+from ctmc.lattices.lattice import Lattice
+from ctmc.modelling.model import Model
 from ctmc.results.result import Result
 from ctmc.solve import stationary
-from ctmc.truncation.lattice import Lattice
-from ctmc.truncation.model import Model
 
 # With a larger truncation error, a disagreement could be due to the edge rather than the theory.
 _MOST_CUT = 1e-6

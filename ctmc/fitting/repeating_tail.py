@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ctmc.fitting.regions import Region
+from ctmc.lattices.lattice import Lattice
 from ctmc.results.result import Result
-from ctmc.truncation.lattice import Lattice
 
 _POINTS = 60
 _MOST_PHASES = 8  # with more, only the likeliest get a region of their own

@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice import LatticeRules
 from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import Chain, as_sparse
 from ctmc.chains.subset import LatticeSubset
@@ -23,6 +22,7 @@ from ctmc.io.atomic import atomic_write, check_writable
 from ctmc.io.beside import annotation_files, split_name
 from ctmc.io.packing import write_packed
 from ctmc.io.subset_files import write_box
+from ctmc.lattices.lattice import Lattice
 from ctmc.results.result import Result
 from ctmc.results.state_law import DiscreteLaw
 from ctmc.runtime import checks
@@ -36,7 +36,7 @@ _ROWS = 1 << 16  # of a CSV file, formatted at a time
 
 def save(
     path: str | os.PathLike[str],
-    item: Result | AbstractChain | LatticeRules,
+    item: Result | AbstractChain | Lattice,
     *,
     dialect: str = "storm",
 ) -> None:
@@ -64,7 +64,7 @@ def save(
     """
     if isinstance(item, str | os.PathLike):
         raise InputError("Give the path first, and then the result or the chain.")
-    item = item.chain() if isinstance(item, LatticeRules) else item
+    item = item.chain() if isinstance(item, Lattice) else item
     if not isinstance(item, Result | AbstractChain):
         raise InputError(
             f"Cannot save a {type(item).__name__}. Pass a result or a chain, such as "

@@ -9,7 +9,7 @@ from jax import Array
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.runtime.tracing import Numbers
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 
 # Neither was measured. XLA's GPU compiler makes about five kernels of a step, and published
 # launch times are 5 to 8 µs. A data-centre card moves memory over 50 times as fast as a few cores.

@@ -16,7 +16,7 @@ from ctmc.runtime.devices import device_name, find_device
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.abstract import Estimate, Solver
 from ctmc.solvers.derivatives import for_derivatives, frozen, with_derivatives
-from ctmc.solvers.request import Progress, Request
+from ctmc.solvers.options import Progress, Request
 from ctmc.solvers.selection import candidates
 
 _ROUNDED_RESIDUAL = 1e-10

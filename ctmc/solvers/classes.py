@@ -9,11 +9,11 @@ from ctmc.chains.abstract import Indices
 from ctmc.chains.pattern import Pattern
 from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import Chain, assemble
-from ctmc.chains.surgery import restrict
+from ctmc.chains.submatrix import restrict
 from ctmc.results.result import Result
 from ctmc.runtime.tracing import Numbers, is_traced
 from ctmc.solvers.acceptance import solve_one_class
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 
 # A solve of its own costs a class a few milliseconds, as does eliminating this many states.
 _SMALL, _MANY = 200, 8

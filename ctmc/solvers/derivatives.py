@@ -17,7 +17,7 @@ from jax import Array, lax
 from ctmc.chains.abstract import AbstractChain
 from ctmc.runtime.tracing import Numbers, is_traced
 from ctmc.solvers.abstract import Solver
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 
 _Tree = TypeVar("_Tree")
 

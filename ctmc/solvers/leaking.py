@@ -20,7 +20,7 @@ from ctmc.solvers import certificate
 from ctmc.solvers.abstract import Solver
 from ctmc.solvers.cpu.abstract import HostElimination, HostSolver, Vector
 from ctmc.solvers.derivatives import for_derivatives, frozen, resolve, transposed
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 from ctmc.solvers.selection import candidates
 
 _MOST_REFINEMENTS = 6

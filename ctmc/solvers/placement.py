@@ -11,7 +11,7 @@ from ctmc.runtime.devices import Device, find_device
 from ctmc.runtime.memory import free_memory
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.abstract import Cost, Estimate, Solver
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 
 
 class Place(NamedTuple):

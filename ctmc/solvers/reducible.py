@@ -12,7 +12,7 @@ import numpy as np
 from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.classes import Classes, closed_classes, reachable
 from ctmc.chains.sparse import Chain, as_sparse
-from ctmc.chains.surgery import restrict
+from ctmc.chains.submatrix import restrict
 from ctmc.errors import InputError, Unsuitable
 from ctmc.results.class_law import ClassLaw
 from ctmc.results.result import Result
@@ -21,7 +21,7 @@ from ctmc.runtime.tracing import is_traced, namespace
 from ctmc.solvers.acceptance import EliminationFailed, solve_one_class
 from ctmc.solvers.classes import Solved, solve_each
 from ctmc.solvers.leaking import solve_leaking
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 
 _DENSE_ENTRIES = 10**7  # the laws of all classes hold their zeros up to this many numbers
 

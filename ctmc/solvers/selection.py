@@ -23,8 +23,8 @@ from ctmc.solvers.iterative.multilevel import Multilevel
 from ctmc.solvers.iterative.power import Power
 from ctmc.solvers.lines.solver import DirectLines, Lines
 from ctmc.solvers.multigrid.solver import Multigrid
+from ctmc.solvers.options import Request
 from ctmc.solvers.placement import Place, places
-from ctmc.solvers.request import Request
 
 # Where a method has both backends and is asked for by name, the first that can run serves.
 SOLVERS: tuple[type[Solver], ...] = (

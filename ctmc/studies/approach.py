@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from numbers import Real
 
 from ctmc.errors import InputError, SolveError
+from ctmc.lattices.lattice import Lattice
 from ctmc.solve import Problem, solve
 from ctmc.studies.family import Family
 from ctmc.studies.solving import Ask
-from ctmc.truncation.lattice import Lattice
 
 # How a user's function may say that it does not take a value. `InputError` is among them.
 INVALID = (ValueError, TypeError, ArithmeticError, AssertionError)

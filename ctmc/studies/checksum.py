@@ -17,12 +17,12 @@ from numpy.typing import NDArray
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.functions import evaluate
-from ctmc.chains.lattice import Step
 from ctmc.chains.sparse import Chain
+from ctmc.lattices.lattice import Lattice
+from ctmc.lattices.transitions import transitions
+from ctmc.modelling.model import Model
 from ctmc.results.result import Result
 from ctmc.solve import Problem
-from ctmc.truncation.lattice import Lattice
-from ctmc.truncation.model import Model
 
 _MOST_STATES = 2**20  # a larger box is sampled
 _FAR_STATES, _FURTHEST = 512, 2**20
@@ -103,16 +103,13 @@ def _of_rules(lattice: Lattice, states: NDArray[np.int64]) -> float:
         return np.broadcast_to(evaluate(value, columns, (count,)), (count,))
 
     total = 0.0
-    for rule in lattice.rules:
-        if isinstance(rule, Step):
-            ends = columns | {name: columns[name] + change for name, change in rule.changes}
-        else:
-            ends = columns | {name: at_states(new).astype(np.int64) for name, new in rule.values}
+    for rate, target in transitions(lattice, list(states)):
+        ends = dict(zip(columns, target, strict=True))
         keys, inside = np.arange(count), np.ones(count, bool)
         for name, size in lattice.variables:
             keys = keys * 1_000_003 + ends[name]
             inside &= (ends[name] >= 0) & (ends[name] < (size or math.inf))
-        total += _weighted(np.where(inside, at_states(rule.rate), 0), keys, 0)
+        total += _weighted(np.where(inside, rate, 0), keys, 0)
     valid = () if lattice.valid is None else (("valid states", lattice.valid),)
     for name, value in (*valid, *lattice.labels, *lattice.rewards):
         total += _weighted(at_states(value), np.arange(count), zlib.crc32(name.encode()))

@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 from ctmc.errors import InputError
+from ctmc.modelling.model import Model
 from ctmc.runtime import checks
 from ctmc.solve import Problem
 from ctmc.studies.parts import part, path_of, replaced
-from ctmc.truncation.model import Model
 
 Subject: TypeAlias = Model | Callable[..., Problem]
 

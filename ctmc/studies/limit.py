@@ -13,7 +13,7 @@ from ctmc.results import display
 from ctmc.runtime import checks
 from ctmc.runtime.devices import Device
 from ctmc.solve import Problem, make_request, solve
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 from ctmc.studies.approach import INVALID, Approach, approaches
 from ctmc.studies.asymptotics import Asymptote, asymptote
 from ctmc.studies.family import Family, Subject

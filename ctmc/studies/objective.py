@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from ctmc.chains.lattice import Truncation
 from ctmc.errors import InputError, SolveError
+from ctmc.lattices.lattice import Truncation
 from ctmc.results.result import Result
 from ctmc.runtime.tracing import Scalar
 from ctmc.solve import Problem, solve

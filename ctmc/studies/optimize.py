@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ctmc.chains.lattice import Truncation
 from ctmc.errors import InputError, SolveError
+from ctmc.lattices.lattice import Truncation
 from ctmc.results.result import Result
 from ctmc.runtime.devices import Device
 from ctmc.solve import make_request

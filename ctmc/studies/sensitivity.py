@@ -12,14 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.errors import InputError, SolveError
+from ctmc.modelling.model import Model
 from ctmc.results.result import Result
 from ctmc.runtime.memory import free_memory
 from ctmc.solve import Problem, make_request, solve
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 from ctmc.studies.family import Family, Subject, split_subject
 from ctmc.studies.parts import Path, name_of
 from ctmc.studies.solving import fills_its_box, fixed_truncation
-from ctmc.truncation.model import Model
 
 _Vector: TypeAlias = NDArray[np.float64]
 _ACCURACY = 1e-6

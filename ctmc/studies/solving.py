@@ -5,15 +5,14 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
-from ctmc.chains.lattice import Truncation
 from ctmc.errors import InputError
+from ctmc.lattices.lattice import Lattice, Truncation
+from ctmc.modelling.model import Model
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.solve import Problem
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 from ctmc.solvers.selection import BACKENDS, METHODS
-from ctmc.truncation.lattice import Lattice
-from ctmc.truncation.model import Model
 
 # A study asks the same of every problem, but the default tol and measures are each problem's own.
 Ask: TypeAlias = Callable[[Problem], Request]

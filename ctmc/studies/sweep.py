@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import ctmc
-from ctmc.chains.lattice import Truncation
 from ctmc.errors import InputError, SolveError
+from ctmc.lattices.lattice import Truncation
 from ctmc.results import display
 from ctmc.runtime import checks
 from ctmc.runtime.devices import Device, find_device, find_devices

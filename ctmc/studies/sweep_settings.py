@@ -6,11 +6,11 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ctmc.modelling.model import Model
 from ctmc.solve import Problem
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 from ctmc.studies.family import Family
 from ctmc.studies.sweep_file import Row
-from ctmc.truncation.model import Model
 
 
 def sweep_settings(

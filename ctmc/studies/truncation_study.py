@@ -10,8 +10,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ctmc.chains.lattice import Truncation
 from ctmc.errors import InputError, SolveError
+from ctmc.lattices.lattice import Lattice, Truncation
+from ctmc.modelling.model import Model
 from ctmc.results import display
 from ctmc.results.result import Result
 from ctmc.runtime import checks
@@ -20,8 +21,6 @@ from ctmc.solve import as_model, make_request, solve
 from ctmc.studies.frames import to_frame
 from ctmc.studies.progress_bar import progress_bar
 from ctmc.truncation.growth import is_hopeless, round_up
-from ctmc.truncation.lattice import Lattice
-from ctmc.truncation.model import Model
 
 _ROUNDING = 2e-13  # two solves of one law can differ by this much
 

@@ -19,18 +19,19 @@ from ctmc.chains.classes import reachable
 from ctmc.chains.points import Points, joined
 from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import assemble
-from ctmc.chains.subset import read_point, values_at
+from ctmc.chains.subset import read_point
 from ctmc.errors import InputError, SolveError
+from ctmc.lattices.lattice import Lattice
+from ctmc.lattices.state_set import Floats
+from ctmc.lattices.transitions import values_at
+from ctmc.modelling.model import Model
 from ctmc.results.law import Measure
 from ctmc.results.result import Result
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.leaking import solve_leaking
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 from ctmc.truncation.drift import DriftSet, box_columns, keeps_growing, samples_beyond
-from ctmc.truncation.lattice import Lattice
-from ctmc.truncation.model import Model
-from ctmc.truncation.state_set import Floats
 
 # With twice the scale that the samples need, the drift also holds on the outer part of the set. The
 # states where it fails then lie well inside, and return to z before they leave.

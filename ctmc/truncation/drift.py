@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from ctmc.chains.points import Columns, Points, joined
 from ctmc.errors import InputError
-from ctmc.truncation.lattice import Lattice
-from ctmc.truncation.state_set import Floats, StateSet
+from ctmc.lattices.lattice import Lattice
+from ctmc.lattices.state_set import Floats, StateSet
 
 # Around the set, every state is checked up to twice its extents, if those are at most four times
 # this many, or four times the set. Otherwise this many are drawn.

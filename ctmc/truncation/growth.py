@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ctmc.errors import InputError, InsufficientMemoryError, SolveError
+from ctmc.modelling.model import Model
 from ctmc.results.law import Measure
 from ctmc.results.result import Result
 from ctmc.runtime.tracing import is_traced
-from ctmc.solvers.request import Request
-from ctmc.truncation.model import Model
+from ctmc.solvers.options import Request
 
 # Two solves of one law differ by this much from rounding alone, relatively.
 ROUNDING = 2e-13

@@ -10,24 +10,25 @@ import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.classes import closed_classes
-from ctmc.chains.lattice import Jump, Truncation
 from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.chains.sparse import Chain, as_sparse
-from ctmc.chains.start import MOST_STATES, find_start
-from ctmc.chains.subset import Traced
 from ctmc.dynamics.hitting import hitting_probabilities
 from ctmc.errors import SolveError, Unsuitable
+from ctmc.lattices.lattice import Lattice, Truncation
+from ctmc.lattices.rules import Jump
+from ctmc.lattices.start import MOST_STATES, find_start
+from ctmc.lattices.transitions import Traced
+from ctmc.modelling.model import Model
 from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
 from ctmc.results.state_law import DiscreteLaw, StateLaw
 from ctmc.results.tail import tail_error
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
 from ctmc.solvers.lines.structure import line_axis
+from ctmc.solvers.options import Request
 from ctmc.solvers.reducible import solve_chain
-from ctmc.solvers.request import Request
 from ctmc.solvers.selection import SOLVERS
 from ctmc.truncation.growth import round_up, solve_to_tolerance
-from ctmc.truncation.lattice import Lattice
 from ctmc.truncation.look_ahead import (
     Outlook,
     Profile,
@@ -37,7 +38,6 @@ from ctmc.truncation.look_ahead import (
     overshoot_error,
     unstable,
 )
-from ctmc.truncation.model import Model
 from ctmc.truncation.reachable import solve_reachable
 from ctmc.truncation.shaped import seed
 from ctmc.truncation.shaped.growth import NeedsBox, follow_mass

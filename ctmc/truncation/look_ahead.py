@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ctmc.chains.lattice import LatticeRules, Step
 from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.chains.points import Columns
-from ctmc.chains.subset import apply_rule, is_state
 from ctmc.errors import SolveError
+from ctmc.lattices.lattice import Lattice
+from ctmc.lattices.rules import Step
+from ctmc.lattices.transitions import is_state, transitions
 from ctmc.results.state_law import DiscreteLaw
 from ctmc.runtime.tracing import Scalar, gathered, namespace
 
@@ -121,9 +122,7 @@ class Outlook(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def look_along(
-    lattice: LatticeRules, profile: Profile, noise: float, direction: Any = None
-) -> Outlook:
+def look_along(lattice: Lattice, profile: Profile, noise: float, direction: Any = None) -> Outlook:
     """Read the rules outward from the last value above `noise`, along the axis or a direction."""
     axis, marginal, slab = profile
     name, end = lattice.variables[axis][0], len(marginal)
@@ -190,7 +189,7 @@ def leaves_origin(marginal: NDArray[np.float64]) -> bool:
     return bool(marginal[: end // 4].sum() < 1e-6 or marginal[-4:].max() * end < 8)
 
 
-def drifts_away(lattice: LatticeRules, profile: Profile, direction: Any) -> bool:
+def drifts_away(lattice: Lattice, profile: Profile, direction: Any) -> bool:
     """Whether a variable never turns back in this direction, even if those it drives grow too."""
     ahead = look_along(lattice, profile, 0.0, direction)
     if not ahead.never_turns_back():
@@ -214,7 +213,7 @@ def unstable(name: str, reach: int) -> str:
 
 
 @np.errstate(all="ignore")
-def speeds(lattice: LatticeRules, columns: Columns, axes: Sequence[int]) -> NDArray[np.float64]:
+def speeds(lattice: Lattice, columns: Columns, axes: Sequence[int]) -> NDArray[np.float64]:
     """The mean speeds of some variables, as [up or down, axis, point]; NaN if a rule fails."""
     found = np.zeros((2, len(axes), len(columns[0])))
     try:
@@ -224,7 +223,7 @@ def speeds(lattice: LatticeRules, columns: Columns, axes: Sequence[int]) -> NDAr
                 (k, axis) for k, axis in enumerate(axes) if lattice.variables[axis][0] in changed
             ]
             if moved:
-                rate, ends = apply_rule(lattice, rule, columns)
+                rate, ends = next(transitions(lattice, columns, [rule]))
                 rate = np.where(is_state(lattice, ends), rate, 0)
             for k, axis in moved:
                 change = ends[axis] - columns[axis]

@@ -5,23 +5,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctmc.chains.lattice import LatticeRules
 from ctmc.chains.points import Points
-from ctmc.chains.start import find_start
-from ctmc.chains.subset import LatticeSubset, Traced, annotated, restrict_rules
+from ctmc.chains.subset import LatticeSubset
 from ctmc.dynamics.terrain import RuleTerrain
+from ctmc.lattices.lattice import Lattice
+from ctmc.lattices.restriction import annotated, restrict_rules
+from ctmc.lattices.start import find_start
+from ctmc.lattices.transitions import Traced
 from ctmc.results.result import Result
 from ctmc.results.subset_law import SubsetLaw
 from ctmc.runtime.tracing import is_traced
+from ctmc.solvers.options import Request
 from ctmc.solvers.reducible import solve_chain
-from ctmc.solvers.request import Request
 from ctmc.truncation.shaped.conservation import implied_sizes, invariants
 
 _LARGE_BOX = 10**6  # a smaller one is built in a fraction of a second
 _FEW_STATES = 200_000  # of more, those that hold the mass are found sooner than all are solved
 
 
-def solve_reachable(lattice: LatticeRules, request: Request) -> Result | None:
+def solve_reachable(lattice: Lattice, request: Request) -> Result | None:
     """The law on all states that `initial` leads to, or None if another way serves better."""
     box = math.prod(size or math.inf for _, size in lattice.variables)
     plain = request.method == "auto" and request.start is None and not request.devices

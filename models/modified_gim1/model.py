@@ -8,10 +8,11 @@ import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.hessenberg import HessenbergChain
-from ctmc.chains.lattice import Truncation
 from ctmc.chains.space import StateSpace
 from ctmc.errors import InputError
 from ctmc.fitting.regions import Region
+from ctmc.lattices.lattice import Truncation
+from ctmc.modelling.model import Model, parameter
 from ctmc.models import queue_law
 from ctmc.models.distributions import Distribution, as_distribution
 from ctmc.models.modified_gim1.law import ArrivalLaw, SolvedArrivalLaw
@@ -20,7 +21,6 @@ from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
-from ctmc.truncation.model import Model, parameter
 
 
 class ModifiedGIM1(Model):

@@ -17,7 +17,7 @@ from ctmc.runtime.devices import device_name, find_device
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Scalar, is_traced
 from ctmc.solvers.iterative.fixed_point import FixedPoint, bytes_needed, fixed_point
-from ctmc.solvers.request import Progress, Request
+from ctmc.solvers.options import Progress, Request
 
 METHOD = "control-instants"
 

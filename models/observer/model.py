@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice import Jump, Step, Truncation
 from ctmc.errors import InputError
+from ctmc.lattices.lattice import Lattice, Truncation
+from ctmc.lattices.rules import Jump, Step
+from ctmc.modelling.model import Model, parameter
 from ctmc.models.observer import control
 from ctmc.models.observer.law import ObserverLaw
 from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
-from ctmc.solvers.request import Request
-from ctmc.truncation.lattice import Lattice
-from ctmc.truncation.model import Model, parameter
+from ctmc.solvers.options import Request
 
 if TYPE_CHECKING:
     from ctmc.fitting.regions import Region

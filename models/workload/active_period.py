@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.models.workload import speed_rules
+from ctmc.models.workload.extrapolation import Extrapolation, richardson
 from ctmc.models.workload.model import solve_refinements
 from ctmc.models.workload.modes import Phases
 from ctmc.models.workload.parameters import floats
@@ -17,8 +18,7 @@ from ctmc.models.workload.phase_grid import CELLS, PhaseGrid, panel_nodes
 from ctmc.models.workload.piecewise import integration, lobatto
 from ctmc.runtime.tracing import Numbers, Scalar
 from ctmc.solvers.leaking import solve_leaking
-from ctmc.solvers.request import Request
-from ctmc.truncation.extrapolation import Extrapolation, richardson
+from ctmc.solvers.options import Request
 from ctmc.truncation.growth import round_up
 
 Array = NDArray[Any]

@@ -12,17 +12,17 @@ import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import InputError
+from ctmc.modelling.model import Model
+from ctmc.models.workload.extrapolation import Extrapolation, richardson
 from ctmc.models.workload.grid import Grid
 from ctmc.models.workload.modes import Modes
 from ctmc.models.workload.phase_grid import CELLS, PhaseGrid
 from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
+from ctmc.solvers.options import Request
 from ctmc.solvers.reducible import solve_chain
-from ctmc.solvers.request import Request
-from ctmc.truncation.extrapolation import Extrapolation, richardson
 from ctmc.truncation.growth import round_up
-from ctmc.truncation.model import Model
 
 # Rounding alone leaves about this much in an extrapolated law.
 _ROUNDING = 1e-13

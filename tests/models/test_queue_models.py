@@ -14,7 +14,7 @@ import ctmc
 from ctmc import models
 from ctmc.cli.main import run
 from ctmc.models import DepartureMG1, Deterministic, Erlang, ModifiedGIM1, ThresholdQueue
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 from ctmc.solvers.selection import candidates
 
 CASES = [*cases("threshold-queue"), *cases("departure-mg1"), *cases("modified-gim1")]

@@ -13,7 +13,7 @@ import ctmc
 from ctmc import models
 from ctmc.cli.main import run
 from ctmc.models import AdaptiveMG1, ThresholdWorkload, VacationMPH1
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 
 CASES = [*cases("threshold-workload"), *cases("adaptive-mg1"), *cases("vacation-mph1")]
 COSTS = json.loads((FOLDER / "vacation-cost.json").read_text())

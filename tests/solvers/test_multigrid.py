@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import ctmc
 from ctmc import Jump, Lattice, Step
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 from ctmc.solvers.selection import candidates
 
 LEVELS = np.arange(64)

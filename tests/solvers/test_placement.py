@@ -9,7 +9,7 @@ import ctmc
 from ctmc.models import DepartureMG1, Observer
 from ctmc.runtime.devices import find_device
 from ctmc.solvers import placement
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 from ctmc.solvers.selection import candidates
 
 CARD = SimpleNamespace(platform="gpu")

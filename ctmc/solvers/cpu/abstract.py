@@ -18,7 +18,7 @@ from ctmc.solvers.abstract import Solver
 from ctmc.solvers.certificate import Outcome
 from ctmc.solvers.cpu.threads import side_by_side, thread_count
 from ctmc.solvers.direct.abstract import Direct
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 
 Vector: TypeAlias = NDArray[Any]
 

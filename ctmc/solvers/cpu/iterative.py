@@ -18,7 +18,7 @@ from ctmc.solvers.abstract import Cost, Estimate
 from ctmc.solvers.convergence import Goal, Status
 from ctmc.solvers.cpu.abstract import Factors, HostSolver, Vector, load_seconds
 from ctmc.solvers.cpu.sweeper import Sweeper
-from ctmc.solvers.request import Progress, Request
+from ctmc.solvers.options import Progress, Request
 
 # Each plain sweep keeps this share of the old vector, or a periodic chain would never settle.
 _DAMPING = 0.05

@@ -9,12 +9,12 @@ from numpy.lib.stride_tricks import as_strided
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.chains.sparse import as_sparse
-from ctmc.chains.surgery import restrict
+from ctmc.chains.submatrix import restrict
 from ctmc.errors import Unsuitable
 from ctmc.solvers.abstract import Cost
 from ctmc.solvers.cpu.abstract import Factors, HostElimination, Vector, load_seconds
+from ctmc.solvers.options import Request
 from ctmc.solvers.ordering.bands import WIDEST, lattice_levels, sparse_levels
-from ctmc.solvers.request import Request
 
 # The seconds that NumPy has spent on chains which a kernel would have solved at once.
 _spent_without_kernels = [0.0]

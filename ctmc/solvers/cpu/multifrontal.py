@@ -12,8 +12,8 @@ from ctmc.solvers.abstract import Cost
 from ctmc.solvers.cpu.abstract import Factors, HostElimination, Vector, load_seconds
 from ctmc.solvers.cpu.threads import serial_blas, side_by_side
 from ctmc.solvers.cpu.tree import Tree, build_tree
+from ctmc.solvers.options import Request
 from ctmc.solvers.ordering.separators import Dissected, dissect_chain
-from ctmc.solvers.request import Request
 
 
 class Dissection(HostElimination):

@@ -17,7 +17,7 @@ from ctmc.solvers.abstract import Estimate, Solver
 from ctmc.solvers.certificate import Outcome
 from ctmc.solvers.direct import certified
 from ctmc.solvers.direct.certified import System
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 
 _ROUNDOFF = 2.0**-53
 _WIDE_SLOWDOWN = 30

@@ -14,8 +14,8 @@ from ctmc.solvers.abstract import Cost
 from ctmc.solvers.direct.abstract import Elimination
 from ctmc.solvers.direct.multifrontal import TreeSystem, group_size, passed_entries
 from ctmc.solvers.direct.tree import Stage, build_stages, front_seconds
+from ctmc.solvers.options import Request
 from ctmc.solvers.ordering.separators import dissect
-from ctmc.solvers.request import Request
 
 _COMPILE_SECONDS = 6.0  # each stage has code of its own
 

@@ -19,7 +19,7 @@ from ctmc.solvers.abstract import Cost
 from ctmc.solvers.direct import certified
 from ctmc.solvers.direct.abstract import Elimination
 from ctmc.solvers.direct.dense import DenseSystem, strip_shape
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 
 
 class GTH(Elimination):

@@ -19,8 +19,8 @@ from ctmc.runtime.tracing import Numbers, is_traced, wants_wide_steps
 from ctmc.solvers.abstract import Cost
 from ctmc.solvers.direct.abstract import Elimination
 from ctmc.solvers.direct.chunks import SHORT_CHUNK, LevelSystem
+from ctmc.solvers.options import Request
 from ctmc.solvers.ordering.bands import WIDEST, lattice_levels, sparse_levels
-from ctmc.solvers.request import Request
 
 # Larger blocks are wide enough steps on their own, and chunks would triple their work.
 _CHUNKED_BLOCK = 32

@@ -12,7 +12,7 @@ from ctmc.solvers.abstract import Cost, Estimate
 from ctmc.solvers.iterative.gauss_seidel import GaussSeidel
 from ctmc.solvers.iterative.iteration import Iteration, iterate, totals
 from ctmc.solvers.iterative.steps import Step, sweeps_cost
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 
 _STEPS_A_ROUND = 2
 

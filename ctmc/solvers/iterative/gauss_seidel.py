@@ -18,7 +18,7 @@ from ctmc.solvers.iterative.iteration import Pace, iterate
 from ctmc.solvers.iterative.krylov import LinearMap, linear_solver
 from ctmc.solvers.iterative.steps import Sweep, jump_probabilities, step_cost, step_seconds
 from ctmc.solvers.iterative.wavefronts import Wavefronts, wavefronts
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 
 _SWEEPS_A_PRODUCT = 4
 

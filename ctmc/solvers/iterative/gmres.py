@@ -16,7 +16,7 @@ from ctmc.solvers.iterative.iteration import Iteration, iterate, totals
 from ctmc.solvers.iterative.krylov import gmres
 from ctmc.solvers.iterative.power import Power
 from ctmc.solvers.iterative.steps import Step, sweeps_cost
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 
 _RESTART = 20
 # Several steps a product make the basis cheap beside them. An odd number suits period 2.

@@ -16,7 +16,7 @@ from ctmc.solvers import convergence
 from ctmc.solvers.abstract import Estimate
 from ctmc.solvers.convergence import Goal, Status
 from ctmc.solvers.iterative.ell import placed
-from ctmc.solvers.request import Progress, Request
+from ctmc.solvers.options import Progress, Request
 
 # How long a run may go without halving its error, if that is longer than the method's own patience.
 _PATIENCE_SECONDS = 0.05

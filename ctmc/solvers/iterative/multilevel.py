@@ -22,7 +22,7 @@ from ctmc.solvers.iterative.aggregates import COARSEST, Level, coarsen
 from ctmc.solvers.iterative.gauss_seidel import GaussSeidel
 from ctmc.solvers.iterative.iteration import Iteration, Pace, iterate, totals
 from ctmc.solvers.iterative.steps import Sweep, jump_probabilities, sweeps_cost
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 
 _HISTORY = 6
 # The runs have met once no entry differs by more than this share. A well of probability that one

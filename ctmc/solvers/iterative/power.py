@@ -27,7 +27,7 @@ from ctmc.solvers.iterative.steps import (
     step_seconds,
 )
 from ctmc.solvers.iterative.wavefronts import given_order
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 
 
 class Power(Solver):

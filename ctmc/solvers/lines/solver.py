@@ -25,7 +25,7 @@ from ctmc.solvers.abstract import Cost, Estimate, Solver
 from ctmc.solvers.iterative.krylov import gmres, linear_solver
 from ctmc.solvers.lines import sweeps, wide
 from ctmc.solvers.lines.structure import LineRates, line_axis, line_rates, padded_rates
-from ctmc.solvers.request import Request
+from ctmc.solvers.options import Request
 
 _Linear = Callable[[Array], Array]
 

@@ -31,7 +31,7 @@ from ctmc.solvers.multigrid.structure import (
     require_exits,
     require_short_jumps,
 )
-from ctmc.solvers.request import Progress, Request
+from ctmc.solvers.options import Progress, Request
 
 # The chains of the benchmark take 20 to 40 cycles.
 _TYPICAL_CYCLES = 28

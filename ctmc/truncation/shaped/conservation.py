@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ctmc.chains.lattice import LatticeRules, Step
-from ctmc.chains.start import Start
+from ctmc.lattices.lattice import Lattice
+from ctmc.lattices.rules import Step
+from ctmc.lattices.start import Start
 from ctmc.truncation.shaped.hull import Slabs
 from ctmc.truncation.shaped.seed import Axes
 
 
-def invariants(lattice: LatticeRules) -> Any:
+def invariants(lattice: Lattice) -> Any:
     """The weights of such sums, as rows. None holds a variable that a jump sets."""
     names, table = list(dict(lattice.variables)), []
     for rule in lattice.rules:
@@ -22,7 +23,7 @@ def invariants(lattice: LatticeRules) -> Any:
     return vectors[np.count_nonzero(values > 1e-12 * values.max()) :]
 
 
-def implied_sizes(lattice: LatticeRules, start: Start) -> list[int | None]:
+def implied_sizes(lattice: Lattice, start: Start) -> list[int | None]:
     """The number of values of each variable, with any bound that the sums put on it."""
     sizes, weights = [size for _, size in lattice.variables], invariants(lattice)
     if not len(weights):

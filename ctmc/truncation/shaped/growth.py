@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ctmc.chains.lattice import LatticeRules
 from ctmc.chains.points import Points
-from ctmc.chains.start import MOST_STATES, Start, find_start
 from ctmc.errors import InsufficientMemoryError, SolveError
+from ctmc.lattices.lattice import Lattice
+from ctmc.lattices.start import MOST_STATES, Start, find_start
 from ctmc.results.result import Result
-from ctmc.solvers.request import Progress, Request
+from ctmc.solvers.options import Progress, Request
 from ctmc.truncation import look_ahead
 from ctmc.truncation.growth import ROUNDING
 from ctmc.truncation.shaped import conservation, seed, wells
@@ -40,7 +40,7 @@ class NeedsBox(Exception):
         self.truncation = truncation
 
 
-def follow_mass(lattice: LatticeRules, request: Request, box_beyond: float = math.inf) -> Result:
+def follow_mass(lattice: Lattice, request: Request, box_beyond: float = math.inf) -> Result:
     """The stationary law of an unbounded lattice, on the states that hold its weighted mass.
 
     It is accepted once its tails are within `tol`, it agrees with the law on the set before, and
@@ -54,7 +54,7 @@ def follow_mass(lattice: LatticeRules, request: Request, box_beyond: float = mat
 
 class _Search:
     def __init__(
-        self, lattice: LatticeRules, request: Request, box_beyond: float, *, holds_start: bool
+        self, lattice: Lattice, request: Request, box_beyond: float, *, holds_start: bool
     ) -> None:
         self.lattice, self.request, self.box_beyond = lattice, request, box_beyond
         self.axes, self.tol = Axes(lattice), max(request.tol, ROUNDING)

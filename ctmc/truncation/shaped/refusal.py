@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctmc.chains.start import MOST_STATES
 from ctmc.errors import InsufficientMemoryError, SolveError
+from ctmc.lattices.start import MOST_STATES
 from ctmc.runtime.memory import format_bytes, free_host_memory
 from ctmc.truncation import look_ahead
 from ctmc.truncation.shaped.faces import heading

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ctmc.chains.lattice import LatticeRules
 from ctmc.chains.points import Columns, Points
-from ctmc.chains.start import Start, coordinates, first_side, growing_boxes
-from ctmc.chains.subset import is_state, read_point
+from ctmc.chains.subset import read_point
 from ctmc.errors import InputError
+from ctmc.lattices.lattice import Lattice
+from ctmc.lattices.start import Start, coordinates, first_side, growing_boxes
+from ctmc.lattices.transitions import is_state
 from ctmc.results.law import Measure
 from ctmc.truncation.shaped.hull import BOX, Cloud, Hull
 
@@ -23,7 +24,7 @@ class Axes:
     make up the phase, and every phase is kept wherever one is.
     """
 
-    def __init__(self, lattice: LatticeRules) -> None:
+    def __init__(self, lattice: Lattice) -> None:
         self.lattice = lattice
         self.names = [name for name, _ in lattice.variables]
         sizes = self.sizes = [size for _, size in lattice.variables]
@@ -104,7 +105,7 @@ def asked_for(axes: Axes, measures: Sequence[Measure]) -> Cloud:
     return np.concatenate(clouds, axis=1)
 
 
-def _nearest(lattice: LatticeRules, kind: str, name: str) -> tuple[int, ...]:
+def _nearest(lattice: Lattice, kind: str, name: str) -> tuple[int, ...]:
     """A state near the origin where a label or a reward is not 0, or none."""
     for space in growing_boxes(lattice):
         found = np.flatnonzero(space.flatten(getattr(space, kind)[name]))

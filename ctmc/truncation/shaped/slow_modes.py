@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ctmc.chains.subset import apply_rule, is_state
+from ctmc.lattices.transitions import is_state, transitions
 from ctmc.truncation.shaped.seed import Axes
 from ctmc.truncation.shaped.stage import Stage
 
@@ -30,7 +30,7 @@ def lasting_effect(axes: Axes, stage: Stage) -> Any:
     sample = points.at(np.searchsorted(totals, (np.arange(_SAMPLE) + 0.5) / _SAMPLE * totals[-1]))
     here, moves, flows = axes.cloud(sample), [], []
     for rule in axes.lattice.rules:
-        rate, ends = apply_rule(axes.lattice, rule, sample)
+        rate, ends = next(transitions(axes.lattice, sample, [rule]))
         step = axes.cloud(ends) - here
         flow = np.where(is_state(axes.lattice, ends), rate, 0) / _SAMPLE
         is_constant = (step == step[:, :1]).all()

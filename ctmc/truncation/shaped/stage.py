@@ -9,18 +9,19 @@ from numpy.typing import NDArray
 
 from ctmc.chains.abstract import Indices
 from ctmc.chains.classes import Classes, closed_classes, reachable
-from ctmc.chains.lattice import LatticeRules
 from ctmc.chains.pattern import Pattern
 from ctmc.chains.points import Columns, Points
-from ctmc.chains.start import Start
-from ctmc.chains.subset import LatticeSubset, Restriction, annotated, restrict_rules
-from ctmc.chains.surgery import restrict
+from ctmc.chains.submatrix import restrict
+from ctmc.chains.subset import LatticeSubset
+from ctmc.lattices.lattice import Lattice
+from ctmc.lattices.restriction import Restriction, annotated, restrict_rules
+from ctmc.lattices.start import Start
 from ctmc.results.result import Result
 from ctmc.results.subset_law import SubsetLaw
 from ctmc.solvers.acceptance import solve_one_class
 from ctmc.solvers.leaking import solve_leaking
+from ctmc.solvers.options import Request
 from ctmc.solvers.reducible import solve_chain
-from ctmc.solvers.request import Request
 from ctmc.truncation.look_ahead import Profile
 
 
@@ -60,7 +61,7 @@ class Stage(NamedTuple):
 
 
 def solve_stage(
-    lattice: LatticeRules,
+    lattice: Lattice,
     points: Points,
     start: Start | None,
     last: Stage | None,

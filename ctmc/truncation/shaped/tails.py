@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.chains.points import Points
-from ctmc.chains.subset import apply_rule, is_state
+from ctmc.lattices.transitions import is_state, transitions
 from ctmc.truncation.shaped.seed import Axes
 from ctmc.truncation.shaped.slow_modes import lasting_effect
 from ctmc.truncation.shaped.stage import Stage
@@ -97,7 +97,7 @@ def _activity(axes: Axes, columns: Any) -> tuple[list[Any], Any]:
     speeds, total = [np.zeros(len(columns[0])) for _ in axes.free], np.zeros(len(columns[0]))
     for rule in axes.lattice.rules:
         try:
-            rate, ends = apply_rule(axes.lattice, rule, columns)
+            rate, ends = next(transitions(axes.lattice, columns, [rule]))
             moved = list(map(np.not_equal, ends, columns))
             rate = np.where(is_state(axes.lattice, ends), np.abs(rate), 0)
         except LookupError:  # a table ends at the edge, so nothing is known of this rule

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ctmc.chains.lattice import LatticeRules
 from ctmc.chains.points import Columns
-from ctmc.chains.subset import read_point, values_at
+from ctmc.chains.subset import read_point
 from ctmc.errors import SolveError
+from ctmc.lattices.lattice import Lattice
+from ctmc.lattices.transitions import values_at
 from ctmc.results.law import Measure
 from ctmc.runtime import checks
 
@@ -59,7 +60,7 @@ class Weights:
         return np.minimum(weight, 1e300, out=weight)
 
 
-def measure_function(lattice: LatticeRules, measure: Measure) -> _Function:
+def measure_function(lattice: Lattice, measure: Measure) -> _Function:
     """The function of the state whose mean is the measure."""
     names, subject = list(dict(lattice.variables)), measure.arguments[0]
     if measure.name == "pmf":

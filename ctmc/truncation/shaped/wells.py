@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ctmc.chains.points import Columns
-from ctmc.chains.surgery import restrict
+from ctmc.chains.submatrix import restrict
 from ctmc.truncation.look_ahead import speeds
 from ctmc.truncation.shaped.seed import Axes
 from ctmc.truncation.shaped.stage import Stage

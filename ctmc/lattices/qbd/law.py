@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from ctmc.chains.subset import read_point
 from ctmc.errors import InputError, SolveError
+from ctmc.lattices.qbd.levels import Levels
 from ctmc.results.law import Law, measure
 from ctmc.results.state_law import powers
 from ctmc.runtime import checks
 from ctmc.runtime.memory import require_memory
 from ctmc.solvers.direct.logarithmic_reduction import EPSILON, Matrix
-from ctmc.truncation.repeating import Levels
 
 _BLOCK = 2**18  # the most states that are summed at once
 _FIRST_GROUPS = 2**10  # summed in any case, so that a function that starts late is seen

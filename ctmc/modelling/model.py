@@ -9,15 +9,15 @@ import equinox as eqx
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice import Truncation
 from ctmc.chains.lattice_chain import with_edge
 from ctmc.errors import InputError
+from ctmc.lattices.lattice import Truncation
 from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Numbers, is_traced
+from ctmc.solvers.options import Request
 from ctmc.solvers.reducible import solve_chain
-from ctmc.solvers.request import Request
 
 
 def parameter(

@@ -13,12 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.chains.functions import evaluate
-from ctmc.chains.lattice import Jump, LatticeRules, Step
 from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import Chain, assemble, check_probabilities, check_rates
 from ctmc.errors import InputError
+from ctmc.lattices.lattice import Lattice
+from ctmc.lattices.rules import Jump, Step
+from ctmc.lattices.state_set import StateSet, untruncated
 from ctmc.runtime.memory import require_memory
-from ctmc.truncation.state_set import StateSet, untruncated
 
 # The claim is checked at every level of a first stretch, of about this many states.
 _CHECKED_STATES = 2**17
@@ -32,7 +33,7 @@ _ROUNDING = 1e-15
 class Levels:
     """A lattice with one unbounded variable. Its cell number is level × phases + phase."""
 
-    lattice: LatticeRules
+    lattice: Lattice
 
     @property
     def name(self) -> str:

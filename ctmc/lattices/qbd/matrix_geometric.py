@@ -14,10 +14,12 @@ from scipy.sparse.csgraph import dijkstra
 
 from ctmc.chains.abstract import Indices
 from ctmc.chains.classes import closed_classes
-from ctmc.chains.lattice import LatticeRules
 from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import Chain, assemble
 from ctmc.errors import InputError, SolveError
+from ctmc.lattices.lattice import Lattice
+from ctmc.lattices.qbd.law import MatrixGeometricLaw
+from ctmc.lattices.qbd.levels import Levels, grouping
 from ctmc.runtime.memory import require_memory
 from ctmc.solvers.direct.logarithmic_reduction import (
     EPSILON,
@@ -27,10 +29,8 @@ from ctmc.solvers.direct.logarithmic_reduction import (
     gth_inverse,
     level_times,
 )
+from ctmc.solvers.options import Request
 from ctmc.solvers.reducible import solve_chain
-from ctmc.solvers.request import Request
-from ctmc.truncation.matrix_geometric_law import MatrixGeometricLaw
-from ctmc.truncation.repeating import Levels, grouping
 
 # Near instability the rounding of the rates is amplified. An answer is refused once that may have
 # cost this much, relatively, which is at a load of about 1 − 10⁻¹⁰.
@@ -51,7 +51,7 @@ class _Drift(NamedTuple):
         return self.down - self.up > 8 * EPSILON * self.down
 
 
-def solve_repeating(lattice: LatticeRules, repeats_from: int) -> MatrixGeometricLaw:
+def solve_repeating(lattice: Lattice, repeats_from: int) -> MatrixGeometricLaw:
     """The stationary law of a lattice whose rules repeat from a level on."""
     levels = Levels(lattice)
     start, width = grouping(levels, repeats_from)

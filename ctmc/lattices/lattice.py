@@ -3,88 +3,57 @@
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.functions import evaluate
-from ctmc.chains.lattice_chain import LatticeChain, Move, Target, with_edge
+from ctmc.chains.lattice_chain import LatticeChain, with_edge
 from ctmc.chains.space import StateSpace
-from ctmc.chains.sparse import Chain, assemble, check_probabilities, check_rates
 from ctmc.errors import InputError
+from ctmc.lattices.box import check_box, crossing_rates, on_valid_states, rules_on_box
+from ctmc.lattices.rules import Jump, Step
+from ctmc.lattices.transitions import values_on_box
 from ctmc.runtime import checks
 from ctmc.runtime.memory import require_memory
-from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace
+from ctmc.runtime.tracing import is_traced
+
+if TYPE_CHECKING:
+    from ctmc.lattices.qbd.law import MatrixGeometricLaw
 
 Truncation: TypeAlias = int | Mapping[str, int]
-Rate: TypeAlias = Scalar | Callable[..., Any]
 
 
-class Step(eqx.Module):
-    """A rule that adds fixed amounts to some variables: Q(x, x + changes) = rate(x).
+class Lattice(eqx.Module):
+    """A chain whose states are integer vectors, given by its rules.
 
-    Arguments:
-        rate: A number, or a function whose arguments are named after variables. It is called on
-            whole NumPy arrays, so write `np.minimum(Q, c)` or `mu * (Q > 0)`, not `if`.
-        **changes: For each variable that changes, a whole number.
-
-    Raises:
-        InputError: A change is not a whole number, or nothing changes.
-
-    >>> rules = [ctmc.Step(3.0, Q=+1), ctmc.Step(lambda Q: 1.0 * Q, Q=-1)]
-    >>> print(round(ctmc.stationary(ctmc.Lattice({"Q": None}, rules)).mean("Q"), 9))
-    3.0
-    """
-
-    rate: Rate
-    changes: tuple[tuple[str, int], ...] = eqx.field(static=True)
-
-    def __init__(self, rate: Rate, /, **changes: int) -> None:
-        for name, change in changes.items():
-            if not isinstance(change, int | np.integer):
-                raise InputError(
-                    f"A step changes {name} by a whole number, not by {change!r}. "
-                    "For a change that depends on the state, use a Jump."
-                )
-        if not any(changes.values()):
-            raise InputError("A step must change a variable, as in Step(rate, Q=+1).")
-        self.rate = checks.plain_number(rate)
-        self.changes = tuple((name, int(change)) for name, change in changes.items())
-
-
-class Jump(eqx.Module):
-    """A rule that sets some variables to new values: Q(x, values(x)) = rate(x).
+    The rate Q(x, y) is the sum of the rates of the rules that take the state x to y. A move does
+    not happen if it would leave the lattice, or the states where `valid` is true.
 
     Arguments:
-        rate: A number or a function of the state, as for a `Step`.
-        **values: For each variable that is set, a number or a function of the state before the
-            jump, as in `Jump(nu, S=lambda Q: Q)`.
+        variables: For each name, its number of values (0, 1, ..., n − 1), or `None` for a variable
+            without bound, which `stationary` truncates.
+        rules: The `Step`s and `Jump`s.
+        valid: A function that is true at the states of the chain. By default all points are.
+        discrete: Whether rates are probabilities per step. The rest of the probability stays put.
+        edge: `"block"` for moves across the truncation, or a state to redirect them to.
+        labels: Sets of states by name, each a function of the state, for the measure `prob`.
+        rewards: Functions of the state by name, for the measure `reward`.
+        repeats_from: The level from which the rules no longer depend on the one unbounded
+            variable. It makes `exact` and `ctmc.fit` available.
+        lyapunov: A function g ≥ 0 of the state, whose drift Σ Q(x, y) (g(y) − g(x)) is negative
+            outside a finite set. It makes `stationary(..., bound=True)` available.
 
     Raises:
-        InputError: No variable is set.
+        InputError: A size, rule or keyword is not valid, or a rule names an unknown variable.
 
-    >>> catastrophes = ctmc.Lattice({"Q": None}, [ctmc.Step(3.0, Q=+1), ctmc.Jump(1.0, Q=0)])
-    >>> print(round(ctmc.stationary(catastrophes).pmf(0), 9))
-    0.25
+    >>> queue = ctmc.Lattice({"Q": None}, [ctmc.Step(1.0, Q=+1), ctmc.Step(2.0, Q=-1)])
+    >>> print(round(ctmc.stationary(queue).mean("Q"), 9))
+    1.0
     """
-
-    rate: Rate
-    values: tuple[tuple[str, Any], ...] = eqx.field(static=True)
-
-    def __init__(self, rate: Rate, /, **values: int | Callable[..., Any]) -> None:
-        if not values:
-            raise InputError("A jump must set a variable, as in Jump(rate, Q=0).")
-        self.rate = checks.plain_number(rate)
-        self.values = tuple(values.items())
-
-
-class LatticeRules(eqx.Module):
-    """The variables and rules of a `Lattice`, and the finite chains that they make."""
 
     variables: tuple[tuple[str, int | None], ...] = eqx.field(static=True)
     rules: tuple[Step | Jump, ...]
@@ -93,6 +62,8 @@ class LatticeRules(eqx.Module):
     edge: Any = eqx.field(static=True)
     labels: tuple[tuple[str, Callable[..., Any]], ...] = eqx.field(static=True)
     rewards: tuple[tuple[str, Callable[..., Any]], ...] = eqx.field(static=True)
+    repeats_from: int | None = eqx.field(static=True)
+    lyapunov: Callable[..., Any] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -104,6 +75,8 @@ class LatticeRules(eqx.Module):
         edge: Any = "block",
         labels: Mapping[str, Callable[..., Any]] | None = None,
         rewards: Mapping[str, Callable[..., Any]] | None = None,
+        repeats_from: int | None = None,
+        lyapunov: Callable[..., Any] | None = None,
     ) -> None:
         if not isinstance(variables, Mapping) or not variables or not rules:
             raise InputError('A lattice needs variables, such as {"Q": None}, and some rules.')
@@ -130,6 +103,13 @@ class LatticeRules(eqx.Module):
         self.edge = edge
         self.labels = tuple((labels or {}).items())
         self.rewards = tuple((rewards or {}).items())
+        if repeats_from is not None:
+            repeats_from = checks.whole_number("repeats_from", repeats_from)
+            self._require_levels("repeats_from")
+        if lyapunov is not None and not callable(lyapunov):
+            raise InputError("lyapunov must be a function of the variables, such as lambda Q: Q.")
+        self.repeats_from = repeats_from
+        self.lyapunov = lyapunov
 
     def __repr__(self) -> str:
         return f"Lattice({dict(self.variables)}, {len(self.rules)} rules)"
@@ -159,15 +139,43 @@ class LatticeRules(eqx.Module):
         assert isinstance(box, LatticeChain)
         if self.valid is not None:
             space = self._valid_states(box.space)
-            return replace(_constrained(box, space), crossing=self._crossing(box, space))
+            return replace(on_valid_states(box, space), crossing=crossing_rates(self, box, space))
         if not is_traced(box):
-            _check(box)
+            check_box(box)
         return box
+
+    def exact(self) -> "MatrixGeometricLaw":
+        """The stationary law with no truncation, for a lattice with `repeats_from`.
+
+        Above the boundary, the probabilities of successive levels satisfy π(k + 1) = π(k) R
+        (Neuts). The matrix R comes from logarithmic reduction (Latouche and Ramaswami).
+
+        Returns:
+            A law with the measures of a result, and with `roots`, the non-zero eigenvalues of R.
+
+        Raises:
+            InputError: `repeats_from` is missing, the rules do not repeat from there, the chain is
+                unstable, or it has several closed classes.
+            SolveError: The chain is too near instability for float64.
+
+        >>> rules = [ctmc.Step(3.0, Q=+1), ctmc.Step(lambda Q: 2.0 * np.minimum(Q, 2), Q=-1)]
+        >>> law = ctmc.Lattice({"Q": None}, rules, repeats_from=2).exact()
+        >>> print(round(7 * law.mean("Q"), 9), law.roots)
+        24.0 [0.75]
+        """
+        from ctmc.lattices.qbd.matrix_geometric import solve_repeating
+
+        self._require_levels("An exact law")
+        if self.repeats_from is None:
+            raise InputError(
+                "This lattice has no closed form unless its levels repeat. If its rules no longer "
+                f"depend on {self.unbounded[0]} from a level K on, give it repeats_from=K."
+            )
+        return solve_repeating(self, self.repeats_from)
 
     def box(self, truncation: Truncation | None) -> LatticeChain:
         """The rules on the whole box, unchecked, without the constraint and the edge rule."""
-        space = self.box_space(truncation)
-        return LatticeChain(tuple(_move(rule, space) for rule in self.rules), space, self.discrete)
+        return rules_on_box(self, self.box_space(truncation))
 
     def space(self, truncation: Truncation | None) -> StateSpace:
         """The valid states below a truncation."""
@@ -200,24 +208,13 @@ class LatticeRules(eqx.Module):
 
     def valid_part(self, box: StateSpace) -> StateSpace:
         """The valid states of a box, which may be none."""
-        return replace(box, cells=np.flatnonzero(box.flatten(_evaluate(self.valid, box))))
+        return replace(box, cells=np.flatnonzero(box.flatten(values_on_box(self.valid, box))))
 
     def _valid_states(self, box: StateSpace) -> StateSpace:
         if not (space := self.valid_part(box)).size:
             cut = f" below the truncation {box.shape[box.truncated[0]]:,}" if box.truncated else ""
             raise InputError(f"No state of the lattice{cut} is valid.")
         return space
-
-    def _crossing(self, box: LatticeChain, space: StateSpace) -> Numbers:
-        """For each valid state, the rate of its moves to valid states beyond the truncation."""
-        xp, total = namespace(box), np.zeros(space.shape)
-        for move in box.moves:
-            if (beyond := box.crosses(move)).any():
-                ends = dict(zip(space.variables, box.destination(move), strict=True))
-                with suppress(LookupError):  # a table may end at the truncation
-                    beyond = beyond & (evaluate(self.valid, ends, space.shape) != 0)
-                total = total + xp.where(beyond, move.rate, 0.0)
-        return total.reshape(-1)[space.cells]
 
     def box_space(self, truncation: Truncation | None) -> StateSpace:
         """All points below a truncation, valid or not, with their labels and rewards."""
@@ -232,62 +229,15 @@ class LatticeRules(eqx.Module):
         )
         return replace(
             space,
-            labels={name: _evaluate(label, space).astype(bool) for name, label in self.labels},
-            rewards={name: _evaluate(value, space).astype(float) for name, value in self.rewards},
+            labels={name: values_on_box(label, space).astype(bool) for name, label in self.labels},
+            rewards={
+                name: values_on_box(value, space).astype(float) for name, value in self.rewards
+            },
         )
 
-
-def _evaluate(value: Any, space: StateSpace) -> Any:
-    return evaluate(value, space.variables, space.shape)
-
-
-def landing(name: str, values: Any) -> Any:
-    """The values that a jump gives a variable, as whole numbers. Vast ones stay merely large."""
-    if is_traced(values) or (values.dtype.kind == "f" and not np.all(values == np.round(values))):
-        raise InputError(f"A jump must set {name} to whole numbers that are not traced.")
-    return (np.clip(values, -1, 2**60) if values.dtype.kind == "f" else values).astype(np.intp)
-
-
-def _move(rule: Step | Jump, space: StateSpace) -> Move:
-    rate = _evaluate(rule.rate, space).astype(float)
-    if isinstance(rule, Step):
-        return Move(rate, offset=tuple(dict(rule.changes).get(v, 0) for v in space.variables))
-    coordinates = dict(space.variables)
-    for name, value in rule.values:
-        coordinates[name] = landing(name, _evaluate(value, space))
-    return Move(rate, target=Target(tuple(coordinates.values())))
-
-
-def wrong_rate(rule: int, rate: Any, state: str) -> InputError:
-    """The error for a rate that is negative, infinite or NaN. Rules count from 1."""
-    hint = " It may overflow float64." * bool(rate == np.inf)
-    return InputError(
-        f"Rule {rule} has rate {rate:g} in state {state}, but a rate must be finite and at least "
-        f"0.{hint}"
-    )
-
-
-def _check(chain: LatticeChain) -> None:
-    space = chain.space
-    for number, move in enumerate(chain.moves, 1):
-        wrong = ~((move.rate >= 0) & (move.rate < np.inf))
-        if wrong.any() and (wrong := wrong & chain.inside(move)).any():
-            place = np.unravel_index(wrong.argmax(), wrong.shape)
-            state = space.name(int(np.ravel_multi_index(place, space.shape)))
-            rate = np.broadcast_to(move.rate, space.shape)[place]
-            raise wrong_rate(number, rate, state)
-    if chain.discrete:
-        check_probabilities(space, np.asarray(chain.outflow()))
-
-
-def _constrained(box: LatticeChain, space: StateSpace) -> Chain:
-    mask = np.zeros(box.size, bool)
-    mask[space.cells] = True
-    sources, targets, rates = box.transitions()
-    kept = np.flatnonzero(mask[sources] & mask[targets])
-    position = np.cumsum(mask) - 1
-    sources, targets, rates = position[sources[kept]], position[targets[kept]], rates[kept]
-    check_rates(space, sources, targets, rates)
-    if box.discrete and not is_traced(rates):
-        check_probabilities(space, np.bincount(sources, rates, space.size))
-    return assemble(space, sources, targets, rates, box.discrete)
+    def _require_levels(self, what: str) -> None:
+        if len(self.unbounded) != 1:
+            raise InputError(
+                f"{what} needs exactly one variable without bound, but this lattice has "
+                f"{' and '.join(self.unbounded) or 'none'}. Solve it with ctmc.stationary."
+            )

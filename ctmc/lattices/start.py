@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ctmc.chains.lattice import LatticeRules
 from ctmc.chains.points import Columns
 from ctmc.chains.space import StateSpace
-from ctmc.chains.subset import is_state, read_point
+from ctmc.chains.subset import read_point
 from ctmc.errors import InputError
+from ctmc.lattices.lattice import Lattice
+from ctmc.lattices.transitions import is_state
 
 MOST_STATES = 2**23
 """The most states that are solved, or searched for what a user names, merely to be sure."""
@@ -25,7 +26,7 @@ class Start(NamedTuple):
     probabilities: NDArray[np.float64]
 
 
-def find_start(lattice: LatticeRules, initial: Any) -> Start:
+def find_start(lattice: Lattice, initial: Any) -> Start:
     """Read `initial`: one state anywhere, or a label or a law in the least box that has it."""
     with suppress(InputError, TypeError):
         if np.ndim(initial) == 0 or isinstance(initial, tuple):
@@ -57,7 +58,7 @@ def first_side(dimensions: int) -> int:
     return {1: 64, 2: 32}.get(dimensions, max(2, min(8, int(5000 ** (1 / dimensions)))))
 
 
-def growing_boxes(lattice: LatticeRules) -> Iterator[StateSpace]:
+def growing_boxes(lattice: Lattice) -> Iterator[StateSpace]:
     """The valid states at ever larger truncations, or all of them if there is none."""
     if not lattice.unbounded:
         yield lattice.space(None)

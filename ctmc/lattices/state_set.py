@@ -4,31 +4,25 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ctmc.chains.lattice import Jump, LatticeRules, wrong_rate
 from ctmc.chains.points import Columns
-from ctmc.chains.subset import Traced, apply_rule, is_state, values_at
 from ctmc.errors import InputError
+from ctmc.lattices.lattice import Lattice
+from ctmc.lattices.rules import Jump, wrong_rate
+from ctmc.lattices.transitions import Traced, Transition, is_state, transitions, values_at
 
 Floats = NDArray[np.float64]
-
-
-class Transition(NamedTuple):
-    """What one rule does at some states. The `rate` is 0 wherever the move cannot happen."""
-
-    rate: Floats
-    target: Columns
 
 
 @dataclass(frozen=True)
 class StateSet:
     """Points as flat columns. One that is no state has no moves."""
 
-    lattice: LatticeRules
+    lattice: Lattice
     columns: Columns
 
     @property
@@ -46,12 +40,15 @@ class StateSet:
 
     @cached_property
     def transitions(self) -> list[Transition]:
-        """The move that each rule makes from each state."""
+        """The move of each rule from each state, with rate 0 where it cannot happen."""
+        with untruncated():
+            moves = list(transitions(self.lattice, self.columns))
+            exist = [is_state(self.lattice, target) for _, target in moves]
         found = []
-        for number, rule in enumerate(self.lattice.rules, 1):
-            with untruncated():
-                rate, target = apply_rule(self.lattice, rule, self.columns)
-                happens = self.valid & is_state(self.lattice, target)
+        for number, (rule, (rate, target)) in enumerate(
+            zip(self.lattice.rules, moves, strict=True), 1
+        ):
+            happens = self.valid & exist[number - 1]
             if isinstance(rule, Jump):
                 happens &= np.not_equal(target, self.columns).any(0)
             rate = np.where(happens, rate, 0.0)

@@ -1,0 +1,1 @@
+"""Exact laws of lattices whose levels repeat: quasi-birth-and-death (QBD) processes."""

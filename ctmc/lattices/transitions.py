@@ -1,0 +1,86 @@
+"""Apply a lattice's rules to an array of states."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctmc.chains.functions import evaluate
+from ctmc.chains.points import Columns
+from ctmc.chains.space import StateSpace
+from ctmc.errors import InputError
+from ctmc.lattices.rules import Jump, Step
+from ctmc.runtime.tracing import is_traced
+
+if TYPE_CHECKING:
+    from ctmc.lattices.lattice import Lattice
+
+
+class Traced(InputError):
+    """A rule has closed over a traced value, so the states cannot be chosen by it."""
+
+
+class Transition(NamedTuple):
+    """The rate of one rule at some states, and the points to which it leads from them."""
+
+    rate: Any
+    target: Columns
+
+
+def transitions(
+    lattice: "Lattice", states: Columns | StateSpace, rules: Iterable[Step | Jump] | None = None
+) -> Iterator[Transition]:
+    """The transition of each rule, or of each of `rules`, from some states.
+
+    The states are flat columns, or a whole box. A rate broadcasts to their shape, and only on a box
+    may it be traced. A target need not be a state: `is_state` tells where the move can happen.
+    """
+    if isinstance(states, StateSpace):
+        origins, read = dict(states.variables), partial(values_on_box, box=states)
+    else:
+        origins = dict(zip(dict(lattice.variables), states, strict=True))
+        read = partial(values_at, lattice, columns=states)
+    for rule in lattice.rules if rules is None else rules:
+        if isinstance(rule, Step):
+            changed = {name: origins[name] + change for name, change in rule.changes if change}
+        else:
+            changed = {name: _whole_numbers(name, read(value)) for name, value in rule.values}
+            if not isinstance(states, StateSpace):
+                changed = {name: np.broadcast_to(x, len(states[0])) for name, x in changed.items()}
+        yield Transition(read(rule.rate).astype(float, copy=False), [*(origins | changed).values()])
+
+
+def values_on_box(value: Any, box: StateSpace) -> Any:
+    """A number or a function of the state on a box, with length 1 along axes where it is flat."""
+    return evaluate(value, box.variables, box.shape)
+
+
+def values_at(lattice: "Lattice", value: Any, columns: Columns) -> Any:
+    """A number or a function of the state at some points, as an array that broadcasts."""
+    if not callable(value) and not is_traced(value) and np.ndim(value) == len(columns):
+        table = np.asarray(value)  # an array over the lattice, of length 1 where it does not vary
+        value = table[tuple(c if n > 1 else 0 for c, n in zip(columns, table.shape, strict=True))]
+    variables = dict(zip(dict(lattice.variables), columns, strict=True))
+    array = evaluate(value, variables, (len(columns[0]),))
+    if is_traced(array):
+        raise Traced
+    return array
+
+
+def is_state(lattice: "Lattice", columns: Columns) -> NDArray[np.bool_]:
+    """Which points lie within the bounds of the variables, and are valid."""
+    inside = np.ones(len(columns[0]), bool)
+    for column, (_, size) in zip(columns, lattice.variables, strict=True):
+        inside &= (column >= 0) & (column < size) if size else column >= 0
+    if lattice.valid is not None and inside.any():
+        inside[inside] = values_at(lattice, lattice.valid, [c[inside] for c in columns]) != 0
+    return inside
+
+
+def _whole_numbers(name: str, values: Any) -> Any:
+    """The values that a jump gives a variable, as whole numbers. Vast ones stay merely large."""
+    if is_traced(values) or (values.dtype.kind == "f" and not np.all(values == np.round(values))):
+        raise InputError(f"A jump must set {name} to whole numbers that are not traced.")
+    return (np.clip(values, -1, 2**60) if values.dtype.kind == "f" else values).astype(np.intp)

@@ -11,12 +11,13 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import InputError
 from ctmc.lattices.lattice import Lattice, Truncation
 from ctmc.modelling.model import Model
+from ctmc.modelling.request import Request
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.devices import Device, find_device, find_devices
 from ctmc.runtime.memory import reporting_exhaustion
 from ctmc.runtime.tracing import is_traced
-from ctmc.solvers.options import Progress, Request, reporter
+from ctmc.solvers.options import Options, Progress, reporter
 from ctmc.solvers.reducible import solve_chain, solve_classes
 from ctmc.truncation.growth import solve_to_tolerance, solve_truncated
 from ctmc.truncation.lattice_model import LatticeModel
@@ -100,6 +101,9 @@ def make_request(
     progress: Callable[[Progress], None] | bool | None = None,
     device: str | Device | None = None,
     devices: int | str | Sequence[Device] | None = None,
+    method: str = "auto",
+    backend: str = "auto",
+    start: Any = None,
     **plain: Any,
 ) -> Request:
     """The keywords of `stationary` as one value, which serves any problem of the same type."""
@@ -107,17 +111,20 @@ def make_request(
     _check_type(problem)
     kind = problem if isinstance(problem, Model) else LatticeModel
     asked = (measures,) if isinstance(measures, str) else tuple(measures)
-    finite = isinstance(problem, AbstractChain) or not getattr(problem, "unbounded", True)
+    finite = not (problem.unbounded if isinstance(problem, Lattice) else isinstance(problem, Model))
     chosen = find_device(device)
-    return Request(
+    options = Options(
         tol=checks.tolerance(kind.default_tol if tol is None else tol),
-        measures=tuple(map(kind.law_type.parse, asked or kind.default_measures)),
+        method=method,
+        backend=backend,
         entrywise=bool(asked) and not finite,
+        start=start,
         progress=reporter(progress),
         device=chosen if device else None,
         devices=find_devices(devices, chosen),
-        **plain,
     )
+    named = tuple(map(kind.law_type.parse, asked or kind.default_measures))
+    return Request(options, measures=named, **plain)
 
 
 def solve(problem: Problem, request: Request) -> Result:
@@ -129,7 +136,7 @@ def solve(problem: Problem, request: Request) -> Result:
     began = time.perf_counter()
     subject, request = _subject(problem, request)
     # Without a choice the context is left alone, since it is part of the key of compiled code.
-    device = request.device or jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = request.options.device or jax.config.jax_default_device  # type: ignore[attr-defined]
     with jax.default_device(device), reporting_exhaustion():
         if isinstance(subject, Model):
             result = _solve_model(subject, request)
@@ -142,7 +149,7 @@ def solve(problem: Problem, request: Request) -> Result:
         result = replace(result, model=problem.name, settings=tuple(problem.parameters().items()))
     if is_traced(result):
         return result
-    if request.entrywise or not isinstance(problem, Model):
+    if request.options.entrywise or not isinstance(problem, Model):
         for measure in request.measures:  # an unknown state or label is an error now, not later
             result.law.measure(measure)
     return replace(result, seconds=time.perf_counter() - began)
@@ -177,7 +184,9 @@ def stationary_by_class(
     subject, request = _subject(chain, request)
     if isinstance(subject, Model):
         raise InputError("Closed classes are those of a finite chain: pass its chain(truncation).")
-    return solve_classes(subject.chain() if isinstance(subject, Lattice) else subject, request)
+    return solve_classes(
+        subject.chain() if isinstance(subject, Lattice) else subject, request.options
+    )
 
 
 def as_model(problem: Model | Lattice) -> Model:
@@ -191,7 +200,7 @@ def as_model(problem: Model | Lattice) -> Model:
 def _solve_model(model: Model, request: Request) -> Result:
     if request.truncation is not None:
         result = solve_truncated(model, model.read_truncation(request.truncation), request)
-    elif request.start is not None:
+    elif request.options.start is not None:
         raise InputError("A starting vector fits one truncation, so give that too.")
     elif isinstance(model, LatticeModel):
         result = model.solve_automatically(request)
@@ -208,8 +217,10 @@ def _solve_finite(chain: Lattice | AbstractChain, request: Request) -> Result:
     if request.truncation is not None or request.redirects or request.bound:
         raise InputError("This chain is finite, so it takes no truncation, edge rule or bound.")
     if isinstance(chain, Lattice):
-        return solve_reachable(chain, request) or solve_chain(chain.chain(), request)
-    return solve_chain(chain, request)
+        return solve_reachable(chain, request) or solve_chain(
+            chain.chain(), request.options, request.initial
+        )
+    return solve_chain(chain, request.options, request.initial)
 
 
 def _subject(problem: Problem, request: Request) -> tuple[Problem, Request]:

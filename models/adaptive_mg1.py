@@ -11,6 +11,7 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import InputError
 from ctmc.fitting.regions import Region
 from ctmc.modelling.model import Model, parameter
+from ctmc.modelling.request import Request
 from ctmc.models.distributions import Deterministic, Distribution, as_distribution
 from ctmc.models.workload import speed_rules
 from ctmc.models.workload.exponents import band_exponents, band_name, density_regions
@@ -32,7 +33,7 @@ from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Scalar, is_traced
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 
 # Halving the panels divides the error by about 2⁸, so this many span every tolerance.
 _MOST_NARROWINGS = 6
@@ -105,7 +106,7 @@ class AdaptiveMG1(WorkloadModel):
             if not result.grid_error > request.tol:
                 break
             aim /= 2**8  # the error goes as the eighth power of a panel's width, so this halves it
-            finer = self._solve_on(self._grid(truncation, Request(aim)), request)
+            finer = self._solve_on(self._grid(truncation, Request(Options(aim))), request)
             if finer.states > result.states and not finer.grid_error < result.grid_error / 2:
                 break
             result = finer

@@ -7,7 +7,7 @@ from ctmc.chains.sparse import Chain
 from ctmc.chains.submatrix import with_sink
 from ctmc.runtime.devices import find_device
 from ctmc.runtime.tracing import Numbers, Scalar, namespace
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 
 ROUNDOFF = 2.0**-53
 TAIL = 1e-18
@@ -55,6 +55,6 @@ def staying(walk: Chain) -> Any:
     return namespace(stay).where(stay > PHANTOM * moves**0.5, stay, 0.0)
 
 
-def on_host(request: Request) -> bool:
+def on_host(options: Options) -> bool:
     """Whether products are left to NumPy and SciPy, which need no compiling."""
-    return request.backend != "jax" and find_device(None).platform == "cpu"
+    return options.backend != "jax" and find_device(None).platform == "cpu"

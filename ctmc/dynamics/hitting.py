@@ -18,7 +18,7 @@ from ctmc.runtime import checks
 from ctmc.runtime.memory import reporting_exhaustion
 from ctmc.runtime.tracing import Numbers, is_traced
 from ctmc.solvers.leaking import solve_leaking
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 
 Mask = NDArray[np.bool_]
 
@@ -55,7 +55,7 @@ def hitting_probabilities(
     >>> print(ctmc.hitting_probabilities(ruin, 2))
     [0.   0.25 1.  ]
     """
-    sparse, request = finite_chain(chain), Request(checks.tolerance(tol), method, backend)
+    sparse, options = finite_chain(chain), Options(checks.tolerance(tol), method, backend)
     never, surely = _outcomes(sparse, _select(sparse, target))
     unknown = ~never & ~surely
     found: Numbers = np.zeros(0)
@@ -63,7 +63,7 @@ def hitting_probabilities(
         jumps = sparse.jump_chain()  # time plays no part, and stiff rates would only hurt
         inner, leak = restrict(jumps, np.flatnonzero(unknown)), _rate_into(jumps, unknown, ~unknown)
         direct = _rate_into(jumps, unknown, surely)
-        found, _ = solve_leaking(inner, leak, direct, request, columns=True)
+        found, _ = solve_leaking(inner, leak, direct, options, columns=True)
     return _fill(sparse, surely.astype(float), unknown, found, most=1.0)
 
 
@@ -99,14 +99,14 @@ def hitting_times(
     >>> print(ctmc.hitting_times(repair, 2))
     [5. 4. 0.]
     """
-    sparse, request = finite_chain(chain), Request(checks.tolerance(tol), method, backend)
+    sparse, options = finite_chain(chain), Options(checks.tolerance(tol), method, backend)
     goal = _select(sparse, target)
     _, surely = _outcomes(sparse, goal)
     unknown = surely & ~goal
     found: Numbers = np.zeros(0)
     if unknown.any():
         inner, leak = restrict(sparse, np.flatnonzero(unknown)), _rate_into(sparse, unknown, goal)
-        found, _ = solve_leaking(inner, leak, np.ones(inner.size), request, columns=True)
+        found, _ = solve_leaking(inner, leak, np.ones(inner.size), options, columns=True)
     return _fill(sparse, np.where(surely, 0.0, np.inf), unknown, found)
 
 

@@ -12,7 +12,7 @@ from ctmc.dynamics.squaring import by_squaring
 from ctmc.dynamics.uniformisation import by_steps, most_steps, step_seconds
 from ctmc.errors import InputError
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 
 # Planning an elimination, and loading its kernels, does not pay for less work than this.
 _QUICK_SECONDS = 0.3
@@ -21,7 +21,7 @@ _SERIES_STEPS = 20
 
 
 def propagate(
-    chain: Chain, leak: Numbers, start: Numbers, horizon: Any, request: Request
+    chain: Chain, leak: Numbers, start: Numbers, horizon: Any, options: Options
 ) -> Evolution:
     """The law after `horizon`, a time or a number of steps, when states also leak."""
     walk, rate = uniformise(chain, leak)
@@ -29,26 +29,26 @@ def propagate(
     if not chain.discrete:
         count = rate * horizon if is_traced(rate, horizon) else float(rate) * float(horizon)
     if is_traced(walk, law, count):
-        return by_squaring(walk, law, count, chain.discrete, request)
+        return by_squaring(walk, law, count, chain.discrete, options)
     if not count < math.inf:
         raise InputError(f"time {horizon} is too long to count in jumps. Use ctmc.stationary.")
-    pace = step_seconds(walk) if count <= 0.9 * most_steps(request.tol) else math.inf
+    pace = step_seconds(walk) if count <= 0.9 * most_steps(options.tol) else math.inf
     stepping, dense = pace * count if count else 0.0, squaring.seconds(walk, count)
     rival = min(stepping, dense)
-    plan = None if chain.discrete or rival < _QUICK_SECONDS else rational.plan(chain, request)
+    plan = None if chain.discrete or rival < _QUICK_SECONDS else rational.plan(chain, options)
     if plan is None or _SERIES_STEPS * plan.seconds > rival:
         method = by_squaring if dense < stepping else by_steps
-        return method(walk, law, count, chain.discrete, request)
+        return method(walk, law, count, chain.discrete, options)
 
     # Single steps are quicker through the first, rough moments.
-    rough = min(plan.seconds / step_seconds(walk), most_steps(request.tol) / 8, count / 2)
-    early = by_steps(walk, law, rough, False, request) if rough > 100 else None
+    rough = min(plan.seconds / step_seconds(walk), most_steps(options.tol) / 8, count / 2)
+    early = by_steps(walk, law, rough, False, options) if rough > 100 else None
     law, left = (early.law, horizon - rough / rate) if early else (law, horizon)
     change = np.abs(law @ walk.pattern.matrix(walk.rates) - law * walk.exit_rates()).sum()
     step = max(rough / 2 if early else 1.0, 1 / max(change, 1 / count)) / rate
-    now, left = rational.by_series(chain, leak, law, left, step, plan, rival / horizon, request)
+    now, left = rational.by_series(chain, leak, law, left, step, plan, rival / horizon, options)
     now = early.then(now) if early else now
-    if left > 0 and now.error <= request.tol:
+    if left > 0 and now.error <= options.tol:
         method = by_squaring if dense < stepping else by_steps
-        return now.then(method(walk, now.law, rate * left, False, request))
+        return now.then(method(walk, now.law, rate * left, False, options))
     return now._replace(error=2.0) if left > 0 else now

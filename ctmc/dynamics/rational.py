@@ -19,7 +19,7 @@ from ctmc.dynamics.evolution import Evolution, on_host
 from ctmc.errors import InputError, SolveError
 from ctmc.solvers.abstract import Solver
 from ctmc.solvers.leaking import inverse
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 from ctmc.solvers.selection import candidates
 
 # The step is this many times γ. The coefficients reach exp(c/2), which magnifies rounding.
@@ -39,12 +39,12 @@ class Plan(NamedTuple):
     seconds: float
 
 
-def plan(chain: Chain, request: Request) -> Plan | None:
+def plan(chain: Chain, options: Options) -> Plan | None:
     """The quickest elimination, if there is one."""
     # There are hundreds of solves to come, so even a tiny chain is worth the kernels.
-    request = replace(request, backend="numba" if on_host(request) else request.backend)
+    options = replace(options, backend="numba" if on_host(options) else options.backend)
     with suppress(InputError, SolveError):
-        for solver in candidates(chain, replace(request, entrywise=True)):
+        for solver in candidates(chain, replace(options, entrywise=True)):
             if solver.eliminates:
                 cost = solver.cost()
                 return Plan(solver, 1.5 * cost.seconds + 25 * (1e-4 + 3e-10 * cost.bytes))
@@ -59,20 +59,20 @@ def by_series(
     step: float,
     plan: Plan,
     pace: float,
-    request: Request,
+    options: Options,
 ) -> tuple[Evolution, float]:
     """Advance by `time`, trying this `step` first, and return the law with the time that is left.
 
     It stops early once it has spent as much as a rival would need for the rest, at `pace` seconds
     for each unit of time. That happens where a narrow law travels far.
     """
-    allowed = max(1e-3 * request.tol, _ROUNDING)
+    allowed = max(1e-3 * options.tol, _ROUNDING)
     now = Evolution(start, 0.0, 0, ("rational",), plan.solver.backend)
     factored, spent = math.nan, 0.0
-    while time > 0 and spent < pace * time and now.error <= request.tol:
+    while time > 0 and spent < pace * time and now.error <= options.tol:
         step = time if time < 1.1 * step else step
         if step != factored:
-            factored, resolvent = step, _resolvent(chain, leak, step / _C, plan.solver, request)
+            factored, resolvent = step, _resolvent(chain, leak, step / _C, plan.solver, options)
         law, error, terms = _series(resolvent, now.law, allowed)
         spent += plan.seconds
         if error <= allowed:
@@ -87,9 +87,9 @@ def by_series(
 
 
 def _resolvent(
-    chain: Chain, leak: Any, gamma: float, solver: Solver, request: Request
+    chain: Chain, leak: Any, gamma: float, solver: Solver, options: Options
 ) -> Callable[[Any], Any]:
-    solve = inverse(solver, chain, leak + 1 / gamma, request, columns=False)
+    solve = inverse(solver, chain, leak + 1 / gamma, options, columns=False)
 
     def resolvent(x: Any) -> Any:
         sojourns = solve(x[:-1])

@@ -14,7 +14,7 @@ from ctmc.dynamics.evolution import ROUNDOFF, TAIL, Evolution, on_host, staying
 from ctmc.errors import InputError
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 
 MOST_STATES = 4096
 _TRACED_SQUARINGS = 64
@@ -29,7 +29,7 @@ def seconds(walk: Chain, count: float) -> float:
 
 
 def by_squaring(
-    walk: Chain, start: Numbers, count: Any, steps: bool, request: Request
+    walk: Chain, start: Numbers, count: Any, steps: bool, options: Options
 ) -> Evolution:
     """The law after `count` `steps`, or else after a Poisson number with that mean."""
     if walk.size > MOST_STATES + 1:
@@ -51,14 +51,14 @@ def by_squaring(
         terms = _terms(1.0 if is_traced(count) else short, halvings)
         weights = xp.cumprod(xp.concatenate([xp.ones(1), short / np.arange(1, terms)]))
         cut = xp.where(short <= 1, 4 * count * (weights[-1] / terms), np.inf)[()]
-    host = on_host(request) and not is_traced(walk, start, count)
+    host = on_host(options) and not is_traced(walk, start, count)
     powers, stay = _powers if host else _compiled_powers, staying(walk)
     law = powers(start, *walk.transitions(), stay, weights, bits)
     products = len(weights) + len(bits) - 2
     # Rescaled rows make each product a small relative change of the rates, so errors only add up.
     error = cut + products * math.sqrt(walk.size) * ROUNDOFF
     faint = (stay > 0) & (stay < _FAINT)
-    if steps and count * ROUNDOFF > request.tol / 8 and (is_traced(faint) or faint.any()):
+    if steps and count * ROUNDOFF > options.tol / 8 and (is_traced(faint) or faint.any()):
         # It may be all that breaks a period, so see how much its last digit matters.
         other = powers(start, *walk.transitions(), stay + 2 * ROUNDOFF * faint, weights, bits)
         error += abs(other - law).sum()

@@ -34,7 +34,7 @@ from ctmc.runtime.devices import device_name, find_device
 from ctmc.runtime.memory import reporting_exhaustion
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
 from ctmc.solvers.derivatives import for_derivatives
-from ctmc.solvers.options import Progress, Request, reporter
+from ctmc.solvers.options import Options, Progress, reporter
 from ctmc.solvers.selection import BACKENDS
 
 # Below these, the whole chain is solved, which keeps the digits of its smallest entries.
@@ -85,21 +85,21 @@ def transient(
     began = clock.perf_counter()
     checks.float64()
     checks.one_of("backend", backend, BACKENDS)
-    request = Request(checks.tolerance(tol), backend=backend, progress=reporter(progress))
-    request, result = for_derivatives(request, chain, initial, time), None
+    options = Options(checks.tolerance(tol), backend=backend, progress=reporter(progress))
+    options, result = for_derivatives(options, chain, initial, time), None
     if isinstance(chain, Lattice) and _is_vast(chain):
         with suppress(Traced):
-            if not request.differentiable:
+            if not options.differentiable:
                 horizon = _horizon(chain.discrete, time, steps)
                 _require_start(initial, dict(chain.labels))
-                result = _on_lattice(chain, initial, horizon, request)
+                result = _on_lattice(chain, initial, horizon, options)
         if result is None and chain.unbounded:
             raise InputError("Under jit, vmap or grad, pass the lattice's chain(truncation).")
     if result is None:
         sparse = finite_chain(chain)
         horizon = _horizon(sparse.discrete, time, steps)
         _require_start(initial, sparse.space.labels)
-        result = _on_chain(sparse, _crossing(chain, sparse), initial, horizon, request)
+        result = _on_chain(sparse, _crossing(chain, sparse), initial, horizon, options)
     if not is_traced(horizon):
         moment = (
             f"The law after {horizon:,} steps." if time is None else f"The law at time {horizon:g}."
@@ -133,32 +133,32 @@ def _require_start(initial: Any, labels: Any) -> None:
         raise InputError("Give `initial`, the state or law to start from: no state is `init`.")
 
 
-def _on_lattice(lattice: Lattice, initial: Any, horizon: Any, request: Request) -> Result:
-    points, found = follow(RuleTerrain(lattice), find_start(lattice, initial), horizon, request)
+def _on_lattice(lattice: Lattice, initial: Any, horizon: Any, options: Options) -> Result:
+    points, found = follow(RuleTerrain(lattice), find_start(lattice, initial), horizon, options)
     chain, lost = restrict_rules(lattice, points).chain, 2 * float(found.law[-1])
     assert isinstance(chain.space, LatticeSubset)
     if not lattice.unbounded:
         found, lost = found._replace(error=found.error + lost), 0.0
-    pi, space = _accepted(found, request), annotated(lattice, chain.space)
-    result = _result(SubsetLaw(jax.device_put(pi), space), chain, pi, found, request)
+    pi, space = _accepted(found, options), annotated(lattice, chain.space)
+    result = _result(SubsetLaw(jax.device_put(pi), space), chain, pi, found, options)
     truncation = space.truncation if lattice.unbounded else None
     return replace(result, truncation=truncation, truncation_error=lost)
 
 
 def _on_chain(
-    chain: Chain, crossing: Numbers | None, initial: Any, horizon: Any, request: Request
+    chain: Chain, crossing: Numbers | None, initial: Any, horizon: Any, options: Options
 ) -> Result:
     start = initial.reshape(-1) if is_traced(initial) else chain.space.distribution(initial)
-    found = _advance(chain, start, horizon, request)
-    pi = _accepted(found, request)
+    found = _advance(chain, start, horizon, options)
+    pi = _accepted(found, options)
     laid_out = lay_out(pi, chain.space)
-    result = _result(StateLaw(jax.device_put(laid_out), chain.space), chain, pi, found, request)
+    result = _result(StateLaw(jax.device_put(laid_out), chain.space), chain, pi, found, options)
     if crossing is None:
         return result
     # The chain runs as the untruncated one does until a move would cross the edge.
-    leaking = propagate(chain, crossing, start, horizon, request)
+    leaking = propagate(chain, crossing, start, horizon, options)
     met, notes = leaking.law[-1], result.notes
-    if not is_traced(met) and 2 * met > request.tol:
+    if not is_traced(met) and 2 * met > options.tol:
         notes += (
             f"The chain meets its truncation with probability {met:.2g}. Raise it, or pass the "
             "lattice itself.",
@@ -167,17 +167,17 @@ def _on_chain(
     return replace(result, truncation=truncation, truncation_error=2 * met, notes=notes)
 
 
-def _advance(chain: Chain, start: Numbers, horizon: Any, request: Request) -> Evolution:
+def _advance(chain: Chain, start: Numbers, horizon: Any, options: Options) -> Evolution:
     if not is_traced(chain, start, horizon) and chain.size > squaring.MOST_STATES:
         count = horizon * (1 if chain.discrete else chain.exit_rates().max())
         states = np.flatnonzero(start)
         slow = count * step_seconds(chain) > _WHOLE_SECONDS and chain.size > _WHOLE_STATES
         if slow and 3 * len(states) < chain.size:
             begin = Start([states], np.asarray(start)[states])
-            points, found = follow(MatrixTerrain(chain), begin, horizon, request)
+            points, found = follow(MatrixTerrain(chain), begin, horizon, options)
             law = np.bincount(points.columns[0], found.law[:-1], chain.size + 1)
             return found._replace(law=law, error=found.error + 2 * found.law[-1])
-    return propagate(chain, np.zeros(chain.size), start, horizon, request)
+    return propagate(chain, np.zeros(chain.size), start, horizon, options)
 
 
 def _crossing(problem: Any, chain: Chain) -> Numbers | None:
@@ -194,19 +194,19 @@ def _crossing(problem: Any, chain: Chain) -> Numbers | None:
     return space.flatten(on_edge) * chain.exit_rates().max()
 
 
-def _accepted(found: Evolution, request: Request) -> Numbers:
+def _accepted(found: Evolution, options: Options) -> Numbers:
     """The law, which sums to 1 again; or an error, which under a trace is NaN."""
     law = found.law[:-1] if is_traced(found.law) else np.asarray(found.law)[:-1]
     if is_traced(found.error):
-        return jnp.where(found.error <= request.tol, law / law.sum(), jnp.nan)
-    if not found.error <= request.tol:
+        return jnp.where(found.error <= options.tol, law / law.sum(), jnp.nan)
+    if not found.error <= options.tol:
         looser = 10.0 ** math.ceil(math.log10(found.error) + 0.5) if found.error < 1e-2 else 0
         remedy = f"a looser tol, such as {looser:g}" if looser else "a shorter time"
         raise SolveError(f"Rounding leaves an error of up to {found.error:.1e}. Try {remedy}.")
     return law / law.sum()
 
 
-def _result(law: StateLaw, chain: Chain, pi: Numbers, found: Evolution, request: Request) -> Result:
+def _result(law: StateLaw, chain: Chain, pi: Numbers, found: Evolution, options: Options) -> Result:
     return Result(
         law,
         method="+".join(found.methods) or "none",
@@ -215,7 +215,7 @@ def _result(law: StateLaw, chain: Chain, pi: Numbers, found: Evolution, request:
         residual=chain.residual(pi),
         error=found.error,
         iterations=found.products,
-        converged=found.error <= request.tol,
+        converged=found.error <= options.tol,
         device=device_name(find_device(None)),
         notes=chain.notes,
     )

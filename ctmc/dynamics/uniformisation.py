@@ -21,7 +21,7 @@ from ctmc.errors import SolveError
 from ctmc.results.result import Result
 from ctmc.runtime.tracing import Numbers
 from ctmc.solvers.cpu.threads import serial_blas
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 from ctmc.solvers.reducible import solve_chain
 
 _MOST_STEPS = 10**9
@@ -40,17 +40,17 @@ def most_steps(tol: float) -> int:
     return min(int(tol / (2 * ROUNDOFF)), _MOST_STEPS)
 
 
-def by_steps(walk: Chain, start: Numbers, count: Any, steps: bool, request: Request) -> Evolution:
+def by_steps(walk: Chain, start: Numbers, count: Any, steps: bool, options: Options) -> Evolution:
     """The law after `count` `steps`, or else after a Poisson number with that mean."""
     first, last = (count, count) if steps else _poisson_window(count)
     weights = cache(lambda: np.ones(1) if steps else _poisson_weights(count, first, last))
-    tol, most = request.tol, most_steps(request.tol)
+    tol, most = options.tol, most_steps(options.tol)
     # With a leak, the long run is the sink, which is not reached in any useful time.
     leaks = walk.size - 1 in walk.pattern.indices
     long = not leaks and (last > most or last * step_seconds(walk) > 2)
-    limit = _long_run(walk, start, request) if long else None
+    limit = _long_run(walk, start, options) if long else None
     method = "steps" if steps else "uniformisation"
-    advance, backend = (_on_host(walk), "numpy") if on_host(request) else (_on_device(walk), "jax")
+    advance, backend = (_on_host(walk), "numpy") if on_host(options) else (_on_device(walk), "jax")
     total: Numbers
     x, total, weight_left = start, np.zeros(walk.size), 1.0
     for done in range(0, min(last, most) + 1, _CHUNK):
@@ -98,10 +98,10 @@ def _poisson_weights(mean: float, first: int, last: int) -> NDArray[np.float64]:
     return weights / weights.sum()
 
 
-def _long_run(walk: Chain, start: Numbers, request: Request) -> Result | None:
+def _long_run(walk: Chain, start: Numbers, options: Options) -> Result | None:
     with suppress(SolveError):
-        tol = max(request.tol / 8, 1e-15)
-        return solve_chain(walk, Request(tol, backend=request.backend, initial=start))
+        tol = max(options.tol / 8, 1e-15)
+        return solve_chain(walk, Options(tol, backend=options.backend), start)
     return None
 
 

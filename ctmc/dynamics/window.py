@@ -18,7 +18,7 @@ from ctmc.dynamics.terrain import MatrixTerrain, RuleTerrain
 from ctmc.dynamics.uniformisation import step_seconds
 from ctmc.errors import SolveError
 from ctmc.lattices.start import Start
-from ctmc.solvers.options import Progress, Request
+from ctmc.solvers.options import Options, Progress
 
 # The first margin around the mass, in moves, and the first interval, in mean stays. Both adapt.
 _FIRST_DEPTH, _FIRST_STAYS = 16, 2
@@ -28,7 +28,7 @@ _PATIENCE_SECONDS, _HOPELESS_SECONDS = 20.0, 7200.0
 
 
 def follow(
-    terrain: RuleTerrain | MatrixTerrain, start: Start, horizon: Any, request: Request
+    terrain: RuleTerrain | MatrixTerrain, start: Start, horizon: Any, options: Options
 ) -> tuple[Points, Evolution]:
     """The states that hold the mass after `horizon`, and their law. At most tol / 4 is lost."""
     core = Points(start.columns)
@@ -49,9 +49,9 @@ def follow(
         interval = left if left < 1.3 * interval or not leak.any() else interval
         # Half of the allowance is shared out by time, and half by a series that sums to 1.
         share = (interval / horizon + 100 / (accepted + 100) / (accepted + 101)) / 2
-        tol = request.tol * max(share, 0.04) / 2
-        now = propagate(chain, leak, x, interval, replace(request, tol=tol))
-        allowed, leaked = request.tol * share / 8, now.law[-1]
+        tol = options.tol * max(share, 0.04) / 2
+        now = propagate(chain, leak, x, interval, replace(options, tol=tol))
+        allowed, leaked = options.tol * share / 8, now.law[-1]
         watch.spent += (seconds := now.products * step_seconds(chain))
         # A wider margin allows longer intervals, which waste fewer steps, but each costs more.
         is_narrow = len(points) < 1.4 * len(core) + _SMALL and now.products < _ENOUGH_PRODUCTS
@@ -74,8 +74,8 @@ def follow(
             depth, interval = 2 * depth, 1.5 * interval
         else:
             interval *= 4 if leaked < 1e-30 else 2 if leaked < 1e-8 * allowed else 1.1
-        if request.progress is not None:
-            request.progress(Progress(now.methods[-1], len(core), done.products, done.error + lost))
+        if options.progress is not None:
+            options.progress(Progress(now.methods[-1], len(core), done.products, done.error + lost))
     return core, done._replace(law=np.append(law, lost))
 
 

@@ -12,11 +12,11 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice_chain import with_edge
 from ctmc.errors import InputError
 from ctmc.lattices.lattice import Truncation
+from ctmc.modelling.request import Request
 from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Numbers, is_traced
-from ctmc.solvers.options import Request
 from ctmc.solvers.reducible import solve_chain
 
 
@@ -102,7 +102,7 @@ class Model(eqx.Module):
     def solve(self, truncation: int, request: Request) -> Result:
         """Solve at one truncation. A model that needs several chains, or another, overrides it."""
         chain = with_edge(self.chain(truncation), request.edge)
-        result = solve_chain(chain, request)
+        result = solve_chain(chain, request.options, request.initial)
         return dataclasses.replace(result, law=self.law(chain, result.values))
 
     def exact(self) -> Law:

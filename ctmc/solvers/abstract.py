@@ -9,7 +9,7 @@ from jax import Array
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.runtime.tracing import Numbers
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 
 # Neither was measured. XLA's GPU compiler makes about five kernels of a step, and published
 # launch times are 5 to 8 µs. A data-centre card moves memory over 50 times as fast as a few cores.
@@ -71,7 +71,7 @@ class Solver(eqx.Module):
     """Whether it can spread a chain over several devices."""
 
     @classmethod
-    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
         """A quick guess at the cost, or `Unsuitable` if `auto` should not pick this method.
 
         It must not build a matrix. By default it is the cost of the plan.
@@ -88,7 +88,7 @@ class Solver(eqx.Module):
         """What a solve will take: for the choice of method, and the memory check."""
 
     @abstractmethod
-    def solve(self, chain: AbstractChain, request: Request) -> Estimate:
+    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
         """Solve πQ = 0. Failure is reported, not raised. It may be traced, never differentiated."""
 
     @abstractmethod

@@ -16,7 +16,7 @@ from ctmc.runtime.devices import device_name, find_device
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.abstract import Estimate, Solver
 from ctmc.solvers.derivatives import for_derivatives, frozen, with_derivatives
-from ctmc.solvers.options import Progress, Request
+from ctmc.solvers.options import Options, Progress
 from ctmc.solvers.selection import candidates
 
 _ROUNDED_RESIDUAL = 1e-10
@@ -26,50 +26,50 @@ class EliminationFailed(SolveError):
     """A sure method gave no answer, which suggests several closed classes."""
 
 
-def solve_one_class(chain: AbstractChain, request: Request, *, checked: bool = True) -> Result:
+def solve_one_class(chain: AbstractChain, options: Options, *, checked: bool = True) -> Result:
     """Solve a chain with one closed class.
 
     If that has not been `checked`, only methods that find out for themselves are tried, and
     `EliminationFailed` is raised when they do not succeed.
     """
-    values, request = frozen(chain), for_derivatives(request, chain)
+    values, options = frozen(chain), for_derivatives(options, chain)
     notes: list[str] = []
     remedy = ""
-    for solver in candidates(values, request):
+    for solver in candidates(values, options):
         if not checked and solver.needs_classes:
             break
-        if request.progress is not None:
-            request.progress(Progress(solver.name, chain.size, 0, math.nan))
-        estimate = solver.solve(values, request)
+        if options.progress is not None:
+            options.progress(Progress(solver.name, chain.size, 0, math.nan))
+        estimate = solver.solve(values, options)
         if estimate.residual is None:
             estimate = estimate._replace(residual=values.residual(estimate.pi))
-        where = device_name(estimate.device or find_device(None), request.devices)
+        where = device_name(estimate.device or find_device(None), options.devices)
         estimate = estimate._replace(device=where)
         if not is_traced(estimate):
             estimate = estimate._replace(**_scalars(estimate))
         # A small residual proves nothing, but a large one refutes any method's claim.
-        balanced = estimate.residual <= max(100 * request.tol, _ROUNDED_RESIDUAL)
+        balanced = estimate.residual <= max(100 * options.tol, _ROUNDED_RESIDUAL)
         estimate = estimate._replace(converged=estimate.converged & balanced)
         if is_traced(estimate):
             return _result(solver, chain, _poisoned(estimate, values), notes)
         if estimate.converged:
             return _result(solver, chain, estimate, notes)
-        notes.append(_shortfall(solver, estimate, request))
-        remedy = _remedy(request, estimate, remedy)
+        notes.append(_shortfall(solver, estimate, options))
+        remedy = _remedy(options, estimate, remedy)
         if not checked and solver.eliminates:
             break
         if not solver.eliminates and estimate.pi.ndim == 1 and math.isfinite(estimate.residual):
-            request = replace(request, start=estimate.pi)
+            options = replace(options, start=estimate.pi)
     if not checked:
         raise EliminationFailed(" ".join(notes))
-    raise SolveError(f"No answer within tol = {request.tol:g}. {' '.join(notes)} {remedy}".strip())
+    raise SolveError(f"No answer within tol = {options.tol:g}. {' '.join(notes)} {remedy}".strip())
 
 
-def _remedy(request: Request, estimate: Estimate, so_far: str) -> str:
+def _remedy(options: Options, estimate: Estimate, so_far: str) -> str:
     """Advice after a failure. A looser tol helps only if the two runs of an iteration had met."""
-    if request.tol < estimate.error < 1e-3:
+    if options.tol < estimate.error < 1e-3:
         return f"Try a looser tol, such as {10.0 ** math.ceil(math.log10(estimate.error) + 0.5):g}."
-    if request.method != "auto":
+    if options.method != "auto":
         return "Try the method 'auto'."
     return so_far
 
@@ -86,9 +86,9 @@ def _poisoned(estimate: Estimate, chain: AbstractChain) -> Estimate:
     return estimate._replace(pi=jnp.where(converged, estimate.pi, jnp.nan), converged=converged)
 
 
-def _shortfall(solver: Solver, estimate: Estimate, request: Request) -> str:
+def _shortfall(solver: Solver, estimate: Estimate, options: Options) -> str:
     if solver.eliminates:
-        task = " for a derivative" * request.differentiable
+        task = " for a derivative" * options.differentiable
         return (
             f"The method {solver.name} broke down: the rates may span too much for float64{task}."
         )

@@ -17,7 +17,7 @@ from jax import Array, lax
 from ctmc.chains.abstract import AbstractChain
 from ctmc.runtime.tracing import Numbers, is_traced
 from ctmc.solvers.abstract import Solver
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 
 _Tree = TypeVar("_Tree")
 
@@ -27,12 +27,12 @@ def frozen(tree: _Tree) -> _Tree:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
-def for_derivatives(request: Request, *inputs: Any) -> Request:
+def for_derivatives(options: Options, *inputs: Any) -> Options:
     """Outside `jit`, values under `grad` look concrete, but only JAX can differentiate them."""
     if not is_traced(inputs):
-        return request
-    backend = "jax" if request.backend == "auto" else request.backend
-    return replace(request, backend=backend, differentiable=True)
+        return options
+    backend = "jax" if options.backend == "auto" else options.backend
+    return replace(options, backend=backend, differentiable=True)
 
 
 def with_derivatives(solver: Solver, chain: AbstractChain, pi: Array) -> Array:

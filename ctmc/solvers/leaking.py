@@ -20,7 +20,7 @@ from ctmc.solvers import certificate
 from ctmc.solvers.abstract import Solver
 from ctmc.solvers.cpu.abstract import HostElimination, HostSolver, Vector
 from ctmc.solvers.derivatives import for_derivatives, frozen, resolve, transposed
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 from ctmc.solvers.selection import candidates
 
 _MOST_REFINEMENTS = 6
@@ -30,7 +30,7 @@ def solve_leaking(
     chain: AbstractChain,
     leak: Numbers,
     b: Numbers,
-    request: Request,
+    options: Options,
     *,
     columns: bool = False,
     factor: Any = 1.0,
@@ -43,41 +43,41 @@ def solve_leaking(
     iteration leaves a residual within `tol` of b in L1, which bounds the error of absorption. For
     columns, its error is at most `tol`: relatively if b is 1, and otherwise absolutely.
     """
-    request = for_derivatives(replace(request, start=None), chain, leak, b)
-    if request.differentiable:
-        solver = next(candidates(frozen(chain), replace(request, entrywise=True)))
-        return _solve_traced(solver, chain, leak, b, request, columns) * factor, solver.eliminates
+    options = for_derivatives(replace(options, start=None), chain, leak, b)
+    if options.differentiable:
+        solver = next(candidates(frozen(chain), replace(options, entrywise=True)))
+        return _solve_traced(solver, chain, leak, b, options, columns) * factor, solver.eliminates
     leak, b, tried = np.asarray(leak, float), np.asarray(b, float), []
-    for solver in candidates(chain, request):
+    for solver in candidates(chain, options):
         sparse = solver.sparse if isinstance(solver, HostSolver) else as_sparse(chain)
         with np.errstate(all="ignore"):  # what overflows fails its check
             exits, factor_left = sparse.exit_rates() + leak, factor
             if not solver.eliminates:
-                x = _iterate(solver, chain, sparse, leak, b, request, columns)
+                x = _iterate(solver, chain, sparse, leak, b, options, columns)
             else:
                 guarded = leak + certificate.UNDERFLOW_LEAK * exits
-                x = (solve := inverse(solver, chain, guarded, request, columns))(b)
+                x = (solve := inverse(solver, chain, guarded, options, columns))(b)
                 if not certificate.certifies(solve, x, exits, columns):
                     x, factor_left = _solve_wide(solver, sparse, leak, b, columns, factor), 1.0
         if x is not None:
             return x * factor_left, solver.eliminates
         tried.append(solver.name)
-    remedy = " Try the method 'auto'." * (request.method != "auto")
+    remedy = " Try the method 'auto'." * (options.method != "auto")
     raise SolveError(
-        f"No answer within tol = {request.tol:g} from {', '.join(tried)}: the time to absorption "
+        f"No answer within tol = {options.tol:g} from {', '.join(tried)}: the time to absorption "
         f"is too long to resolve.{remedy}"
     )
 
 
 def inverse(
-    solver: Solver, chain: AbstractChain, leak: Vector, request: Request, columns: bool
+    solver: Solver, chain: AbstractChain, leak: Vector, options: Options, columns: bool
 ) -> Callable[..., Vector]:
     """The map from b to x on the host, by either backend. Nothing is checked.
 
     An iteration may be given, after b, the share of the residual that is good enough.
     """
     if isinstance(solver, HostSolver):
-        return solver.inverse(leak, request)[columns]
+        return solver.inverse(leak, options)[columns]
     resolvent = solver.resolvent(chain, leak)
     return lambda b, *_: np.asarray(
         transposed(resolvent, jnp.asarray(b)) if columns else resolvent(jnp.asarray(b))
@@ -90,10 +90,10 @@ def _iterate(
     sparse: Chain,
     leak: Vector,
     b: Vector,
-    request: Request,
+    options: Options,
     columns: bool,
 ) -> Vector | None:
-    solve, tol = inverse(solver, chain, leak, request, columns), request.tol
+    solve, tol = inverse(solver, chain, leak, options, columns), options.tol
     if (
         columns and not (b == 1).all()
     ):  # a residual adds to the error for as long as the chain stays
@@ -143,7 +143,7 @@ def _solve_wide(
 ) -> Any:
     """The answer in wide numbers, or None if they would take too long. JAX's have no transpose."""
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
-        others = candidates(chain, Request(backend="numba", entrywise=True))
+        others = candidates(chain, Options(backend="numba", entrywise=True))
         sure = solver if isinstance(solver, HostElimination) else next(others)
     if not (isinstance(sure, HostElimination) and sure.can_widen()):
         return None
@@ -161,7 +161,7 @@ def _solve_wide(
 
 
 def _solve_traced(
-    solver: Solver, chain: AbstractChain, leak: Numbers, b: Numbers, request: Request, columns: bool
+    solver: Solver, chain: AbstractChain, leak: Numbers, b: Numbers, options: Options, columns: bool
 ) -> Numbers:
     """The answer with its derivatives, or NaN."""
 
@@ -179,7 +179,7 @@ def _solve_traced(
         x = apply(lambda b: resolve(solver, chain, leak, b), b)
         miss = apply(lambda x: x * loss - values.flow(x), frozen(x)) - frozen(b)
         order = np.inf if columns else 1
-        good = jnp.linalg.norm(miss, order) <= request.tol * jnp.linalg.norm(frozen(b), order)
+        good = jnp.linalg.norm(miss, order) <= options.tol * jnp.linalg.norm(frozen(b), order)
         x = jnp.maximum(x, 0)
     if not is_traced(good) and not good:
         raise SolveError(

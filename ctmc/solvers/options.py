@@ -1,11 +1,10 @@
-"""What the user asked of a solve, as the one value that every layer passes down."""
+"""The options of one solve on a finite chain, and its reports of progress."""
 
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ctmc.results.law import Measure
 from ctmc.runtime.devices import Device
 
 
@@ -25,33 +24,23 @@ class Progress(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Request:
-    """The arguments of `stationary`, checked.
+class Options:
+    """What a solver is told, beside its chain.
 
-    `start` is a flat first guess, and `initial` the start that weighs closed classes. `entrywise`
-    asks for small relative error in every entry, and `differentiable` for derivatives. `device` is
-    None where JAX's default serves, and `devices` are those to spread the work over.
+    `start` is a flat first guess at π. `entrywise` asks for small relative error in every entry,
+    and `differentiable` for derivatives. `device` is None where JAX's default serves, and `devices`
+    are those to shard the work over.
     """
 
     tol: float = 1e-10
     method: str = "auto"
     backend: str = "auto"
-    truncation: Any = None
-    measures: tuple[Measure, ...] = ()
     entrywise: bool = False
     differentiable: bool = False
-    bound: bool = False
     start: Any = None
-    initial: Any = None
-    edge: Any = None
     progress: Callable[[Progress], None] | None = None
     device: Device | None = None
     devices: tuple[Device, ...] = ()
-
-    @property
-    def redirects(self) -> bool:
-        """Whether moves across the truncation are sent to a state, rather than blocked."""
-        return not (self.edge is None or (isinstance(self.edge, str) and self.edge == "block"))
 
 
 def reporter(

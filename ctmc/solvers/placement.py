@@ -11,7 +11,7 @@ from ctmc.runtime.devices import Device, find_device
 from ctmc.runtime.memory import free_memory
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.abstract import Cost, Estimate, Solver
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 
 
 class Place(NamedTuple):
@@ -38,10 +38,10 @@ class Place(NamedTuple):
         return solver if self.device is None else cast(Solver, _Moved(solver, self))
 
 
-def places(chain: AbstractChain, request: Request) -> list[Place]:
+def places(chain: AbstractChain, options: Options) -> list[Place]:
     """The default device and, if that is a GPU which nobody insisted on, the host as well."""
     found = [Place(is_gpu=find_device(None).platform != "cpu")]
-    fixed = request.device or request.devices or is_traced(chain, request.start, request.initial)
+    fixed = options.device or options.devices or is_traced(chain, options.start)
     if found[0].is_gpu and not fixed:
         with suppress(InputError):  # JAX_PLATFORMS may leave the host out
             found.append(Place(is_gpu=False, device=find_device("cpu")))

@@ -20,40 +20,43 @@ from ctmc.results.state_law import StateLaw, lay_out
 from ctmc.runtime.tracing import is_traced, namespace
 from ctmc.solvers.acceptance import EliminationFailed, solve_one_class
 from ctmc.solvers.classes import Solved, solve_each
+from ctmc.solvers.derivatives import for_derivatives
 from ctmc.solvers.leaking import solve_leaking
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 
 _DENSE_ENTRIES = 10**7  # the laws of all classes hold their zeros up to this many numbers
 
 
-def solve_chain(chain: AbstractChain, request: Request) -> Result:
+def solve_chain(chain: AbstractChain, options: Options, initial: Any = None) -> Result:
     """The stationary law, or with several closed classes the long-run law from `initial`."""
-    if request.start is not None and not is_traced(request.start):
-        request = replace(request, start=_guess(chain, request.start))
-    if request.initial is not None and not is_traced(request.initial):
-        request = replace(request, initial=chain.space.distribution(request.initial))
-    if not isinstance(chain, Chain) and (request.initial is None or not is_traced(chain)):
+    if options.start is not None and not is_traced(options.start):
+        options = replace(options, start=_guess(chain, options.start))
+    if is_traced(initial):
+        options = for_derivatives(options, initial)
+    elif initial is not None:
+        initial = chain.space.distribution(initial)
+    if not isinstance(chain, Chain) and (initial is None or not is_traced(chain)):
         # Structured methods notice several classes themselves, which saves building a matrix.
         with suppress(EliminationFailed):
-            return solve_one_class(chain, request, checked=bool(request.devices))
+            return solve_one_class(chain, options, checked=bool(options.devices))
     try:
         sparse = as_sparse(chain)
     except Unsuitable:  # a bare product has no pattern to analyse
-        return solve_one_class(chain, request)
+        return solve_one_class(chain, options)
     classes = closed_classes(sparse)
-    by_name = request.method != "auto" and chain is not sparse  # it may need the structure
+    by_name = options.method != "auto" and chain is not sparse  # it may need the structure
     if classes.irreducible or (classes.number == 1 and by_name):
-        result = solve_one_class(chain if by_name else sparse, request)
+        result = solve_one_class(chain if by_name else sparse, options)
     else:
-        result = _solve_reducible(sparse, classes, request)
+        result = _solve_reducible(sparse, classes, options, initial)
     return replace(result, notes=(*sparse.notes, *result.notes))
 
 
-def solve_classes(chain: AbstractChain, request: Request) -> list[Result]:
+def solve_classes(chain: AbstractChain, options: Options) -> list[Result]:
     """The stationary law of each closed class, as a law on all states."""
     sparse = as_sparse(chain)
     members = closed_classes(sparse).members()
-    solved = zip(members, solve_each(sparse, members, request), strict=True)
+    solved = zip(members, solve_each(sparse, members, options), strict=True)
     if len(members) * chain.size <= _DENSE_ENTRIES or is_traced(sparse):
         return [_mixture(sparse, [states], [part], np.ones(1)) for states, part in solved]
     return [
@@ -68,34 +71,32 @@ def _guess(chain: AbstractChain, start: Any) -> Any:
     return chain.space.distribution(values / total if total > 0 else values, "start")
 
 
-def _solve_reducible(chain: Chain, classes: Classes, request: Request) -> Result:
+def _solve_reducible(chain: Chain, classes: Classes, options: Options, initial: Any) -> Result:
     members, start = classes.members(), "the start given"
-    if request.initial is None and np.any(chain.space.labels.get("init", False)):
-        request, start = (
-            replace(request, initial=chain.space.distribution("init")),
-            "the label init",
-        )
+    if initial is None and np.any(chain.space.labels.get("init", False)):
+        initial, start = chain.space.distribution("init"), "the label init"
     if classes.number == 1:
-        result = _mixture(chain, members, solve_each(chain, members, request), np.ones(1))
+        result = _mixture(chain, members, solve_each(chain, members, options), np.ones(1))
         note = f"Transient states, with probability 0: {chain.size - len(members[0]):,}."
-    elif request.initial is None:
+    elif initial is None:
         raise InputError(
             f"The chain has {classes.number:,} closed classes, so its long-run law depends on the "
             f"start: {classes.describe(chain.space)}. Give `initial`, or get one law for each "
             "class from ctmc.stationary_by_class."
         )
     else:
-        reached, weights, entrywise = _absorption(chain, classes, request)
+        reached, weights, entrywise = _absorption(chain, classes, options, initial)
         members = [members[number] for number in reached]
-        result = _mixture(chain, members, solve_each(chain, members, request), weights)
+        result = _mixture(chain, members, solve_each(chain, members, options), weights)
         result = replace(result, entrywise=result.entrywise & entrywise)
         note = f"There are {classes.number:,} closed classes; this is the law from {start}."
     return replace(result, notes=(note, *result.notes))
 
 
-def _absorption(chain: Chain, classes: Classes, request: Request) -> tuple[Indices, Any, bool]:
+def _absorption(
+    chain: Chain, classes: Classes, options: Options, initial: Any
+) -> tuple[Indices, Any, bool]:
     """The classes that the start leads to, their probabilities, and whether those are entrywise."""
-    initial = request.initial
     if is_traced(initial):
         initial, live = initial.reshape(-1), np.ones(chain.size, bool)
     else:
@@ -113,7 +114,7 @@ def _absorption(chain: Chain, classes: Classes, request: Request) -> tuple[Indic
         origins = np.searchsorted(transient, sources[exits])
         leak = _add_up(origins, rates[exits], len(transient))
         inner = restrict(chain, transient)
-        leaving, entrywise = solve_leaking(inner, leak, initial[transient], request, factor=leak)
+        leaving, entrywise = solve_leaking(inner, leak, initial[transient], options, factor=leak)
         ends, shares = classes.of_state[targets[exits]], rates[exits] / leak[origins]
         weights = weights + _add_up(ends, leaving[origins] * shares, classes.number)
     return reached, weights[reached] / weights.sum(), entrywise

@@ -23,7 +23,7 @@ from ctmc.solvers.iterative.multilevel import Multilevel
 from ctmc.solvers.iterative.power import Power
 from ctmc.solvers.lines.solver import DirectLines, Lines
 from ctmc.solvers.multigrid.solver import Multigrid
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 from ctmc.solvers.placement import Place, places
 
 # Where a method has both backends and is asked for by name, the first that can run serves.
@@ -68,44 +68,44 @@ def solver_type(method: str, backend: str = "jax") -> type[Solver]:
     return next(kind for kind in SOLVERS if (kind.name, kind.backend) == (method, backend))
 
 
-def candidates(chain: AbstractChain, request: Request) -> Iterator[Solver]:
+def candidates(chain: AbstractChain, options: Options) -> Iterator[Solver]:
     """The solvers to try, quickest first, each planned only when its turn comes."""
-    kinds = _available(chain, request)
-    if request.method == "auto" and not request.devices:
-        return _by_offer(kinds, chain, request)
-    return iter([_requested(kinds, chain, request)])
+    kinds = _available(chain, options)
+    if options.method == "auto" and not options.devices:
+        return _by_offer(kinds, chain, options)
+    return iter([_requested(kinds, chain, options)])
 
 
-def _available(chain: AbstractChain, request: Request) -> list[type[Solver]]:
+def _available(chain: AbstractChain, options: Options) -> list[type[Solver]]:
     """The solvers that have the name and the backend asked for, and can run here."""
-    checks.one_of("method", request.method, METHODS)
-    checks.one_of("backend", request.backend, BACKENDS)
-    kinds = [kind for kind in SOLVERS if request.method in ("auto", kind.name)]
-    if request.devices:
+    checks.one_of("method", options.method, METHODS)
+    checks.one_of("backend", options.backend, BACKENDS)
+    kinds = [kind for kind in SOLVERS if options.method in ("auto", kind.name)]
+    if options.devices:
         kinds = [kind for kind in kinds if kind.spreads]
         if not kinds:
             names = " and ".join(repr(kind.name) for kind in SOLVERS if kind.spreads)
-            raise InputError(f"Only {names} can spread over devices, not {request.method!r}.")
-    on_one_cpu = any(not place.is_gpu for place in places(chain, request)) and not request.devices
-    concrete = not (request.differentiable or is_traced(chain, request.start, request.initial))
-    if request.backend == "numba" and not (on_one_cpu and concrete):
+            raise InputError(f"Only {names} can spread over devices, not {options.method!r}.")
+    on_one_cpu = any(not place.is_gpu for place in places(chain, options)) and not options.devices
+    concrete = not (options.differentiable or is_traced(chain, options.start))
+    if options.backend == "numba" and not (on_one_cpu and concrete):
         raise InputError(
             "The backend 'numba' works on one CPU, outside jit, vmap and grad. Leave the backend "
             "on 'auto'."
         )
-    backend = request.backend if on_one_cpu and concrete else "jax"
+    backend = options.backend if on_one_cpu and concrete else "jax"
     if not (kinds := [kind for kind in kinds if backend in ("auto", kind.backend)]):
         raise InputError(
-            f"The method {request.method!r} has no backend {backend!r}. Leave either on 'auto'."
+            f"The method {options.method!r} has no backend {backend!r}. Leave either on 'auto'."
         )
     return kinds
 
 
 def _by_offer(
-    kinds: list[type[Solver]], chain: AbstractChain, request: Request
+    kinds: list[type[Solver]], chain: AbstractChain, options: Options
 ) -> Iterator[Solver]:
     """An offer is rough, so an elimination waits its turn again once its plan gives its cost."""
-    patient = request.entrywise or is_traced(chain)
+    patient = options.entrywise or is_traced(chain)
 
     def rank(kind: type[Solver], cost: Cost, place: Place) -> float:
         doubtful = patient and not kind.accurate_entrywise
@@ -113,21 +113,21 @@ def _by_offer(
 
     # The kernels need no compiling for a new shape, so on a CPU a twin in JAX is never quicker.
     twinned = {kind.name for kind in kinds if kind.backend == "numba"}
-    options = [
+    choices = [
         (kind, place)
-        for kind, place in _options(kinds, chain, request)
+        for kind, place in _choices(kinds, chain, options)
         if place.is_gpu or kind.backend != "jax" or kind.name not in twinned
     ]
     queue: list[tuple[float, int, Cost, Solver | None]] = []
-    for number, (kind, place) in enumerate(options):
+    for number, (kind, place) in enumerate(choices):
         with suppress(Unsuitable), place.entered():
-            cost = kind.offer(chain, request)
+            cost = kind.offer(chain, options)
             heapq.heappush(queue, (rank(kind, cost, place), number, cost, None))
-    free, tried = {place: place.free_memory() for place in places(chain, request)}, set()
+    free, tried = {place: place.free_memory() for place in places(chain, options)}, set()
     declined: list[_Declined] = []
     while queue:
         _, number, cost, solver = heapq.heappop(queue)
-        kind, place = options[number]
+        kind, place = choices[number]
         if kind.name in tried:
             continue
         seconds = place.seconds(cost)
@@ -143,21 +143,21 @@ def _by_offer(
             tried.add(kind.name)
             yield place.hold(solver)
     if not tried:
-        _refuse(chain, request, declined)
+        _refuse(chain, options, declined)
 
 
-def _options(
-    kinds: list[type[Solver]], chain: AbstractChain, request: Request
+def _choices(
+    kinds: list[type[Solver]], chain: AbstractChain, options: Options
 ) -> list[tuple[type[Solver], Place]]:
     """Each solver with each place where it can run."""
-    found = places(chain, request)
+    found = places(chain, options)
     return [(k, place) for k in kinds for place in found if k.backend == "jax" or not place.is_gpu]
 
 
-def _refuse(chain: AbstractChain, request: Request, declined: list[_Declined]) -> None:
+def _refuse(chain: AbstractChain, options: Options, declined: list[_Declined]) -> None:
     if not declined:
         raise InputError(
-            f"No method of the backend {request.backend!r} suits this chain. Leave it on 'auto'."
+            f"No method of the backend {options.backend!r} suits this chain. Leave it on 'auto'."
         )
     _, seconds, name, needed, place = min(declined, key=lambda offer: offer[:2])
     with place.entered():
@@ -168,7 +168,7 @@ def _refuse(chain: AbstractChain, request: Request, declined: list[_Declined]) -
     )
 
 
-def _requested(kinds: list[type[Solver]], chain: AbstractChain, request: Request) -> Solver:
+def _requested(kinds: list[type[Solver]], chain: AbstractChain, options: Options) -> Solver:
     reasons = []
     for kind in kinds:
         try:
@@ -177,14 +177,14 @@ def _requested(kinds: list[type[Solver]], chain: AbstractChain, request: Request
             reasons.append(f"The method {kind.name!r} does not suit this chain: {reason}.")
             continue
         # CPU devices of one process share its memory; any other device has its own.
-        owners = {d.process_index if d.platform == "cpu" else d for d in request.devices}
+        owners = {d.process_index if d.platform == "cpu" else d for d in options.devices}
         place = min(
-            (place for _, place in _options([kind], chain, request)),
+            (place for _, place in _choices([kind], chain, options)),
             key=lambda place: place.seconds(solver.cost()),
         )
         with place.entered():
             needed = solver.cost().bytes / max(1, len(owners))
             require_memory(needed, f"Solving {chain.size:,} states by {solver.name}", host=False)
         return place.hold(solver)
-    remedy = "Solve it on one device" if request.devices else "Leave the method on 'auto'"
+    remedy = "Solve it on one device" if options.devices else "Leave the method on 'auto'"
     raise InputError(f"{' '.join(dict.fromkeys(reasons))} {remedy}.")

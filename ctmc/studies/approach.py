@@ -109,7 +109,7 @@ def _cut_off(way: Approach, ask: Ask) -> float:
         if not (isinstance(problem, Lattice) and problem.unbounded):
             return 0.0
         side = max(4, min(64, round(_PROBE_STATES ** (1 / len(problem.unbounded)))))
-        request = replace(ask(problem), truncation=side, measures=(), entrywise=False)
+        request = replace(ask(problem), truncation=side, measures=()).with_options(entrywise=False)
         return float(solve(problem, request).law.edge_mass())
     except (*INVALID, SolveError):
         return math.inf

@@ -3,17 +3,18 @@
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctmc.errors import InputError, SolveError
+from ctmc.modelling.request import Request
 from ctmc.results import display
 from ctmc.runtime import checks
 from ctmc.runtime.devices import Device
 from ctmc.solve import Problem, make_request, solve
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 from ctmc.studies.approach import INVALID, Approach, approaches
 from ctmc.studies.asymptotics import Asymptote, asymptote
 from ctmc.studies.family import Family, Subject
@@ -167,9 +168,9 @@ def limit(
             device=device,
         )
         # Near a limit a measure is often tiny, and it is its relative error that counts.
-        return replace(request, entrywise=True)
+        return request.with_options(entrywise=True)
 
-    check_request(Request(method=method, backend=backend, initial=initial), exact)
+    check_request(Request(Options(method=method, backend=backend), initial=initial), exact)
     with progress_bar(f"Toward {name} = {target:g}", None, progress) as tick:
         walk = _Walk(ask, exact, max_seconds, tick)
         way = walk.begin(approaches(family, target, ask))

@@ -138,7 +138,10 @@ class Objective:
         places = np.array([point[axis] for point in valid])
         try:
             request = self.ask(model)
-            if request.truncation is not None or (request.method, request.backend) != ("auto",) * 2:
+            if (
+                request.truncation is not None
+                or (request.options.method, request.options.backend) != ("auto",) * 2
+            ):
                 return False
             values = model.curve(self.axes[axis].name, places, measure, request.tol)
         except (InputError, SolveError):

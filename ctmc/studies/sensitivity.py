@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from ctmc.errors import InputError, SolveError
 from ctmc.modelling.model import Model
+from ctmc.modelling.request import Request
 from ctmc.results.result import Result
 from ctmc.runtime.memory import free_memory
 from ctmc.solve import Problem, make_request, solve
-from ctmc.solvers.options import Request
 from ctmc.studies.family import Family, Subject, split_subject
 from ctmc.studies.parts import Path, name_of
 from ctmc.studies.solving import fills_its_box, fixed_truncation
@@ -84,18 +84,14 @@ class _Measures:
     def __init__(self, model: Subject, result: Result, request: Request | None) -> None:
         self.model, self.names = model, result.asked
         problem = model if isinstance(model, Model) else model()
-        request = dataclasses.replace(
-            request or make_request(problem, measures=result.asked),
-            method="auto",
-            backend="auto",
-            bound=False,
-            progress=None,
-            devices=(),
+        request = request or make_request(problem, measures=result.asked)
+        request = dataclasses.replace(request, bound=False).with_options(
+            method="auto", backend="auto", progress=None, devices=()
         )
         if fills_its_box(result):
             self.request = dataclasses.replace(request, truncation=fixed_truncation(result))
         else:  # each solve then finds its own states, and differences need it to be precise
-            self.request = dataclasses.replace(request, tol=min(request.tol, 1e-13))
+            self.request = request.with_options(tol=min(request.tol, 1e-13))
         base = result if isinstance(model, Model) else solve(problem, self.request)
         self.values = np.array([base.measure(name) for name in self.names], float)
 

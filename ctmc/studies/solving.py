@@ -8,10 +8,10 @@ from typing import TypeAlias
 from ctmc.errors import InputError
 from ctmc.lattices.lattice import Lattice, Truncation
 from ctmc.modelling.model import Model
+from ctmc.modelling.request import Request
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.solve import Problem
-from ctmc.solvers.options import Request
 from ctmc.solvers.selection import BACKENDS, METHODS
 
 # A study asks the same of every problem, but the default tol and measures are each problem's own.
@@ -52,7 +52,7 @@ def closed_form(problem: Problem, request: Request) -> Result:
         raise InputError("A finite chain has no closed form. Leave out exact, and solve it.")
     model = problem if isinstance(problem, Model) else None
     idle = {"tol": request.tol != getattr(problem, "default_tol", Model.default_tol)}
-    idle["device"] = request.device is not None
+    idle["device"] = request.options.device is not None
     notes = [f"{name} has no effect on a closed form." for name, given in idle.items() if given]
     return Result(
         problem.exact(),
@@ -81,15 +81,20 @@ def common(notes: Sequence[Sequence[str]]) -> tuple[str, ...]:
 
 def check_request(request: Request, exact: bool = False) -> None:
     """Refuse at once the options that would fail, or have no effect, at every point."""
-    checks.one_of("backend", request.backend, BACKENDS)
-    checks.one_of("method", request.method, (*METHODS, "control-instants"))
+    checks.one_of("backend", request.options.backend, BACKENDS)
+    checks.one_of("method", request.options.method, (*METHODS, "control-instants"))
     if isinstance(request.truncation, Mapping):
         for name, bound in request.truncation.items():
             checks.whole_number(f"The truncation of {name}", bound, 1)
     elif request.truncation is not None:
         checks.whole_number("truncation", request.truncation, 2)
-    for name in ("truncation", "method", "backend", "initial") if exact else ():
-        value = getattr(request, name)
+    given = {
+        "truncation": request.truncation,
+        "method": request.options.method,
+        "backend": request.options.backend,
+        "initial": request.initial,
+    }
+    for name, value in given.items() if exact else ():
         if not (value is None or (isinstance(value, str) and value == "auto")):
             raise InputError(f"{name} applies to the chain, so it cannot go with exact.")
 

@@ -8,7 +8,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -181,7 +181,7 @@ def sweep(
     check_request(request, exact)
     if exact:
         closed_form(example, request)  # its lack is a fault of the input, not of each point
-        request = replace(request, method="exact")
+        request = request.with_options(method="exact")
     settings = sweep_settings(family, example, shown, names, tol, request)
     if devices is None and jax.process_count() > 1:
         devices = "all"
@@ -222,7 +222,7 @@ class _Points:
         row |= {"measures": dict.fromkeys(self.names), "checksum": "", **dict.fromkeys(DIAGNOSTICS)}
         try:
             problem = self.family(self.grid[index])
-            request = replace(self.ask(problem), device=device)
+            request = self.ask(problem).with_options(device=device)
             result = (closed_form if self.exact else solve)(problem, request)
             values = {name: float(result.measure(name)) for name in self.names}
             for name, value in values.items():

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ctmc.modelling.model import Model
+from ctmc.modelling.request import Request
 from ctmc.solve import Problem
-from ctmc.solvers.options import Request
 from ctmc.studies.family import Family
 from ctmc.studies.sweep_file import Row
 
@@ -29,7 +29,7 @@ def sweep_settings(
         parameters = {k: v for k, v in family.fixed.items() if isinstance(v, int | float | str)}
     settings = {"model": name} | {k: v for k, v in parameters.items() if k not in (*over, "model")}
     settings |= {"over": _summary(over), "measures": " ".join(measures), "tol": tol}
-    settings |= {"truncation": request.truncation, "method": request.method}
+    settings |= {"truncation": request.truncation, "method": request.options.method}
     if request.initial is not None:
         settings["initial"] = request.initial
     return {name: plain(value) for name, value in settings.items()}

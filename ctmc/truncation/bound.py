@@ -25,12 +25,13 @@ from ctmc.lattices.lattice import Lattice
 from ctmc.lattices.state_set import Floats
 from ctmc.lattices.transitions import values_at
 from ctmc.modelling.model import Model
+from ctmc.modelling.request import Request
 from ctmc.results.law import Measure
 from ctmc.results.result import Result
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.leaking import solve_leaking
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 from ctmc.truncation.drift import DriftSet, box_columns, keeps_growing, samples_beyond
 
 # With twice the scale that the samples need, the drift also holds on the outer part of the set. The
@@ -240,11 +241,13 @@ class _Cycle:
         into_z = np.where(targets == z, rates, 0.0).sum(0)
         leak = sum(leaving, into_z)
         leak[z] += not rates[:, z].any()  # an absorbing z has no cycle, so any rate will do
-        request = Request(tol=_RESIDUAL, backend=request.backend, device=request.device)
-        times, entrywise = solve_leaking(chain, leak, 1.0 * (np.arange(size) == z), request)
+        options = Options(
+            tol=_RESIDUAL, backend=request.options.backend, device=request.options.device
+        )
+        times, entrywise = solve_leaking(chain, leak, 1.0 * (np.arange(size) == z), options)
 
         def solve_column(b: Floats, tol: float) -> tuple[Floats, float]:
-            x, exact = solve_leaking(chain, leak, b, replace(request, tol=tol), columns=True)
+            x, exact = solve_leaking(chain, leak, b, replace(options, tol=tol), columns=True)
             return np.asarray(x), 0.0 if exact else tol
 
         return _Cycle(

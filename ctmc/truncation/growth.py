@@ -12,10 +12,10 @@ import numpy as np
 
 from ctmc.errors import InputError, InsufficientMemoryError, SolveError
 from ctmc.modelling.model import Model
+from ctmc.modelling.request import Request
 from ctmc.results.law import Measure
 from ctmc.results.result import Result
 from ctmc.runtime.tracing import is_traced
-from ctmc.solvers.options import Request
 
 # Two solves of one law differ by this much from rounding alone, relatively.
 ROUNDING = 2e-13
@@ -85,8 +85,10 @@ def solve_to_tolerance(model: Model, request: Request, first: int = 0) -> Result
             if not doubted:
                 return replace(current, truncation_error=distance)
             history.clear()
-        elif not request.entrywise and _lost_in_noise(previous, current, request.measures, tol):
-            request = replace(request, entrywise=True)
+        elif not request.options.entrywise and _lost_in_noise(
+            previous, current, request.measures, tol
+        ):
+            request = request.with_options(entrywise=True)
         else:
             history.append((truncation, gap))
             if is_hopeless(history, current, tol) and (cause := _diagnosis(model, current, gap)):

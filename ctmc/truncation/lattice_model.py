@@ -19,13 +19,13 @@ from ctmc.lattices.rules import Jump
 from ctmc.lattices.start import MOST_STATES, find_start
 from ctmc.lattices.transitions import Traced
 from ctmc.modelling.model import Model
+from ctmc.modelling.request import Request
 from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
 from ctmc.results.state_law import DiscreteLaw, StateLaw
 from ctmc.results.tail import tail_error
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
 from ctmc.solvers.lines.structure import line_axis
-from ctmc.solvers.options import Request
 from ctmc.solvers.reducible import solve_chain
 from ctmc.solvers.selection import SOLVERS
 from ctmc.truncation.growth import round_up, solve_to_tolerance
@@ -87,7 +87,12 @@ class LatticeModel(Model):
         """Follow the mass, unless a method or an edge rule needs a box."""
         lattice = self.lattice
         redirects = not (isinstance(lattice.edge, str) and lattice.edge == "block")
-        if redirects or request.devices or is_traced(lattice) or request.method in _BOX_METHODS:
+        if (
+            redirects
+            or request.options.devices
+            or is_traced(lattice)
+            or request.options.method in _BOX_METHODS
+        ):
             return solve_to_tolerance(self, request)
         try:
             return solve_reachable(lattice, request) or follow_mass(
@@ -156,7 +161,11 @@ class LatticeModel(Model):
 
     def _has_lines(self, request: Request) -> bool:
         """Whether the quickest method on a large box would be that of lines, with no jump cut."""
-        if request.method != "auto" or request.backend == "numba" or self.lattice.valid is not None:
+        if (
+            request.options.method != "auto"
+            or request.options.backend == "numba"
+            or self.lattice.valid is not None
+        ):
             return False
         if len(self.lattice.variables) != 2 or len(self.lattice.unbounded) != 2:
             return False
@@ -169,14 +178,16 @@ class LatticeModel(Model):
         # Elimination is slow in three dimensions and across lines, and only small measures need it.
         grows_lines = request.truncation is None and self._has_lines(request)
         is_slow = len(self.lattice.variables) > 2 or grows_lines
-        if request.entrywise and is_slow and request.tol >= 1e-11:
+        if request.options.entrywise and is_slow and request.tol >= 1e-11:
             with suppress(SolveError):
                 result = solve_chain(
-                    chain, replace(request, entrywise=False, tol=request.tol / 100)
+                    chain,
+                    replace(request.options, entrywise=False, tol=request.tol / 100),
+                    request.initial,
                 )
                 if not is_traced(result) and _resolves_measures(result, request):
                     return result
-        return solve_chain(chain, request)
+        return solve_chain(chain, request.options, request.initial)
 
     def _escape(self, chain: Chain, initial: Any) -> Scalar:
         """The probability of meeting the edge before being absorbed, after which it is unsure."""

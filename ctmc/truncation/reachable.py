@@ -12,10 +12,10 @@ from ctmc.lattices.lattice import Lattice
 from ctmc.lattices.restriction import annotated, restrict_rules
 from ctmc.lattices.start import find_start
 from ctmc.lattices.transitions import Traced
+from ctmc.modelling.request import Request
 from ctmc.results.result import Result
 from ctmc.results.subset_law import SubsetLaw
 from ctmc.runtime.tracing import is_traced
-from ctmc.solvers.options import Request
 from ctmc.solvers.reducible import solve_chain
 from ctmc.truncation.shaped.conservation import implied_sizes, invariants
 
@@ -26,7 +26,11 @@ _FEW_STATES = 200_000  # of more, those that hold the mass are found sooner than
 def solve_reachable(lattice: Lattice, request: Request) -> Result | None:
     """The law on all states that `initial` leads to, or None if another way serves better."""
     box = math.prod(size or math.inf for _, size in lattice.variables)
-    plain = request.method == "auto" and request.start is None and not request.devices
+    plain = (
+        request.options.method == "auto"
+        and request.options.start is None
+        and not request.options.devices
+    )
     if not plain or request.initial is None or is_traced(lattice, request.initial):
         return None
     if box < _LARGE_BOX or (lattice.valid is None and not len(invariants(lattice))):
@@ -45,7 +49,7 @@ def solve_reachable(lattice: Lattice, request: Request) -> Result | None:
         return None
     (restriction := restrict_rules(lattice, points)).check()
     initial = np.bincount(points.find(start.columns), start.probabilities, len(points))
-    result = solve_chain(restriction.chain, replace(request, initial=initial))
+    result = solve_chain(restriction.chain, request.options, initial)
     space = restriction.chain.space
     assert isinstance(space, LatticeSubset)
     law = SubsetLaw(result.values, annotated(lattice, space))

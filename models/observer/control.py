@@ -17,7 +17,7 @@ from ctmc.runtime.devices import device_name, find_device
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Scalar, is_traced
 from ctmc.solvers.iterative.fixed_point import FixedPoint, bytes_needed, fixed_point
-from ctmc.solvers.options import Progress, Request
+from ctmc.solvers.options import Options, Progress
 
 METHOD = "control-instants"
 
@@ -40,7 +40,7 @@ def suits(lam: Scalar, mu: Scalar, nu: Scalar, truncation: int) -> bool:
 
 
 def solve_at_control_instants(
-    lam: Scalar, mu: Scalar, nu: Scalar, truncation: int, request: Request
+    lam: Scalar, mu: Scalar, nu: Scalar, truncation: int, options: Options
 ) -> Result:
     """The law of the (Q, S) chain with both variables below `truncation`, without building it."""
     size = capacity(truncation)
@@ -48,19 +48,19 @@ def solve_at_control_instants(
         bytes_needed(size) + 8.0 * TABLES * size,
         f"Solving the {truncation:,} levels of the chain at control instants",
     )
-    if request.progress is not None:
-        request.progress(Progress(METHOD, truncation**2, 0, math.nan))
+    if options.progress is not None:
+        options.progress(Progress(METHOD, truncation**2, 0, math.nan))
     kernel = ControlKernel.of(lam, mu, nu, truncation)
-    found = fixed_point(kernel, request.tol)
+    found = fixed_point(kernel, options.tol)
     if not is_traced(found[1:]):
         found = FixedPoint(found.pi, *(value.item() for value in found[1:]))
-    entrywise = found.relative_error <= max(request.tol, _ENTRYWISE)
-    converged = (found.error <= request.tol) & (entrywise | (not request.entrywise))
+    entrywise = found.relative_error <= max(options.tol, _ENTRYWISE)
+    converged = (found.error <= options.tol) & (entrywise | (not options.entrywise))
     if is_traced(converged):
         found = found._replace(pi=found.pi * jnp.where(converged, 1.0, jnp.nan))
     elif not converged:
         raise SolveError(
-            f"No answer within tol = {request.tol:g}. The method {METHOD} stalled after "
+            f"No answer within tol = {options.tol:g}. The method {METHOD} stalled after "
             f"{found.products:,} iterations, with an error of up to {min(2.0, found.error):.1e}, "
             f"and {found.relative_error:.1e} relatively. Try a looser tol, or the method 'lines'."
         )

@@ -14,13 +14,13 @@ from ctmc.errors import InputError
 from ctmc.lattices.lattice import Lattice, Truncation
 from ctmc.lattices.rules import Jump, Step
 from ctmc.modelling.model import Model, parameter
+from ctmc.modelling.request import Request
 from ctmc.models.observer import control
 from ctmc.models.observer.law import ObserverLaw
 from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
-from ctmc.solvers.options import Request
 
 if TYPE_CHECKING:
     from ctmc.fitting.regions import Region
@@ -126,18 +126,18 @@ class Observer(Model):
 
     def solve(self, truncation: Any, request: Request) -> Result:
         """Solve the (Q, S) chain or, where that is quicker, the chain at control instants."""
-        if request.method not in ("auto", control.METHOD):
+        if request.options.method not in ("auto", control.METHOD):
             return super().solve(truncation, request)
         obstacle = self._obstacle_to_control_instants(truncation, request)
         rates = self.lam, self.mu, self._plain_nu()
-        if request.method == control.METHOD:
+        if request.options.method == control.METHOD:
             if obstacle:
                 raise InputError(
-                    f"The method {request.method!r} cannot go with {obstacle}. Leave it on 'auto'."
+                    f"The method {control.METHOD!r} cannot go with {obstacle}. Leave it on 'auto'."
                 )
         elif obstacle or not control.suits(*rates, truncation):
             return super().solve(truncation, request)
-        return control.solve_at_control_instants(*rates, truncation, request)
+        return control.solve_at_control_instants(*rates, truncation, request.options)
 
     def with_bound(self, result: Result, request: Request) -> Result:
         """The result with a proven bound on its error. Only the plain model has one."""
@@ -151,7 +151,9 @@ class Observer(Model):
         size, blocked, apart = max(result.extents.values()), result, 0.0
         if request.redirects or min(result.extents.values()) < size:
             # The proof is for a square whose edge blocks, so the distance to that law is added.
-            blocked = super().solve(size, replace(request, edge=None, start=None, initial=None))
+            blocked = super().solve(
+                size, replace(request, edge=None, initial=None).with_options(start=None)
+            )
             apart = result.law.distance(blocked.law)
         rates = float(self.lam), float(self.mu), float(self._plain_nu())
         bound = blocking_error(*rates, np.asarray(blocked.marginal("S")))
@@ -175,7 +177,7 @@ class Observer(Model):
         obstacles = self._variants() | {
             "different bounds for Q and S": isinstance(truncation, Mapping),
             "a redirected edge": request.redirects,
-            "several devices": bool(request.devices),
+            "several devices": bool(request.options.devices),
         }
         return next((name for name, present in obstacles.items() if present), None)
 

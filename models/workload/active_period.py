@@ -18,7 +18,7 @@ from ctmc.models.workload.phase_grid import CELLS, PhaseGrid, panel_nodes
 from ctmc.models.workload.piecewise import integration, lobatto
 from ctmc.runtime.tracing import Numbers, Scalar
 from ctmc.solvers.leaking import solve_leaking
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 from ctmc.truncation.growth import round_up
 
 Array = NDArray[Any]
@@ -28,7 +28,7 @@ def active_period_transform(grid: PhaseGrid, s: Scalar) -> Scalar:
     """E exp(−s·A): the share of the active periods that end before a deadline of rate s."""
     racing = speed_rules.with_deadline(grid.modes, floats(s))
     grid = eqx.tree_at(lambda grid: grid.modes, grid, racing)
-    samples = solve_refinements(grid, Request())[1].value.reshape(2, -1)
+    samples = solve_refinements(grid, Options())[1].value.reshape(2, -1)
     return samples[1, 0] / samples[0, 0]
 
 
@@ -74,7 +74,7 @@ def cycles_by_activation(
     first_jump[0, 1 + phases :] = work.initial
 
     def resolve(b: Array, columns: bool) -> Extrapolation:
-        given = emptying.ravel(), b.ravel(), Request(method="levels")
+        given = emptying.ravel(), b.ravel(), Options(method="levels")
         solved = (solve_leaking(chain, *given, columns=columns)[0] for chain in chains)
         return richardson([np.asarray(values).reshape(shape) for values in solved])
 

@@ -13,6 +13,7 @@ import numpy as np
 from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import InputError
 from ctmc.modelling.model import Model
+from ctmc.modelling.request import Request
 from ctmc.models.workload.extrapolation import Extrapolation, richardson
 from ctmc.models.workload.grid import Grid
 from ctmc.models.workload.modes import Modes
@@ -20,7 +21,7 @@ from ctmc.models.workload.phase_grid import CELLS, PhaseGrid
 from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 from ctmc.solvers.reducible import solve_chain
 from ctmc.truncation.growth import round_up
 
@@ -54,16 +55,16 @@ class WorkloadModel(Model):
 
     def chain(self, truncation: int) -> AbstractChain:
         """The chain on the finest grid."""
-        grid = self._grid(truncation, Request(self.default_tol))
+        grid = self._grid(truncation, Request(Options(self.default_tol)))
         return grid.chain(grid.refinements - 1)
 
     def law(self, chain: AbstractChain, pi: Numbers) -> Law:
         """The law on the finest grid alone, without extrapolation."""
-        grid = self._grid(self._truncation_of(chain), Request(self.default_tol))
+        grid = self._grid(self._truncation_of(chain), Request(Options(self.default_tol)))
         return self._law(grid.read(grid.sample(pi, grid.refinements - 1)).parts, grid)
 
     def solve(self, truncation: int, request: Request) -> Result:
-        if request.start is not None or request.initial is not None or request.redirects:
+        if request.options.start is not None or request.initial is not None or request.redirects:
             raise InputError(
                 f"The model {self.name} is solved on several grids, so it takes no start, initial "
                 "state or edge rule."
@@ -71,7 +72,7 @@ class WorkloadModel(Model):
         return self._solve_on(self._grid(truncation, request), request)
 
     def _solve_on(self, grid: Grid, request: Request) -> Result:
-        result, samples = solve_refinements(grid, request)
+        result, samples = solve_refinements(grid, request.options)
         best, previous = grid.read(samples.value), grid.read(samples.previous)
         law = self._law(best.parts, grid)
         error = best.parts[0].distance(previous.parts[0]) + best.interpolation_error + _ROUNDING
@@ -81,13 +82,13 @@ class WorkloadModel(Model):
         return replace(result, law=law, grid_error=error, truncation_error=best.truncation_error)
 
 
-def solve_refinements(grid: Grid, request: Request) -> tuple[Result, Extrapolation]:
+def solve_refinements(grid: Grid, options: Options) -> tuple[Result, Extrapolation]:
     """The diagnostics of all refinements together, and the limit of their samples."""
-    method = grid.method if request.method == "auto" else request.method
-    request = replace(request, method=method, entrywise=True)
+    method = grid.method if options.method == "auto" else options.method
+    options = replace(options, method=method, entrywise=True)
 
     def solve(refinement: Any) -> tuple[Result, Numbers]:
-        result = solve_chain(grid.chain(refinement), request)
+        result = solve_chain(grid.chain(refinement), options)
         return result, grid.sample(result.values, refinement)
 
     refinements = range(grid.refinements)

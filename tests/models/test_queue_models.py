@@ -14,7 +14,7 @@ import ctmc
 from ctmc import models
 from ctmc.cli.main import run
 from ctmc.models import DepartureMG1, Deterministic, Erlang, ModifiedGIM1, ThresholdQueue
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 from ctmc.solvers.selection import candidates
 
 CASES = [*cases("threshold-queue"), *cases("departure-mg1"), *cases("modified-gim1")]
@@ -117,7 +117,7 @@ def test_no_method_that_lists_the_transitions_underbids_on_an_embedded_chain(
 ):
     chain = DepartureMG1(1.0, 0.9, 1.01, 20, work).chain(levels)
     monkeypatch.delattr(type(chain), "transitions")
-    assert next(candidates(chain, Request())).name == "hessenberg"
+    assert next(candidates(chain, Options())).name == "hessenberg"
 
 
 def test_a_second_work_distribution_and_a_scipy_law():

@@ -12,8 +12,8 @@ from scipy import integrate, stats
 import ctmc
 from ctmc import models
 from ctmc.cli.main import run
+from ctmc.modelling.request import Request
 from ctmc.models import AdaptiveMG1, ThresholdWorkload, VacationMPH1
-from ctmc.solvers.options import Request
 
 CASES = [*cases("threshold-workload"), *cases("adaptive-mg1"), *cases("vacation-mph1")]
 COSTS = json.loads((FOLDER / "vacation-cost.json").read_text())

@@ -9,7 +9,7 @@ import ctmc
 from ctmc.models import DepartureMG1, Observer
 from ctmc.runtime.devices import find_device
 from ctmc.solvers import placement
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 from ctmc.solvers.selection import candidates
 
 CARD = SimpleNamespace(platform="gpu")
@@ -28,7 +28,7 @@ def tandem(size, queues=2):
 
 
 def first_choice(chain, **asked):
-    solver = next(candidates(chain, Request(**asked)))
+    solver = next(candidates(chain, Options(**asked)))
     return solver.name, "cpu" if isinstance(solver, placement._Moved) else "gpu"
 
 
@@ -49,7 +49,7 @@ def test_a_sequential_method_runs_on_the_host_and_says_so():
     assert first_choice(chain) == ("hessenberg", "cpu")
     assert first_choice(chain, device=CARD) == ("hessenberg", "gpu")
     chain = tandem(8).chain()
-    estimate = next(candidates(chain, Request())).solve(chain, Request())
+    estimate = next(candidates(chain, Options())).solve(chain, Options())
     assert estimate.converged and estimate.device == find_device("cpu")
 
 

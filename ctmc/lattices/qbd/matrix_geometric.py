@@ -29,7 +29,7 @@ from ctmc.solvers.direct.logarithmic_reduction import (
     gth_inverse,
     level_times,
 )
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 from ctmc.solvers.reducible import solve_chain
 
 # Near instability the rounding of the rates is amplified. An answer is refused once that may have
@@ -195,7 +195,7 @@ def _solve_boundary(levels: Levels, boundary: Any, live: Any, returns: Matrix) -
 def _stationary(rates: Any) -> Matrix:
     if rates.shape[0] == 1:
         return np.ones(1)
-    return np.array(solve_chain(_as_chain(rates), Request(tol=1e-13, entrywise=True)).values)
+    return np.array(solve_chain(_as_chain(rates), Options(tol=1e-13, entrywise=True)).values)
 
 
 def _as_chain(rates: Any) -> Chain:

@@ -18,7 +18,7 @@ from ctmc.solvers.abstract import Solver
 from ctmc.solvers.certificate import Outcome
 from ctmc.solvers.cpu.threads import side_by_side, thread_count
 from ctmc.solvers.direct.abstract import Direct
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 
 Vector: TypeAlias = NDArray[Any]
 
@@ -46,7 +46,7 @@ class HostSolver(Solver):
     sparse: Chain
 
     @abstractmethod
-    def inverse(self, leak: Vector, request: Request) -> Factors:
+    def inverse(self, leak: Vector, options: Options) -> Factors:
         """Solve with M = diag(leak) − Q. An iteration does as well as it can, and is checked."""
 
     def resolvent(self, chain: AbstractChain, leak: Numbers) -> Callable[[Array], Array]:
@@ -65,7 +65,7 @@ class HostElimination(HostSolver, Direct):
         threads = thread_count() if len(leak) > _WORTH_A_THREAD else 1
         return side_by_side(self.factor(scale, leak).rows, sources, threads)
 
-    def inverse(self, leak: Vector, request: Request) -> Factors:
+    def inverse(self, leak: Vector, options: Options) -> Factors:
         scale = certificate.row_scale(self.sparse.exit_rates() + leak)
         factors = self.factor(scale, leak * scale)
         return Factors(lambda b: factors.rows(b) * scale, lambda b: factors.columns(b * scale))
@@ -76,10 +76,10 @@ class HostElimination(HostSolver, Direct):
         return _split((factors.columns if columns else factors.rows)(_widened(b)))
 
     @np.errstate(all="ignore")  # what underflows or overflows fails the certificate
-    def stationary_plain(self, chain: AbstractChain, request: Request) -> Outcome:
+    def stationary_plain(self, chain: AbstractChain, options: Options) -> Outcome:
         exits = self.sparse.exit_rates()
-        root = 0 if request.start is None else int(np.argmax(request.start))
-        if request.start is None and self.cost().seconds > _WORTH_A_WALK:
+        root = 0 if options.start is None else int(np.argmax(options.start))
+        if options.start is None and self.cost().seconds > _WORTH_A_WALK:
             root = likely_state(self.sparse)
         return certificate.at_best_root(
             lambda root: certificate.attempt(self.sojourns, exits, root), root

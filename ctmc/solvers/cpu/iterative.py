@@ -18,7 +18,7 @@ from ctmc.solvers.abstract import Cost, Estimate
 from ctmc.solvers.convergence import Goal, Status
 from ctmc.solvers.cpu.abstract import Factors, HostSolver, Vector, load_seconds
 from ctmc.solvers.cpu.sweeper import Sweeper
-from ctmc.solvers.options import Progress, Request
+from ctmc.solvers.options import Options, Progress
 
 # Each plain sweep keeps this share of the old vector, or a periodic chain would never settle.
 _DAMPING = 0.05
@@ -36,7 +36,7 @@ class GaussSeidel(HostSolver):
     name: ClassVar[str] = "gauss-seidel"
 
     @classmethod
-    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
         raise Unsuitable("it is a baseline")
 
     @classmethod
@@ -48,17 +48,17 @@ class GaussSeidel(HostSolver):
     def cost(self) -> Cost:
         return _cost(self.sparse)
 
-    def solve(self, chain: AbstractChain, request: Request) -> Estimate:
+    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
         exits = self.sparse.exit_rates()
         if not exits.all():  # there is one closed class, so it is this state
             return Estimate(jax.device_put(1.0 * (exits == 0)), 0.0, 0, True, residual=0.0)
         with ThreadPoolExecutor() as pool, np.errstate(all="ignore"):
-            pi, status = self._iterate(Sweeper(self.sparse, exits, pool), exits, request)
+            pi, status = self._iterate(Sweeper(self.sparse, exits, pool), exits, options)
         residual = self.sparse.residual(pi)
         estimate = jax.device_put(pi), status.error, status.iterations, status.converged
         return Estimate(*estimate, residual=residual)
 
-    def inverse(self, leak: Vector, request: Request) -> Factors:
+    def inverse(self, leak: Vector, options: Options) -> Factors:
         exits = self.sparse.exit_rates() + leak
         sweepers: dict[bool, Sweeper] = {}
 
@@ -67,7 +67,7 @@ class GaussSeidel(HostSolver):
                 if columns not in sweepers:
                     sweepers[columns] = Sweeper(self.sparse, exits, pool, columns)
                 sweepers[columns].pool = pool
-                return self._approximate(sweepers[columns], b, share, request)
+                return self._approximate(sweepers[columns], b, share, options)
 
         return Factors(partial(solve, False), partial(solve, True))
 
@@ -77,33 +77,33 @@ class GaussSeidel(HostSolver):
             sweeper.sweep(x, _SWEEPS_A_ROUND, _DAMPING, *source)
             yield _SWEEPS_A_ROUND
 
-    def _iterate(self, sweeper: Sweeper, exits: Vector, request: Request) -> tuple[Vector, Status]:
+    def _iterate(self, sweeper: Sweeper, exits: Vector, options: Options) -> tuple[Vector, Status]:
         size, kernels, holding = sweeper.size, sweeper.kernels, sweeper.holding
         # The probe is spread over flows, in which the rates cancel.
         times = exits.min() / exits
         guess = times / times.sum()
-        if request.start is not None:  # a sweep can wipe out a guess on only a few states
-            guess = np.asarray(request.start).reshape(-1) + 1e-3 * guess
+        if options.start is not None:  # a sweep can wipe out a guess on only a few states
+            guess = np.asarray(options.start).reshape(-1) + 1e-3 * guess
         x, law = sweeper.pair(guess, convergence.probe(size) * times), np.zeros(size)
         del guess, times
-        goal, status = Goal(request.tol, size, self._patience(request)), Status.start()
+        goal, status = Goal(options.tol, size, self._patience(options)), Status.start()
         reported = time.perf_counter()
         for count in self.rounds(sweeper, x):
             shares = tuple(1 / sweeper.run(kernels.totals, x, holding))
             mass, flow, step = sweeper.run(kernels.compare, x, holding, shares, law)
             # Mass can hide from either measure: in fast states from one, in slow from the other.
             status = status.after(count, np.maximum(mass, flow), step, goal)
-            if request.progress is not None and time.perf_counter() > reported + _REPORT_SECONDS:
+            if options.progress is not None and time.perf_counter() > reported + _REPORT_SECONDS:
                 reported = time.perf_counter()
                 so_far = min(status.gap + status.step, 2.0)  # `error` stays at 2 until runs meet
-                request.progress(Progress(self.name, size, int(status.iterations), so_far))
+                options.progress(Progress(self.name, size, int(status.iterations), so_far))
             if not status.running:
                 break
         sweeper.sweep(np.abs(x, out=x), 2)  # which restores the smallest entries
         pi = x[::2][sweeper.position]
         return pi / pi.sum(), status
 
-    def _approximate(self, sweeper: Sweeper, b: Vector, share: float, request: Request) -> Vector:
+    def _approximate(self, sweeper: Sweeper, b: Vector, share: float, options: Options) -> Vector:
         """Iterate until a round moves x by far less than `share`. The caller checks it."""
         scale = np.abs(b).max() or 1.0
         source, x = np.empty(len(b)), sweeper.pair()
@@ -116,14 +116,14 @@ class GaussSeidel(HostSolver):
             if change < record / 2:
                 best, record, waited = now, change, 0
             if not change > max(1e-13, 1e-2 * share) or waited > (
-                16 if record < 1e-8 else self._patience(request)
+                16 if record < 1e-8 else self._patience(options)
             ):
                 break
         return best[sweeper.position] * scale
 
-    def _patience(self, request: Request) -> float:
+    def _patience(self, options: Options) -> float:
         """The sweeps allowed to halve the error. Mass may have to cross the chain first."""
-        last_resort = 10 if request.method == self.name else 1
+        last_resort = 10 if options.method == self.name else 1
         quick = 5e6 / (self.sparse.transition_count + 5e3)  # as many as take 10 ms
         return last_resort * max(100 + math.sqrt(self.sparse.size) / 2, quick)
 
@@ -134,7 +134,7 @@ class BiCGStab(GaussSeidel):
     name: ClassVar[str] = "bicgstab"
 
     @classmethod
-    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
         return _cost(chain)
 
     def rounds(self, sweeper: Sweeper, x: Vector, *source: Vector) -> Iterator[int]:

@@ -13,7 +13,7 @@ from ctmc.chains.submatrix import restrict
 from ctmc.errors import Unsuitable
 from ctmc.solvers.abstract import Cost
 from ctmc.solvers.cpu.abstract import Factors, HostElimination, Vector, load_seconds
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 from ctmc.solvers.ordering.bands import WIDEST, lattice_levels, sparse_levels
 
 # The seconds that NumPy has spent on chains which a kernel would have solved at once.
@@ -30,7 +30,7 @@ class Levels(HostElimination):
     width: int = eqx.field(static=True)
 
     @classmethod
-    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
         cost = cls._cost(chain.size, chain.breadth)
         return cost._replace(seconds=cost.seconds + 2e-8 * chain.transition_count)
 
@@ -154,7 +154,7 @@ class NumPyGTH(NumPyLevels):
     name: ClassVar[str] = "gth"
 
     @classmethod
-    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
         chain.breadth  # noqa: B018  (a bare product raises Unsuitable)
         cost = cls._cost(chain.size, chain.size // 2)
         return cost._replace(seconds=cost.seconds - 2e-4)  # no order is sought

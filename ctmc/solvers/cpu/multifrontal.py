@@ -12,7 +12,7 @@ from ctmc.solvers.abstract import Cost
 from ctmc.solvers.cpu.abstract import Factors, HostElimination, Vector, load_seconds
 from ctmc.solvers.cpu.threads import serial_blas, side_by_side
 from ctmc.solvers.cpu.tree import Tree, build_tree
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 from ctmc.solvers.ordering.separators import Dissected, dissect_chain
 
 
@@ -26,7 +26,7 @@ class Dissection(HostElimination):
     tree: Any
 
     @classmethod
-    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
         size, breadth, moves = chain.size, chain.breadth, chain.transition_count
         seconds = 1e-3 + 5e-8 * moves + size * (4e-7 + 6e-10 * breadth) + 2e-10 * breadth**3
         needed = 120.0 * size + 20.0 * moves + 16.0 * breadth**2
@@ -120,7 +120,7 @@ class GTH(Dissection):
     name: ClassVar[str] = "gth"
 
     @classmethod
-    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
         chain.breadth  # noqa: B018  (a bare product raises Unsuitable)
         size = float(chain.size)
         seconds = 1e-4 + 1.5e-8 * size**2 + 1e-11 * size**3 + 1e-8 * chain.transition_count

@@ -17,7 +17,7 @@ from ctmc.solvers.abstract import Estimate, Solver
 from ctmc.solvers.certificate import Outcome
 from ctmc.solvers.direct import certified
 from ctmc.solvers.direct.certified import System
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 
 _ROUNDOFF = 2.0**-53
 _WIDE_SLOWDOWN = 30
@@ -33,7 +33,7 @@ class Direct(Solver):
     needs_classes: ClassVar[bool] = False
 
     @abstractmethod
-    def stationary_plain(self, chain: AbstractChain, request: Request) -> Outcome:
+    def stationary_plain(self, chain: AbstractChain, options: Options) -> Outcome:
         """The flat π in float64, with its certificate."""
 
     @abstractmethod
@@ -48,16 +48,16 @@ class Direct(Solver):
         """The residual, if the solver has a cheaper way to it than the chain."""
         return None
 
-    def solve(self, chain: AbstractChain, request: Request) -> Estimate:
-        outcome = self.stationary_plain(chain, request)
+    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
+        outcome = self.stationary_plain(chain, options)
         if not (is_traced(outcome) or outcome.entrywise) and self._may_widen(
-            chain, outcome, request
+            chain, outcome, options
         ):
             outcome = Outcome(self.stationary_wide(chain), True, True)
         pi = outcome.pi
         # Rounding tilts π by about one roundoff a state, over the states that hold its mass.
         error = _ROUNDOFF * (8 + 0.5 / namespace(pi).fmax(pi.max(), 1 / self.span()))
-        converged = outcome.entrywise if request.entrywise else outcome.in_norm
+        converged = outcome.entrywise if options.entrywise else outcome.in_norm
         residual = self.imbalance(pi)
         return Estimate(jax.device_put(pi), error, 1, converged, outcome.entrywise, residual)
 
@@ -66,11 +66,11 @@ class Direct(Solver):
         cost = self.cost()
         return _WIDE_SLOWDOWN * cost.seconds <= patience and 3 * cost.bytes <= free_memory()
 
-    def _may_widen(self, chain: AbstractChain, outcome: Outcome, request: Request) -> bool:
-        optional = outcome.in_norm and not request.entrywise
+    def _may_widen(self, chain: AbstractChain, outcome: Outcome, options: Options) -> bool:
+        optional = outcome.in_norm and not options.entrywise
         patience = _POLISH_SECONDS if optional else _PATIENCE_SECONDS
         # A derivative is solved for in float64, so it needs the certificate to hold there.
-        if request.differentiable or not self.can_widen(patience):
+        if options.differentiable or not self.can_widen(patience):
             return False
         sparse = as_sparse(chain)
         rates, limits = np.asarray(sparse.rates), np.finfo(float)
@@ -93,7 +93,7 @@ class Elimination(Direct):
     def collect(self, vector: Numbers) -> Numbers:
         """Undo `spread`."""
 
-    def stationary_plain(self, chain: AbstractChain, request: Request) -> Outcome:
+    def stationary_plain(self, chain: AbstractChain, options: Options) -> Outcome:
         system = self.system(chain)
         outcome = certified.stationary(system, system.root)
         outcome = outcome if is_traced(outcome) else jax.device_get(outcome)

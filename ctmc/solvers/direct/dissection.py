@@ -14,7 +14,7 @@ from ctmc.solvers.abstract import Cost
 from ctmc.solvers.direct.abstract import Elimination
 from ctmc.solvers.direct.multifrontal import TreeSystem, group_size, passed_entries
 from ctmc.solvers.direct.tree import Stage, build_stages, front_seconds
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 from ctmc.solvers.ordering.separators import dissect
 
 _COMPILE_SECONDS = 6.0  # each stage has code of its own
@@ -38,7 +38,7 @@ class Dissection(Elimination):
         return cls(chain.size, build_stages(pattern, dissect(pattern)))
 
     @classmethod
-    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
         seconds = 3e-6 * chain.size + 2e-9 * chain.size * chain.breadth + 2e-9 * chain.breadth**3
         return Cost(seconds, 80.0 * chain.transition_count, compile=_COMPILE_SECONDS)
 

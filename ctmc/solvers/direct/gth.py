@@ -19,7 +19,7 @@ from ctmc.solvers.abstract import Cost
 from ctmc.solvers.direct import certified
 from ctmc.solvers.direct.abstract import Elimination
 from ctmc.solvers.direct.dense import DenseSystem, strip_shape
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 
 
 class GTH(Elimination):
@@ -39,7 +39,7 @@ class GTH(Elimination):
         return cls(size, math.prod(strip_shape(rounded)))
 
     @classmethod
-    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
         # Small chains share a few sizes of compiled code, which a trace cannot use.
         shared = chain.size <= 200 and not is_traced(chain)
         return cls.plan(chain).cost()._replace(compile=0.5 if shared else 1.0)

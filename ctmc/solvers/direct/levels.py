@@ -19,7 +19,7 @@ from ctmc.runtime.tracing import Numbers, is_traced, wants_wide_steps
 from ctmc.solvers.abstract import Cost
 from ctmc.solvers.direct.abstract import Elimination
 from ctmc.solvers.direct.chunks import SHORT_CHUNK, LevelSystem
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 from ctmc.solvers.ordering.bands import WIDEST, lattice_levels, sparse_levels
 
 # Larger blocks are wide enough steps on their own, and chunks would triple their work.
@@ -90,7 +90,7 @@ class Levels(Elimination):
         return cls(_layout(chain, shape, axis, block), slots, order)
 
     @classmethod
-    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
         if isinstance(chain, LevelChain):
             return cls.plan(chain).cost()
         if isinstance(chain, LatticeChain):  # finding how far its jumps reach is left to the plan

@@ -12,7 +12,7 @@ from ctmc.solvers.abstract import Cost, Estimate
 from ctmc.solvers.iterative.gauss_seidel import GaussSeidel
 from ctmc.solvers.iterative.iteration import Iteration, iterate, totals
 from ctmc.solvers.iterative.steps import Step, sweeps_cost
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 
 _STEPS_A_ROUND = 2
 
@@ -26,7 +26,7 @@ class BiCGStab(GaussSeidel):
     name: ClassVar[str] = "bicgstab"
 
     @classmethod
-    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
         if is_traced(chain):
             raise Unsuitable("it can break down, and a trace allows no second try")
         return sweeps_cost(chain)
@@ -35,8 +35,8 @@ class BiCGStab(GaussSeidel):
         seconds, space, steps, width, _ = super().cost()
         return Cost(seconds / 3, space + 16 * 8 * self.fronts.rows, steps // 3, width)
 
-    def solve(self, chain: AbstractChain, request: Request) -> Estimate:
-        return iterate(_Recurrence(self.sweep(chain)), self.fronts.position, self.pace(), request)
+    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
+        return iterate(_Recurrence(self.sweep(chain)), self.fronts.position, self.pace(), options)
 
 
 class _Memory(NamedTuple):

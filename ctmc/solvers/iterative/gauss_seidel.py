@@ -18,7 +18,7 @@ from ctmc.solvers.iterative.iteration import Pace, iterate
 from ctmc.solvers.iterative.krylov import LinearMap, linear_solver
 from ctmc.solvers.iterative.steps import Sweep, jump_probabilities, step_cost, step_seconds
 from ctmc.solvers.iterative.wavefronts import Wavefronts, wavefronts
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 
 _SWEEPS_A_PRODUCT = 4
 
@@ -41,14 +41,14 @@ class GaussSeidel(Solver):
         return cls(fronts, fronts.inflows(sparse))
 
     @classmethod
-    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
         raise Unsuitable("it is a baseline")
 
     def cost(self) -> Cost:
         return step_cost(len(self.fronts.position), self.layout, len(self.layout.columns), 300, 8)
 
-    def solve(self, chain: AbstractChain, request: Request) -> Estimate:
-        return iterate(self.sweep(chain), self.fronts.position, self.pace(), request)
+    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
+        return iterate(self.sweep(chain), self.fronts.position, self.pace(), options)
 
     def resolvent(self, chain: AbstractChain, leak: Numbers) -> Callable[[Array], Array]:
         sparse = as_sparse(chain)

@@ -16,7 +16,7 @@ from ctmc.solvers.iterative.iteration import Iteration, iterate, totals
 from ctmc.solvers.iterative.krylov import gmres
 from ctmc.solvers.iterative.power import Power
 from ctmc.solvers.iterative.steps import Step, sweeps_cost
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 
 _RESTART = 20
 # Several steps a product make the basis cheap beside them. An odd number suits period 2.
@@ -45,21 +45,21 @@ class GMRES(Solver):
         return cls((Power if isinstance(chain, ProductChain) else GaussSeidel).plan(chain))
 
     @classmethod
-    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
         return sweeps_cost(chain, slowdown=1 if is_traced(chain) else 4)
 
     def cost(self) -> Cost:
         seconds, space, steps, width, _ = self.inner.cost()
         return Cost(seconds / 2, space + 16 * (_RESTART + 6) * self._size(), steps // 3, width)
 
-    def solve(self, chain: AbstractChain, request: Request) -> Estimate:
+    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
         inner = self.inner
         position: Indices
         if isinstance(inner, Power):
             step, position = inner.step(chain), np.arange(chain.size)
         else:
             step, position = inner.sweep(chain), inner.fronts.position
-        return iterate(_Cycles(step), position, inner.pace()._replace(method=self.name), request)
+        return iterate(_Cycles(step), position, inner.pace()._replace(method=self.name), options)
 
     def resolvent(self, chain: AbstractChain, leak: Numbers) -> Callable[[Array], Array]:
         return self.inner.resolvent(chain, leak)

@@ -16,7 +16,7 @@ from ctmc.solvers import convergence
 from ctmc.solvers.abstract import Estimate
 from ctmc.solvers.convergence import Goal, Status
 from ctmc.solvers.iterative.ell import placed
-from ctmc.solvers.options import Progress, Request
+from ctmc.solvers.options import Options, Progress
 
 # How long a run may go without halving its error, if that is longer than the method's own patience.
 _PATIENCE_SECONDS = 0.05
@@ -69,21 +69,21 @@ class Run(NamedTuple):
     status: Status
 
 
-def iterate(iteration: Iteration, position: Indices, pace: Pace, request: Request) -> Estimate:
-    """Run to `request.tol` or to a stall. State i is at `position[i]` in the method's vectors.
+def iterate(iteration: Iteration, position: Indices, pace: Pace, options: Options) -> Estimate:
+    """Run to `options.tol` or to a stall. State i is at `position[i]` in the method's vectors.
 
     Under a trace this is one loop. Otherwise the host regains control a few times a second, to
     report progress and to notice Ctrl-C.
     """
     size, rows = len(position), len(iteration.holding)
     probe = jax.device_put(placed(convergence.probe(size), position, rows))
-    start = np.zeros(size) if request.start is None else request.start
+    start = np.zeros(size) if options.start is None else options.start
     guess = placed(namespace(start).asarray(start, float).reshape(-1), position, rows)
     run = _begin(iteration, jax.device_put(guess), probe)
     patience = max(pace.patience, _PATIENCE_SECONDS / pace.seconds)
-    if request.method == pace.method or is_traced(run):
+    if options.method == pace.method or is_traced(run):
         patience *= _LAST_RESORT
-    goal = jax.device_put(Goal(request.tol, float(size), patience))
+    goal = jax.device_put(Goal(options.tol, float(size), patience))
 
     if is_traced(run):
         run = _advance(iteration, run, probe, goal, math.inf)
@@ -94,8 +94,8 @@ def iterate(iteration: Iteration, position: Indices, pace: Pace, request: Reques
             run = _advance(iteration, run, probe, goal, until)
             status = jax.device_get(run.status)
             done, running = status.iterations, status.running
-            if request.progress is not None:
-                request.progress(Progress(pace.method, size, int(done), float(status.error)))
+            if options.progress is not None:
+                options.progress(Progress(pace.method, size, int(done), float(status.error)))
     pi, residual = _finish(iteration, run.pair)
     pi = pi[position] if is_traced(pi) else jax.device_put(jax.device_get(pi)[position])
     status = run.status

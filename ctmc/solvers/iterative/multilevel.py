@@ -22,7 +22,7 @@ from ctmc.solvers.iterative.aggregates import COARSEST, Level, coarsen
 from ctmc.solvers.iterative.gauss_seidel import GaussSeidel
 from ctmc.solvers.iterative.iteration import Iteration, Pace, iterate, totals
 from ctmc.solvers.iterative.steps import Sweep, jump_probabilities, sweeps_cost
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 
 _HISTORY = 6
 # The runs have met once no entry differs by more than this share. A well of probability that one
@@ -47,7 +47,7 @@ class Multilevel(Solver):
         return cls(GaussSeidel.plan(sparse), coarsen(sources, targets, rates, chain.size))
 
     @classmethod
-    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
         if is_traced(chain):
             raise Unsuitable("its aggregates follow the rates, which a trace hides")
         return sweeps_cost(chain, slowdown=3)
@@ -58,12 +58,12 @@ class Multilevel(Solver):
         space += 64 * transitions + 16 * 4 * _HISTORY * self.smoother.fronts.rows
         return Cost(3 * seconds, space, steps // 3 + 50 * COARSEST * 2 ** len(self.levels), width)
 
-    def solve(self, chain: AbstractChain, request: Request) -> Estimate:
+    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
         sparse, position = as_sparse(chain), self.smoother.fronts.position
         parts = jump_probabilities(sparse)[0], self.levels, position
         cycles = _Cycles(self.smoother.sweep(sparse), *jax.device_put(parts))
         return iterate(
-            cycles, position, Pace(self.name, 20 * self.smoother.pace().seconds, 40), request
+            cycles, position, Pace(self.name, 20 * self.smoother.pace().seconds, 40), options
         )
 
     def resolvent(self, chain: AbstractChain, leak: Numbers) -> Callable[[Array], Array]:

@@ -27,7 +27,7 @@ from ctmc.solvers.iterative.steps import (
     step_seconds,
 )
 from ctmc.solvers.iterative.wavefronts import given_order
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 
 
 class Power(Solver):
@@ -48,7 +48,7 @@ class Power(Solver):
         return cls(chain.size, given_order(sparse).inflows(sparse))
 
     @classmethod
-    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
         if not isinstance(chain, ProductChain):
             raise Unsuitable("it is a baseline")
         return typical_cost(chain, slowdown=10)
@@ -56,8 +56,8 @@ class Power(Solver):
     def cost(self) -> Cost:
         return step_cost(self.size, self.layout, 1, 3000, 8)
 
-    def solve(self, chain: AbstractChain, request: Request) -> Estimate:
-        return iterate(self.step(chain), np.arange(self.size), self.pace(), request)
+    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
+        return iterate(self.step(chain), np.arange(self.size), self.pace(), options)
 
     def resolvent(self, chain: AbstractChain, leak: Numbers) -> Callable[[Array], Array]:
         if self.layout is None:

@@ -25,7 +25,7 @@ from ctmc.solvers.abstract import Cost, Estimate, Solver
 from ctmc.solvers.iterative.krylov import gmres, linear_solver
 from ctmc.solvers.lines import sweeps, wide
 from ctmc.solvers.lines.structure import LineRates, line_axis, line_rates, padded_rates
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 
 _Linear = Callable[[Array], Array]
 
@@ -71,7 +71,7 @@ class Lines(Solver):
         return cls(axis, positions, lines, diagonal, 1 + full + (axis == 1 if diagonal else 2))
 
     @classmethod
-    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
         solver = cls.plan(chain)
         direct = _DIRECT_LINES_TRACED if is_traced(chain) else _DIRECT_LINES
         if min(chain.space.shape) <= _FEW_LINES or (
@@ -87,20 +87,20 @@ class Lines(Solver):
         # Nearby sizes share their code, so compiling is not counted.
         return Cost(2.5e-8 * cells, needed, steps, self.positions, compile=0)
 
-    def solve(self, chain: AbstractChain, request: Request) -> Estimate:
-        mesh = Mesh(np.array(request.devices), ("lines",)) if request.devices else None
+    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
+        mesh = Mesh(np.array(options.devices), ("lines",)) if options.devices else None
         rates = line_rates(chain, self.axis)
         size, solver = self.positions, replace(self, wide_steps=wants_wide_steps(rates))
         if size > _SHARED or mesh is not None or not self.diagonal or is_traced(rates):
-            return solver._solve(mesh, rates, request)
+            return solver._solve(mesh, rates, options)
         # Compiling takes far longer than a small solve, so nearby sizes share their code.
         room = max(64, 1 << (size - 1).bit_length())
         shared = replace(solver, positions=room, lines=room)
-        estimate = shared._solve(None, padded_rates(rates, room), request)
+        estimate = shared._solve(None, padded_rates(rates, room), options)
         return estimate._replace(pi=jax.device_put(on_host(estimate.pi)[:size, :size]))
 
-    def _solve(self, mesh: Mesh | None, rates: LineRates, request: Request) -> Estimate:
-        p, weights, estimate = _respond(self, mesh, rates, request.tol, request.entrywise)
+    def _solve(self, mesh: Mesh | None, rates: LineRates, options: Options) -> Estimate:
+        p, weights, estimate = _respond(self, mesh, rates, options.tol, options.entrywise)
         assemble = _assemble_in_place if self.diagonal and not self.axis else _assemble_apart
         pi, residual = assemble(self, mesh, rates, p, weights)
         return estimate._replace(pi=pi, residual=residual)

@@ -31,7 +31,7 @@ from ctmc.solvers.multigrid.structure import (
     require_exits,
     require_short_jumps,
 )
-from ctmc.solvers.options import Progress, Request
+from ctmc.solvers.options import Options, Progress
 
 # The chains of the benchmark take 20 to 40 cycles.
 _TYPICAL_CYCLES = 28
@@ -66,7 +66,7 @@ class Multigrid(Solver):
         return cls(plan_grid(box), len(box.rates), full)
 
     @classmethod
-    def offer(cls, chain: AbstractChain, request: Request) -> Cost:
+    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
         shape = chain.space.shape
         if isinstance(chain, LatticeChain):
             require_short_jumps(chain)
@@ -90,13 +90,13 @@ class Multigrid(Solver):
         steps = _TYPICAL_CYCLES * (steps + visits * grid.size)
         return Cost(seconds, needed, steps, self.grid.size, compiling)
 
-    def solve(self, chain: AbstractChain, request: Request) -> Estimate:
+    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
         box = as_box(chain)
-        grid = _spread(self.grid, request.devices)
+        grid = _spread(self.grid, options.devices)
         rates = {offset: _placed(grid, box, rate) for offset, rate in box.rates.items()}
-        guess = None if request.start is None else _placed(grid, box, box.lay_out(request.start))
-        last_resort = request.method == self.name or request.devices or is_traced(rates)
-        goal = Goal(request.tol, float(chain.size), _LAST_PATIENCE if last_resort else _PATIENCE)
+        guess = None if options.start is None else _placed(grid, box, box.lay_out(options.start))
+        last_resort = options.method == self.name or options.devices or is_traced(rates)
+        goal = Goal(options.tol, float(chain.size), _LAST_PATIENCE if last_resort else _PATIENCE)
 
         run = iteration.begin(grid, rates, guess)
         if is_traced(run):
@@ -104,8 +104,8 @@ class Multigrid(Solver):
         # The host regains control after each cycle, to report progress and to notice Ctrl-C.
         while not is_traced(run) and run.unfinished:
             done, error = jax.device_get((run.status.iterations, run.status.error))
-            if request.progress is not None and done:
-                request.progress(Progress(self.name, chain.size, int(done), float(error)))
+            if options.progress is not None and done:
+                options.progress(Progress(self.name, chain.size, int(done), float(error)))
             run = iteration.advance(grid, rates, run, goal, float(done + 1))
         estimate = iteration.finish(grid, rates, run, goal)
         if box.cells is None:

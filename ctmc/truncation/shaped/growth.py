@@ -12,8 +12,9 @@ from ctmc.chains.points import Points
 from ctmc.errors import InsufficientMemoryError, SolveError
 from ctmc.lattices.lattice import Lattice
 from ctmc.lattices.start import MOST_STATES, Start, find_start
+from ctmc.modelling.request import Request
 from ctmc.results.result import Result
-from ctmc.solvers.options import Progress, Request
+from ctmc.solvers.options import Progress
 from ctmc.truncation import look_ahead
 from ctmc.truncation.growth import ROUNDING
 from ctmc.truncation.shaped import conservation, seed, wells
@@ -125,14 +126,14 @@ class _Search:
     def _solve(self, points: Points, last: Stage | None, amplification: float) -> Stage:
         # An iteration's error in norm must stay below what the smallest measure can bear.
         tol = self.request.tol / (4 * amplification)
-        request = replace(self.request, tol=max(tol, 1e-13), entrywise=tol < 1e-14)
-        if (report := request.progress) is not None:
+        options = replace(self.request.options, tol=max(tol, 1e-13), entrywise=tol < 1e-14)
+        if (report := options.progress) is not None:
 
             def relay(progress: Progress) -> None:
                 error = progress.error if progress.iterations else min(self.error, 2.0)
                 report(progress._replace(error=error))
 
-            request = replace(request, progress=relay)
+            options = replace(options, progress=relay)
         start = self.start
         # Once the start is known to lead to the mode and back, the mode serves in its place.
         dropped = start is not None and (points.find(start.columns) < 0).any()
@@ -140,7 +141,7 @@ class _Search:
             assert last is not None
             start = Start(last.mode, np.ones(1))
         try:
-            stage = solve_stage(self.lattice, points, start, last, request, whole=self.filled)
+            stage = solve_stage(self.lattice, points, start, last, options, whole=self.filled)
         except InsufficientMemoryError as shortage:
             raise InsufficientMemoryError(f"{self._reached(last)} {shortage}".strip()) from None
         if dropped and stage.escape is not None and not self.holds_start:

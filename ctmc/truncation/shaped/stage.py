@@ -20,7 +20,7 @@ from ctmc.results.result import Result
 from ctmc.results.subset_law import SubsetLaw
 from ctmc.solvers.acceptance import solve_one_class
 from ctmc.solvers.leaking import solve_leaking
-from ctmc.solvers.options import Request
+from ctmc.solvers.options import Options
 from ctmc.solvers.reducible import solve_chain
 from ctmc.truncation.look_ahead import Profile
 
@@ -65,7 +65,7 @@ def solve_stage(
     points: Points,
     start: Start | None,
     last: Stage | None,
-    request: Request,
+    options: Options,
     *,
     whole: bool,
 ) -> Stage:
@@ -100,22 +100,22 @@ def solve_stage(
     initial = None
     if start is not None:
         initial = np.bincount(points.find(start.columns), start.probabilities, len(points))
-    request = replace(request, start=guess, initial=initial)
+    options = replace(options, start=guess)
 
     if classes.irreducible:
-        result = solve_one_class(chain, request)
+        result = solve_one_class(chain, options)
         pi = np.asarray(result.values)
     elif classes.number == 1:
         members, pi = np.flatnonzero(classes.of_state == 0), np.zeros(len(points))
         within = None if guess is None else guess[members]
-        result = solve_one_class(restriction.on(members).chain, replace(request, start=within))
+        result = solve_one_class(restriction.on(members).chain, replace(options, start=within))
         pi[members] = result.values
     else:
-        result = solve_chain(chain, replace(request, start=None))
+        result = solve_chain(chain, replace(options, start=None), initial)
         pi = np.asarray(result.values)
     presence, escape = pi, None
     if initial is not None and initial[classes.of_state < 0].any():
-        visits, escape = _visits(restriction, classes.of_state < 0, initial, request)
+        visits, escape = _visits(restriction, classes.of_state < 0, initial, options)
         presence = pi + visits
     assert isinstance(chain.space, LatticeSubset)
     law = SubsetLaw(pi, annotated(lattice, replace(chain.space, least=least)))
@@ -206,7 +206,7 @@ def _rerouted(restriction: Restriction, ends: Indices) -> Restriction:
 
 
 def _visits(
-    restriction: Restriction, transient: Any, initial: Any, request: Request
+    restriction: Restriction, transient: Any, initial: Any, options: Options
 ) -> tuple[NDArray[np.float64], float]:
     """The mean number of visits to each transient state, and the probability of leaving the set."""
     chain, blocked = restriction.chain, restriction.blocked
@@ -214,7 +214,7 @@ def _visits(
     rates = chain.pattern.matrix(chain.rates)
     lost = np.bincount(blocked.sources, blocked.rates, chain.size)[states]
     leak = lost + (rates @ (1.0 * ~transient))[states]
-    rough = replace(request, tol=1e-12, progress=None, initial=None)
+    rough = replace(options, tol=1e-12, progress=None)
     time = solve_leaking(restrict(chain, states), leak, initial[states], rough)[0]
     visits = np.zeros(chain.size)
     visits[states] = time * (lost + (rates @ np.ones(chain.size))[states])

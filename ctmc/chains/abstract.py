@@ -46,7 +46,7 @@ class AbstractChain(eqx.Module):
 
     @property
     @abstractmethod
-    def breadth(self) -> int:
+    def separator_size(self) -> int:
         """About how many states it takes to cut the chain in two."""
 
     @abstractmethod

@@ -67,7 +67,7 @@ class HessenbergChain(AbstractChain):
         return self.size * self.rows.width * self.layout.phases
 
     @property
-    def breadth(self) -> int:
+    def separator_size(self) -> int:
         return min(self.size, self.rows.width * self.layout.phases)
 
     def transitions(self) -> tuple[Indices, Indices, Numbers]:

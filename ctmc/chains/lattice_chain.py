@@ -104,7 +104,7 @@ class LatticeChain(AbstractChain):
         return self.size * len(self.moves)
 
     @property
-    def breadth(self) -> int:
+    def separator_size(self) -> int:
         return self.size // max(self.space.shape)
 
     def transitions(self) -> tuple[Indices, Indices, Numbers]:

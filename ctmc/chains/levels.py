@@ -68,7 +68,7 @@ class LevelChain(AbstractChain):
         return self.blocks.size
 
     @property
-    def breadth(self) -> int:
+    def separator_size(self) -> int:
         return self.blocks.shape[1]
 
     def transitions(self) -> tuple[Indices, Indices, Numbers]:

@@ -63,7 +63,7 @@ class Pattern:
         return states - lowest, highest - states
 
     @cached_property
-    def breadth(self) -> int:
+    def separator_size(self) -> int:
         """About how many states it takes to cut the chain in two."""
         if self.bandwidth <= math.isqrt(self.size):
             return self.bandwidth

@@ -41,7 +41,7 @@ class ProductChain(AbstractChain):
         return 4 * self.size
 
     @property
-    def breadth(self) -> int:
+    def separator_size(self) -> int:
         raise Unsuitable(_UNKNOWN)
 
     def transitions(self) -> tuple[Indices, Indices, Numbers]:

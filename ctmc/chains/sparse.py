@@ -237,8 +237,8 @@ class Chain(AbstractChain):
         return len(self.pattern.indices)
 
     @property
-    def breadth(self) -> int:
-        return self.pattern.breadth
+    def separator_size(self) -> int:
+        return self.pattern.separator_size
 
     def transitions(self) -> tuple[Indices, Indices, Numbers]:
         return self.pattern.sources, self.pattern.indices, self.rates

@@ -20,12 +20,12 @@ def restrict(chain: Chain, states: Indices) -> Chain:
     return Chain(Pattern(rows.indptr, rows.indices), rates, space, chain.discrete)
 
 
-def with_sink(chain: Chain, leak: Numbers) -> Chain:
-    """The chain with one more state, which absorbs, and which the others enter at rate `leak`."""
+def with_sink(chain: Chain, killing: Numbers) -> Chain:
+    """The chain with one more state, which absorbs, and which the others enter at rate `killing`."""
     size, indptr = chain.size, chain.pattern.indptr
-    leaks = np.ones(size, bool) if is_traced(leak) else np.asarray(leak) > 0
+    leaks = np.ones(size, bool) if is_traced(killing) else np.asarray(killing) > 0
     ends = indptr[1:][leaks]
     starts = np.concatenate([[0], indptr[1:] + np.cumsum(leaks), [indptr[-1] + len(ends)]])
     pattern = Pattern(starts.astype(indptr.dtype), np.insert(chain.pattern.indices, ends, size))
-    rates = namespace(chain.rates, leak).insert(chain.rates, ends, leak[leaks])
+    rates = namespace(chain.rates, killing).insert(chain.rates, ends, killing[leaks])
     return Chain(pattern, rates, StateSpace((size + 1,)), chain.discrete)

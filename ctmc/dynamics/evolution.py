@@ -37,9 +37,9 @@ class Evolution(NamedTuple):
         )
 
 
-def uniformise(chain: Chain, leak: Numbers) -> tuple[Chain, Any]:
+def uniformise(chain: Chain, killing: Numbers) -> tuple[Chain, Any]:
     """P = I + Q/q with a sink for the leak, and q. In discrete time that is the chain, and 1."""
-    walk = with_sink(chain, leak)
+    walk = with_sink(chain, killing)
     if chain.discrete:  # a move that was redirected counts twice, so a row may exceed 1
         totals = walk.exit_rates()
         excess = namespace(totals).where(totals > 1 + 1e-12, totals, 1.0)

@@ -61,9 +61,12 @@ def hitting_probabilities(
     found: Numbers = np.zeros(0)
     if unknown.any():
         jumps = sparse.jump_chain()  # time plays no part, and stiff rates would only hurt
-        inner, leak = restrict(jumps, np.flatnonzero(unknown)), _rate_into(jumps, unknown, ~unknown)
+        inner, killing = (
+            restrict(jumps, np.flatnonzero(unknown)),
+            _rate_into(jumps, unknown, ~unknown),
+        )
         direct = _rate_into(jumps, unknown, surely)
-        found, _ = solve_leaking(inner, leak, direct, options, columns=True)
+        found, _ = solve_leaking(inner, killing, direct, options, columns=True)
     return _fill(sparse, surely.astype(float), unknown, found, most=1.0)
 
 
@@ -105,8 +108,11 @@ def hitting_times(
     unknown = surely & ~goal
     found: Numbers = np.zeros(0)
     if unknown.any():
-        inner, leak = restrict(sparse, np.flatnonzero(unknown)), _rate_into(sparse, unknown, goal)
-        found, _ = solve_leaking(inner, leak, np.ones(inner.size), options, columns=True)
+        inner, killing = (
+            restrict(sparse, np.flatnonzero(unknown)),
+            _rate_into(sparse, unknown, goal),
+        )
+        found, _ = solve_leaking(inner, killing, np.ones(inner.size), options, columns=True)
     return _fill(sparse, np.where(surely, 0.0, np.inf), unknown, found)
 
 

@@ -21,10 +21,10 @@ _SERIES_STEPS = 20
 
 
 def propagate(
-    chain: Chain, leak: Numbers, start: Numbers, horizon: Any, options: Options
+    chain: Chain, killing: Numbers, start: Numbers, horizon: Any, options: Options
 ) -> Evolution:
     """The law after `horizon`, a time or a number of steps, when states also leak."""
-    walk, rate = uniformise(chain, leak)
+    walk, rate = uniformise(chain, killing)
     law, count = namespace(start).append(start, 0.0), horizon
     if not chain.discrete:
         count = rate * horizon if is_traced(rate, horizon) else float(rate) * float(horizon)
@@ -46,7 +46,7 @@ def propagate(
     law, left = (early.law, horizon - rough / rate) if early else (law, horizon)
     change = np.abs(law @ walk.pattern.matrix(walk.rates) - law * walk.exit_rates()).sum()
     step = max(rough / 2 if early else 1.0, 1 / max(change, 1 / count)) / rate
-    now, left = rational.by_series(chain, leak, law, left, step, plan, rival / horizon, options)
+    now, left = rational.by_series(chain, killing, law, left, step, plan, rival / horizon, options)
     now = early.then(now) if early else now
     if left > 0 and now.error <= options.tol:
         method = by_squaring if dense < stepping else by_steps

@@ -53,7 +53,7 @@ def plan(chain: Chain, options: Options) -> Plan | None:
 
 def by_series(
     chain: Chain,
-    leak: Any,
+    killing: Any,
     start: Any,
     time: float,
     step: float,
@@ -72,7 +72,7 @@ def by_series(
     while time > 0 and spent < pace * time and now.error <= options.tol:
         step = time if time < 1.1 * step else step
         if step != factored:
-            factored, resolvent = step, _resolvent(chain, leak, step / _C, plan.solver, options)
+            factored, resolvent = step, _resolvent(chain, killing, step / _C, plan.solver, options)
         law, error, terms = _series(resolvent, now.law, allowed)
         spent += plan.seconds
         if error <= allowed:
@@ -87,13 +87,13 @@ def by_series(
 
 
 def _resolvent(
-    chain: Chain, leak: Any, gamma: float, solver: Solver, options: Options
+    chain: Chain, killing: Any, gamma: float, solver: Solver, options: Options
 ) -> Callable[[Any], Any]:
-    solve = inverse(solver, chain, leak + 1 / gamma, options, columns=False)
+    solve = inverse(solver, chain, killing + 1 / gamma, options, columns=False)
 
     def resolvent(x: Any) -> Any:
         sojourns = solve(x[:-1])
-        return np.append(sojourns / gamma, x[-1] + sojourns @ leak)
+        return np.append(sojourns / gamma, x[-1] + sojourns @ killing)
 
     return resolvent
 

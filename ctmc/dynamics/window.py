@@ -33,24 +33,24 @@ def follow(
     """The states that hold the mass after `horizon`, and their law. At most tol / 4 is lost."""
     core = Points(start.columns)
     law = np.bincount(core.find(start.columns), start.probabilities)
-    chain, leak = terrain.part(core)
+    chain, killing = terrain.part(core)
     left, depth, lost, watch = horizon, _FIRST_DEPTH, 0.0, _Watch(horizon)
-    interval = _FIRST_STAYS / max(float(law @ (chain.exit_rates() + leak)), 1e-300)
+    interval = _FIRST_STAYS / max(float(law @ (chain.exit_rates() + killing)), 1e-300)
     done, accepted, points = Evolution(law, 0.0, 0, (), "numpy"), 0, None
     while left > 0:
         if points is None:
             points = terrain.widened(
                 core, depth, (1 + depth / _FIRST_DEPTH) * len(core) + 5 * _SMALL
             )
-            chain, leak = terrain.part(points)
+            chain, killing = terrain.part(points)
             x = np.zeros(len(points))
             x[points.find(core.columns)] = law
         interval = math.ceil(min(interval, left)) if chain.discrete else interval
-        interval = left if left < 1.3 * interval or not leak.any() else interval
+        interval = left if left < 1.3 * interval or not killing.any() else interval
         # Half of the allowance is shared out by time, and half by a series that sums to 1.
         share = (interval / horizon + 100 / (accepted + 100) / (accepted + 101)) / 2
         tol = options.tol * max(share, 0.04) / 2
-        now = propagate(chain, leak, x, interval, replace(options, tol=tol))
+        now = propagate(chain, killing, x, interval, replace(options, tol=tol))
         allowed, leaked = options.tol * share / 8, now.law[-1]
         watch.spent += (seconds := now.products * step_seconds(chain))
         # A wider margin allows longer intervals, which waste fewer steps, but each costs more.

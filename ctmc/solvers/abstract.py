@@ -38,7 +38,7 @@ class Cost(NamedTuple):
         return self.steps * _STEP_SECONDS + self.seconds / _GPU_SPEEDUP
 
 
-class Estimate(NamedTuple):
+class Solution(NamedTuple):
     """A solver's answer, with its estimated L1 `error`. It is no answer unless `converged`.
 
     `pi` sums to 1, and is flat or has the chain's shape. A solver that has a cheaper way to the
@@ -67,11 +67,11 @@ class Solver(eqx.Module):
     """Whether the chain must be known to have one closed class. Others fail if it has not."""
     needs_box: ClassVar[bool] = False
     """Whether it works only on a whole box of a lattice."""
-    spreads: ClassVar[bool] = False
+    can_shard: ClassVar[bool] = False
     """Whether it can spread a chain over several devices."""
 
     @classmethod
-    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
+    def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
         """A quick guess at the cost, or `Unsuitable` if `auto` should not pick this method.
 
         It must not build a matrix. By default it is the cost of the plan.
@@ -88,12 +88,12 @@ class Solver(eqx.Module):
         """What a solve will take: for the choice of method, and the memory check."""
 
     @abstractmethod
-    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
+    def solve(self, chain: AbstractChain, options: Options) -> Solution:
         """Solve πQ = 0. Failure is reported, not raised. It may be traced, never differentiated."""
 
     @abstractmethod
-    def resolvent(self, chain: AbstractChain, leak: Numbers) -> Callable[[Array], Array]:
-        """The map b → x with x (diag(leak) − Q) = b, on flat vectors; NaN where it fails.
+    def resolvent(self, chain: AbstractChain, killing: Numbers) -> Callable[[Array], Array]:
+        """The map b → x with x (diag(killing) − Q) = b, on flat vectors; NaN where it fails.
 
         Every state must lead to one with a positive leak. The map is linear and can be transposed.
         """

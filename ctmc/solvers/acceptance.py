@@ -14,8 +14,8 @@ from ctmc.results.result import Result
 from ctmc.results.state_law import StateLaw, lay_out
 from ctmc.runtime.devices import device_name, find_device
 from ctmc.runtime.tracing import is_traced
-from ctmc.solvers.abstract import Estimate, Solver
-from ctmc.solvers.derivatives import for_derivatives, frozen, with_derivatives
+from ctmc.solvers.abstract import Solution, Solver
+from ctmc.solvers.derivatives import for_derivatives, stop_gradient, with_derivatives
 from ctmc.solvers.options import Options, Progress
 from ctmc.solvers.selection import candidates
 
@@ -32,7 +32,7 @@ def solve_one_class(chain: AbstractChain, options: Options, *, checked: bool = T
     If that has not been `checked`, only methods that find out for themselves are tried, and
     `EliminationFailed` is raised when they do not succeed.
     """
-    values, options = frozen(chain), for_derivatives(options, chain)
+    values, options = stop_gradient(chain), for_derivatives(options, chain)
     notes: list[str] = []
     remedy = ""
     for solver in candidates(values, options):
@@ -65,7 +65,7 @@ def solve_one_class(chain: AbstractChain, options: Options, *, checked: bool = T
     raise SolveError(f"No answer within tol = {options.tol:g}. {' '.join(notes)} {remedy}".strip())
 
 
-def _remedy(options: Options, estimate: Estimate, so_far: str) -> str:
+def _remedy(options: Options, estimate: Solution, so_far: str) -> str:
     """Advice after a failure. A looser tol helps only if the two runs of an iteration had met."""
     if options.tol < estimate.error < 1e-3:
         return f"Try a looser tol, such as {10.0 ** math.ceil(math.log10(estimate.error) + 0.5):g}."
@@ -74,19 +74,19 @@ def _remedy(options: Options, estimate: Estimate, so_far: str) -> str:
     return so_far
 
 
-def _scalars(estimate: Estimate) -> dict[str, Any]:
+def _scalars(estimate: Solution) -> dict[str, Any]:
     names = ("error", "iterations", "converged", "entrywise", "residual")
     values = jax.device_get([getattr(estimate, name) for name in names])
     return {name: np.asarray(value).item() for name, value in zip(names, values, strict=True)}
 
 
-def _poisoned(estimate: Estimate, chain: AbstractChain) -> Estimate:
+def _poisoned(estimate: Solution, chain: AbstractChain) -> Solution:
     """NaN in place of a failure. Traced rates escaped validation, so they are judged here too."""
     converged = estimate.converged & chain.has_valid_rates()
     return estimate._replace(pi=jnp.where(converged, estimate.pi, jnp.nan), converged=converged)
 
 
-def _shortfall(solver: Solver, estimate: Estimate, options: Options) -> str:
+def _shortfall(solver: Solver, estimate: Solution, options: Options) -> str:
     if solver.eliminates:
         task = " for a derivative" * options.differentiable
         return (
@@ -98,7 +98,7 @@ def _shortfall(solver: Solver, estimate: Estimate, options: Options) -> str:
     )
 
 
-def _result(solver: Solver, chain: AbstractChain, estimate: Estimate, notes: list[str]) -> Result:
+def _result(solver: Solver, chain: AbstractChain, estimate: Solution, notes: list[str]) -> Result:
     pi = with_derivatives(solver, chain, estimate.pi) if is_traced(chain) else estimate.pi
     return Result(
         StateLaw(lay_out(pi, chain.space), chain.space),

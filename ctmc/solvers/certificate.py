@@ -17,7 +17,7 @@ import numpy as np
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
 from ctmc.solvers.direct.arithmetic import binary_exponent, power_of_two
 
-UNDERFLOW_LEAK = 2.0**-1010
+UNDERFLOW_KILLING = 2.0**-1010
 """Every state leaks this share of its flow, so that no pivot is 0 and no sojourn time overflows."""
 INFINITESIMAL = -(2.0**44)
 """The exponent of that leak in wide numbers: far below that of any product of rates."""
@@ -40,15 +40,15 @@ def attempt(
 ) -> tuple[Any, Outcome]:
     """The state that holds the chain longest, and the outcome with this root, by flat position.
 
-    `sojourns(scale, leak, sources)` solves x (diag(leak) − Q) = b for each source, where the rates
+    `sojourns(scale, leak, sources)` solves x (diag(killing) − Q) = b for each source, where the rates
     out of each state are multiplied by its scale. `real` is false for padding, if there is any.
     """
     xp, shape = namespace(exit_rates), exit_rates.shape
     scale = row_scale(exit_rates)
     at_root = (xp.arange(exit_rates.size) == root).reshape(shape)
-    leak = xp.where(at_root if real is None else at_root | ~real, 1.0, UNDERFLOW_LEAK)
+    killing = xp.where(at_root if real is None else at_root | ~real, 1.0, UNDERFLOW_KILLING)
     everywhere = xp.full(shape, _PROBE) if real is None else xp.where(real, _PROBE, 0.0)
-    flow, probe = sojourns(scale, leak, [at_root.astype(float), everywhere])
+    flow, probe = sojourns(scale, killing, [at_root.astype(float), everywhere])
 
     flow = flow / _sum(flow)
     mass = _sum(flow * scale)
@@ -67,7 +67,7 @@ def at_best_root(attempt: Callable[[int], tuple[Any, Outcome]], root: int) -> Ou
 
 
 def certifies(solve: Callable[[Any], Any], x: Any, exit_rates: Any, columns: bool) -> Any:
-    """Whether x, which `solve` found with `UNDERFLOW_LEAK` added, is right in every entry.
+    """Whether x, which `solve` found with `UNDERFLOW_KILLING` added, is right in every entry.
 
     Entries that are 1e-280 of the largest, or less, are exempt.
     """
@@ -90,7 +90,7 @@ def row_scale(exit_rates: Any) -> Any:
 
 
 def _lost_share(size: int) -> float:
-    return UNDERFLOW_LEAK + size * _SMALLEST
+    return UNDERFLOW_KILLING + size * _SMALLEST
 
 
 def _is_harmless(error: Any, x: Any, floor: Any) -> Any:

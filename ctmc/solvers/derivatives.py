@@ -22,7 +22,7 @@ from ctmc.solvers.options import Options
 _Tree = TypeVar("_Tree")
 
 
-def frozen(tree: _Tree) -> _Tree:
+def stop_gradient(tree: _Tree) -> _Tree:
     """The same values without their derivatives."""
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
@@ -50,18 +50,18 @@ def with_derivatives(solver: Solver, chain: AbstractChain, pi: Array) -> Array:
         flat = pi.reshape(-1)
         _, pushed = jax.jvp(lambda r: eqx.combine(r, rest).flow(flat), (rates,), tangents[:1])
         current = eqx.combine(rates, rest)
-        leak = _leak_at_mode(lax.stop_gradient(flat), frozen(current).outflow())
-        change = resolve(solver, current, leak, pushed)
+        killing = _leak_at_mode(lax.stop_gradient(flat), stop_gradient(current).outflow())
+        change = resolve(solver, current, killing, pushed)
         return pi, (change - change.sum() * flat).reshape(pi.shape)
 
     return stationary(rates, pi)
 
 
-def resolve(solver: Solver, chain: AbstractChain, leak: Numbers, b: Numbers) -> Array:
-    """Solve x (diag(leak) − Q) = b, differentiably in the rates, the leak and `b`."""
-    resolvent = solver.resolvent(*frozen((chain, leak)))
+def resolve(solver: Solver, chain: AbstractChain, killing: Numbers, b: Numbers) -> Array:
+    """Solve x (diag(killing) − Q) = b, differentiably in the rates, the leak and `b`."""
+    resolvent = solver.resolvent(*stop_gradient((chain, killing)))
     return lax.custom_linear_solve(
-        lambda x: x * leak - chain.flow(x),
+        lambda x: x * killing - chain.flow(x),
         jnp.asarray(b),
         lambda _, b: resolvent(b),
         lambda _, b: transposed(resolvent, b),

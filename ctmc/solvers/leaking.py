@@ -19,7 +19,7 @@ from ctmc.runtime.tracing import Numbers, is_traced
 from ctmc.solvers import certificate
 from ctmc.solvers.abstract import Solver
 from ctmc.solvers.cpu.abstract import HostElimination, HostSolver, Vector
-from ctmc.solvers.derivatives import for_derivatives, frozen, resolve, transposed
+from ctmc.solvers.derivatives import for_derivatives, resolve, stop_gradient, transposed
 from ctmc.solvers.options import Options
 from ctmc.solvers.selection import candidates
 
@@ -28,14 +28,14 @@ _MOST_REFINEMENTS = 6
 
 def solve_leaking(
     chain: AbstractChain,
-    leak: Numbers,
+    killing: Numbers,
     b: Numbers,
     options: Options,
     *,
     columns: bool = False,
     factor: Any = 1.0,
 ) -> tuple[Numbers, bool]:
-    """Solve x (diag(leak) − Q) = b for b ≥ 0, or (diag(leak) − Q) x = b if `columns`.
+    """Solve x (diag(killing) − Q) = b for b ≥ 0, or (diag(killing) − Q) x = b if `columns`.
 
     The first value is x times `factor`, a product that may fit in float64 where x does not.
 
@@ -43,22 +43,24 @@ def solve_leaking(
     iteration leaves a residual within `tol` of b in L1, which bounds the error of absorption. For
     columns, its error is at most `tol`: relatively if b is 1, and otherwise absolutely.
     """
-    options = for_derivatives(replace(options, start=None), chain, leak, b)
+    options = for_derivatives(replace(options, start=None), chain, killing, b)
     if options.differentiable:
-        solver = next(candidates(frozen(chain), replace(options, entrywise=True)))
-        return _solve_traced(solver, chain, leak, b, options, columns) * factor, solver.eliminates
-    leak, b, tried = np.asarray(leak, float), np.asarray(b, float), []
+        solver = next(candidates(stop_gradient(chain), replace(options, entrywise=True)))
+        return _solve_traced(
+            solver, chain, killing, b, options, columns
+        ) * factor, solver.eliminates
+    killing, b, tried = np.asarray(killing, float), np.asarray(b, float), []
     for solver in candidates(chain, options):
         sparse = solver.sparse if isinstance(solver, HostSolver) else as_sparse(chain)
         with np.errstate(all="ignore"):  # what overflows fails its check
-            exits, factor_left = sparse.exit_rates() + leak, factor
+            exits, factor_left = sparse.exit_rates() + killing, factor
             if not solver.eliminates:
-                x = _iterate(solver, chain, sparse, leak, b, options, columns)
+                x = _iterate(solver, chain, sparse, killing, b, options, columns)
             else:
-                guarded = leak + certificate.UNDERFLOW_LEAK * exits
+                guarded = killing + certificate.UNDERFLOW_KILLING * exits
                 x = (solve := inverse(solver, chain, guarded, options, columns))(b)
                 if not certificate.certifies(solve, x, exits, columns):
-                    x, factor_left = _solve_wide(solver, sparse, leak, b, columns, factor), 1.0
+                    x, factor_left = _solve_wide(solver, sparse, killing, b, columns, factor), 1.0
         if x is not None:
             return x * factor_left, solver.eliminates
         tried.append(solver.name)
@@ -70,15 +72,15 @@ def solve_leaking(
 
 
 def inverse(
-    solver: Solver, chain: AbstractChain, leak: Vector, options: Options, columns: bool
+    solver: Solver, chain: AbstractChain, killing: Vector, options: Options, columns: bool
 ) -> Callable[..., Vector]:
     """The map from b to x on the host, by either backend. Nothing is checked.
 
     An iteration may be given, after b, the share of the residual that is good enough.
     """
     if isinstance(solver, HostSolver):
-        return solver.inverse(leak, options)[columns]
-    resolvent = solver.resolvent(chain, leak)
+        return solver.inverse(killing, options)[columns]
+    resolvent = solver.resolvent(chain, killing)
     return lambda b, *_: np.asarray(
         transposed(resolvent, jnp.asarray(b)) if columns else resolvent(jnp.asarray(b))
     )
@@ -88,26 +90,26 @@ def _iterate(
     solver: Solver,
     chain: AbstractChain,
     sparse: Chain,
-    leak: Vector,
+    killing: Vector,
     b: Vector,
     options: Options,
     columns: bool,
 ) -> Vector | None:
-    solve, tol = inverse(solver, chain, leak, options, columns), options.tol
+    solve, tol = inverse(solver, chain, killing, options, columns), options.tol
     if (
         columns and not (b == 1).all()
     ):  # a residual adds to the error for as long as the chain stays
-        waits = _refine(solve, sparse, leak, np.ones(len(b)), 0.1, columns)
+        waits = _refine(solve, sparse, killing, np.ones(len(b)), 0.1, columns)
         if waits is None:
             return None
         tol *= 0.9 / (waits.max() * b.max())
-    return _refine(solve, sparse, leak, b, tol, columns)
+    return _refine(solve, sparse, killing, b, tol, columns)
 
 
 def _refine(
     solve: Callable[..., Vector],
     chain: Chain,
-    leak: Vector,
+    killing: Vector,
     b: Vector,
     tol: float,
     columns: bool,
@@ -130,7 +132,7 @@ def _refine(
             moved = chain.pattern.matrix(flows) @ np.ones(len(b))
         else:
             moved = step * chain.exit_rates() - step @ chain.pattern.matrix(rates)
-        x, residual = x + step, residual - leak * step - moved
+        x, residual = x + step, residual - killing * step - moved
         if np.linalg.norm(residual, order) <= allowed:
             return np.maximum(x, 0)
         if not np.linalg.norm(residual, order) < before / 2:
@@ -139,7 +141,7 @@ def _refine(
 
 
 def _solve_wide(
-    solver: Solver, chain: Chain, leak: Vector, b: Vector, columns: bool, factor: Any
+    solver: Solver, chain: Chain, killing: Vector, b: Vector, columns: bool, factor: Any
 ) -> Any:
     """The answer in wide numbers, or None if they would take too long. JAX's have no transpose."""
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
@@ -147,7 +149,7 @@ def _solve_wide(
         sure = solver if isinstance(solver, HostElimination) else next(others)
     if not (isinstance(sure, HostElimination) and sure.can_widen()):
         return None
-    mantissas, exponents = sure.solve_wide(leak, b, columns)
+    mantissas, exponents = sure.solve_wide(killing, b, columns)
     if not np.isfinite(mantissas).all():
         return None
     mantissas, shifts = np.frexp(mantissas * factor)
@@ -161,25 +163,32 @@ def _solve_wide(
 
 
 def _solve_traced(
-    solver: Solver, chain: AbstractChain, leak: Numbers, b: Numbers, options: Options, columns: bool
+    solver: Solver,
+    chain: AbstractChain,
+    killing: Numbers,
+    b: Numbers,
+    options: Options,
+    columns: bool,
 ) -> Numbers:
     """The answer with its derivatives, or NaN."""
 
     def apply(linear: Callable[[Any], Any], x: Any) -> Any:
         return transposed(linear, jnp.asarray(x)) if columns else linear(jnp.asarray(x))
 
-    values, loss = frozen((chain, leak))
+    values, loss = stop_gradient((chain, killing))
     if solver.eliminates:
         exits = values.outflow() + loss
-        extra = certificate.UNDERFLOW_LEAK * exits
-        x = apply(lambda b: resolve(solver, chain, leak + extra, b), b)
+        extra = certificate.UNDERFLOW_KILLING * exits
+        x = apply(lambda b: resolve(solver, chain, killing + extra, b), b)
         probed = solver.resolvent(values, loss + extra)
-        good = certificate.certifies(lambda b: apply(probed, b), frozen(x), exits, columns)
+        good = certificate.certifies(lambda b: apply(probed, b), stop_gradient(x), exits, columns)
     else:
-        x = apply(lambda b: resolve(solver, chain, leak, b), b)
-        miss = apply(lambda x: x * loss - values.flow(x), frozen(x)) - frozen(b)
+        x = apply(lambda b: resolve(solver, chain, killing, b), b)
+        miss = apply(lambda x: x * loss - values.flow(x), stop_gradient(x)) - stop_gradient(b)
         order = np.inf if columns else 1
-        good = jnp.linalg.norm(miss, order) <= options.tol * jnp.linalg.norm(frozen(b), order)
+        good = jnp.linalg.norm(miss, order) <= options.tol * jnp.linalg.norm(
+            stop_gradient(b), order
+        )
         x = jnp.maximum(x, 0)
     if not is_traced(good) and not good:
         raise SolveError(

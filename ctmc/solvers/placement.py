@@ -10,7 +10,7 @@ from ctmc.errors import InputError
 from ctmc.runtime.devices import Device, find_device
 from ctmc.runtime.memory import free_memory
 from ctmc.runtime.tracing import is_traced
-from ctmc.solvers.abstract import Cost, Estimate, Solver
+from ctmc.solvers.abstract import Cost, Solution, Solver
 from ctmc.solvers.options import Options
 
 
@@ -63,7 +63,7 @@ class _Moved:
         return self._moved(getattr(self._solver, name))
 
     def _moved(self, member: Any) -> Any:
-        if isinstance(member, Estimate):
+        if isinstance(member, Solution):
             return member._replace(device=self._place.device)
         if not callable(member):
             return member

@@ -112,10 +112,12 @@ def _absorption(
         sources, targets, rates = chain.transitions()
         exits = np.flatnonzero(live[sources] & ~closed[sources] & closed[targets])
         origins = np.searchsorted(transient, sources[exits])
-        leak = _add_up(origins, rates[exits], len(transient))
+        killing = _add_up(origins, rates[exits], len(transient))
         inner = restrict(chain, transient)
-        leaving, entrywise = solve_leaking(inner, leak, initial[transient], options, factor=leak)
-        ends, shares = classes.of_state[targets[exits]], rates[exits] / leak[origins]
+        leaving, entrywise = solve_leaking(
+            inner, killing, initial[transient], options, factor=killing
+        )
+        ends, shares = classes.of_state[targets[exits]], rates[exits] / killing[origins]
         weights = weights + _add_up(ends, leaving[origins] * shares, classes.number)
     return reached, weights[reached] / weights.sum(), entrywise
 

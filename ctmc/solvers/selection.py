@@ -82,9 +82,9 @@ def _available(chain: AbstractChain, options: Options) -> list[type[Solver]]:
     checks.one_of("backend", options.backend, BACKENDS)
     kinds = [kind for kind in SOLVERS if options.method in ("auto", kind.name)]
     if options.devices:
-        kinds = [kind for kind in kinds if kind.spreads]
+        kinds = [kind for kind in kinds if kind.can_shard]
         if not kinds:
-            names = " and ".join(repr(kind.name) for kind in SOLVERS if kind.spreads)
+            names = " and ".join(repr(kind.name) for kind in SOLVERS if kind.can_shard)
             raise InputError(f"Only {names} can spread over devices, not {options.method!r}.")
     on_one_cpu = any(not place.is_gpu for place in places(chain, options)) and not options.devices
     concrete = not (options.differentiable or is_traced(chain, options.start))
@@ -121,7 +121,7 @@ def _by_offer(
     queue: list[tuple[float, int, Cost, Solver | None]] = []
     for number, (kind, place) in enumerate(choices):
         with suppress(Unsuitable), place.entered():
-            cost = kind.offer(chain, options)
+            cost = kind.estimate_cost(chain, options)
             heapq.heappush(queue, (rank(kind, cost, place), number, cost, None))
     free, tried = {place: place.free_memory() for place in places(chain, options)}, set()
     declined: list[_Declined] = []
@@ -159,7 +159,7 @@ def _refuse(chain: AbstractChain, options: Options, declined: list[_Declined]) -
         raise InputError(
             f"No method of the backend {options.backend!r} suits this chain. Leave it on 'auto'."
         )
-    _, seconds, name, needed, place = min(declined, key=lambda offer: offer[:2])
+    _, seconds, name, needed, place = min(declined, key=lambda estimate_cost: estimate_cost[:2])
     with place.entered():
         require_memory(needed, f"Solving {chain.size:,} states by {name}", host=False)
     raise SolveError(

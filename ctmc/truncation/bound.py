@@ -239,15 +239,15 @@ class _Cycle:
         inner = inside & (targets != z)
         chain = assemble(space, sources[inner], targets[inner], rates[inner], False)
         into_z = np.where(targets == z, rates, 0.0).sum(0)
-        leak = sum(leaving, into_z)
-        leak[z] += not rates[:, z].any()  # an absorbing z has no cycle, so any rate will do
+        killing = sum(leaving, into_z)
+        killing[z] += not rates[:, z].any()  # an absorbing z has no cycle, so any rate will do
         options = Options(
             tol=_RESIDUAL, backend=request.options.backend, device=request.options.device
         )
-        times, entrywise = solve_leaking(chain, leak, 1.0 * (np.arange(size) == z), options)
+        times, entrywise = solve_leaking(chain, killing, 1.0 * (np.arange(size) == z), options)
 
         def solve_column(b: Floats, tol: float) -> tuple[Floats, float]:
-            x, exact = solve_leaking(chain, leak, b, replace(options, tol=tol), columns=True)
+            x, exact = solve_leaking(chain, killing, b, replace(options, tol=tol), columns=True)
             return np.asarray(x), 0.0 if exact else tol
 
         return _Cycle(

@@ -11,7 +11,7 @@ import numpy as np
 
 from ctmc.models.workload.staging import repeat
 from ctmc.runtime.tracing import Numbers, namespace
-from ctmc.solvers.derivatives import frozen
+from ctmc.solvers.derivatives import stop_gradient
 
 
 class Modes(eqx.Module):
@@ -76,7 +76,7 @@ def unchanged(bands: int, count: int) -> Numbers:
 
 def rough_decay(lam: Any, work: Phases, speeds: Numbers) -> Numbers:
     """The modulus of the main exponent at each speed, from two moments of the work."""
-    lam, work, speeds = frozen((lam, work, speeds))
+    lam, work, speeds = stop_gradient((lam, work, speeds))
     remaining = _solved(-work.generator, np.ones(len(work.initial)))
     mean = work.initial @ remaining
     residual = work.initial @ _solved(-work.generator, remaining) / mean
@@ -85,7 +85,7 @@ def rough_decay(lam: Any, work: Phases, speeds: Numbers) -> Numbers:
 
 def tail_decay(lam: Any, work: Phases, speed: Any, nu: Any = 0.0) -> Numbers:
     """The root η > 0 of λ·(E exp(η·B) − 1) = r·η + ν, by bisection of its logarithm."""
-    lam, work, speed, nu = frozen((lam, work, speed, nu))
+    lam, work, speed, nu = stop_gradient((lam, work, speed, nu))
     xp, identity = namespace(work), np.eye(len(work.initial))
 
     def halve(_: Any, bracket: tuple[Any, Any]) -> tuple[Any, Any]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from ctmc.models.workload.modes import Modes
 from ctmc.models.workload.staging import repeat, staged
 from ctmc.runtime.tracing import Numbers, namespace
-from ctmc.solvers.derivatives import frozen
+from ctmc.solvers.derivatives import stop_gradient
 
 # The logarithm of the density's main term may change by this much across a panel.
 _DECAY_PER_PANEL = 5.0
@@ -37,7 +37,7 @@ def divide(modes: Modes, depth: float, reach: float, *, count: int) -> Panels:
     """
     xp = namespace(modes)
     lower, upper = _bands(modes, depth, reach)
-    demand = partial(_demand, *frozen((modes.fastest, modes.decay, upper - lower)))
+    demand = partial(_demand, *stop_gradient((modes.fastest, modes.decay, upper - lower)))
     bands = xp.arange(len(lower))
     fast, main = demand(bands, 1.0)
     # When panels are scarce the layers beside the levels come first: they hold the mass.
@@ -64,7 +64,7 @@ def _bands(modes: Modes, depth: float, reach: float) -> tuple[Numbers, Numbers]:
     xp = namespace(modes)
     lower, decay = xp.concatenate([xp.zeros(1), modes.levels]), modes.decay[-1]
     folds = xp.clip(depth + (reach - lower[-1]) * decay, depth, _DECAY_TO_UNDERFLOW)
-    return lower, xp.append(modes.levels, lower[-1] + frozen(folds / decay))
+    return lower, xp.append(modes.levels, lower[-1] + stop_gradient(folds / decay))
 
 
 def _demand(

@@ -13,7 +13,7 @@ from ctmc.models.workload.piecewise import Piecewise, integration, interpolation
 from ctmc.models.workload.staging import staged
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, namespace
-from ctmc.solvers.derivatives import frozen
+from ctmc.solvers.derivatives import stop_gradient
 
 CELLS = 16
 """The cells in a panel."""
@@ -75,7 +75,7 @@ def _blocks(modes: Modes, panels: Panels, refinement: Any) -> tuple[Numbers, Num
     xp, falling, count = namespace(modes), modes.falling, modes.count
     # A panel's cells are symmetric about its middle, so half of them serve.
     widths = xp.diff(panels.edges)[:, None] * np.diff(lobatto(CELLS))[: CELLS // 2]
-    longest = frozen((widths[:, -1] * modes.fastest[panels.band]).max())
+    longest = stop_gradient((widths[:, -1] * modes.fastest[panels.band]).max())
     doublings = xp.ceil(xp.log2(xp.maximum(longest, 1.0))) + _FIRST_DOUBLINGS + refinement
     switching = xp.repeat(modes.switching[panels.band], CELLS // 2, 0)
     half = exit_probabilities(switching, widths.ravel(), falling, doublings)

@@ -33,7 +33,7 @@ def load_seconds() -> float:
 
 
 class Factors(NamedTuple):
-    """For M = diag(leak) − Q, the maps from b to the x with xM = b, and with Mx = b."""
+    """For M = diag(killing) − Q, the maps from b to the x with xM = b, and with Mx = b."""
 
     rows: Callable[..., Vector]
     columns: Callable[..., Vector]
@@ -46,10 +46,10 @@ class HostSolver(Solver):
     sparse: Chain
 
     @abstractmethod
-    def inverse(self, leak: Vector, options: Options) -> Factors:
-        """Solve with M = diag(leak) − Q. An iteration does as well as it can, and is checked."""
+    def inverse(self, killing: Vector, options: Options) -> Factors:
+        """Solve with M = diag(killing) − Q. An iteration does as well as it can, and is checked."""
 
-    def resolvent(self, chain: AbstractChain, leak: Numbers) -> Callable[[Array], Array]:
+    def resolvent(self, chain: AbstractChain, killing: Numbers) -> Callable[[Array], Array]:
         raise NotImplementedError("Only the JAX backend is chosen under a trace.")
 
 
@@ -57,22 +57,22 @@ class HostElimination(HostSolver, Direct):
     """An elimination on the host. Its numbers are wide where the leak is complex."""
 
     @abstractmethod
-    def factor(self, scale: Vector, leak: Vector) -> Factors:
+    def factor(self, scale: Vector, killing: Vector) -> Factors:
         """Eliminate the chain whose rates are multiplied by the `scale` of their source."""
 
-    def sojourns(self, scale: Vector, leak: Vector, sources: list[Vector]) -> list[Vector]:
+    def sojourns(self, scale: Vector, killing: Vector, sources: list[Vector]) -> list[Vector]:
         """The solutions of xM = b for up to two sources, when no more are to come."""
-        threads = thread_count() if len(leak) > _WORTH_A_THREAD else 1
-        return side_by_side(self.factor(scale, leak).rows, sources, threads)
+        threads = thread_count() if len(killing) > _WORTH_A_THREAD else 1
+        return side_by_side(self.factor(scale, killing).rows, sources, threads)
 
-    def inverse(self, leak: Vector, options: Options) -> Factors:
-        scale = certificate.row_scale(self.sparse.exit_rates() + leak)
-        factors = self.factor(scale, leak * scale)
+    def inverse(self, killing: Vector, options: Options) -> Factors:
+        scale = certificate.row_scale(self.sparse.exit_rates() + killing)
+        factors = self.factor(scale, killing * scale)
         return Factors(lambda b: factors.rows(b) * scale, lambda b: factors.columns(b * scale))
 
-    def solve_wide(self, leak: Vector, b: Vector, columns: bool) -> tuple[Vector, Vector]:
+    def solve_wide(self, killing: Vector, b: Vector, columns: bool) -> tuple[Vector, Vector]:
         """The mantissas and binary exponents of the solution, which may lie beyond float64."""
-        factors = self.factor(np.ones(len(b)), _widened(leak))
+        factors = self.factor(np.ones(len(b)), _widened(killing))
         return _split((factors.columns if columns else factors.rows)(_widened(b)))
 
     @np.errstate(all="ignore")  # what underflows or overflows fails the certificate
@@ -87,8 +87,8 @@ class HostElimination(HostSolver, Direct):
 
     def stationary_wide(self, chain: AbstractChain) -> Numbers:
         ones = np.ones(chain.size)
-        leak = ones + 1j * certificate.INFINITESIMAL
-        mantissas, exponents = _split(self.sojourns(ones, leak, [_widened(ones)])[0])
+        killing = ones + 1j * certificate.INFINITESIMAL
+        mantissas, exponents = _split(self.sojourns(ones, killing, [_widened(ones)])[0])
         weights = np.ldexp(mantissas, np.maximum(exponents - exponents.max(), -2000))
         return weights / weights.sum()
 

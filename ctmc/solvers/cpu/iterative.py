@@ -14,7 +14,7 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
 from ctmc.solvers import convergence
-from ctmc.solvers.abstract import Cost, Estimate
+from ctmc.solvers.abstract import Cost, Solution
 from ctmc.solvers.convergence import Goal, Status
 from ctmc.solvers.cpu.abstract import Factors, HostSolver, Vector, load_seconds
 from ctmc.solvers.cpu.sweeper import Sweeper
@@ -36,7 +36,7 @@ class GaussSeidel(HostSolver):
     name: ClassVar[str] = "gauss-seidel"
 
     @classmethod
-    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
+    def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
         raise Unsuitable("it is a baseline")
 
     @classmethod
@@ -48,18 +48,18 @@ class GaussSeidel(HostSolver):
     def cost(self) -> Cost:
         return _cost(self.sparse)
 
-    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
+    def solve(self, chain: AbstractChain, options: Options) -> Solution:
         exits = self.sparse.exit_rates()
         if not exits.all():  # there is one closed class, so it is this state
-            return Estimate(jax.device_put(1.0 * (exits == 0)), 0.0, 0, True, residual=0.0)
+            return Solution(jax.device_put(1.0 * (exits == 0)), 0.0, 0, True, residual=0.0)
         with ThreadPoolExecutor() as pool, np.errstate(all="ignore"):
             pi, status = self._iterate(Sweeper(self.sparse, exits, pool), exits, options)
         residual = self.sparse.residual(pi)
         estimate = jax.device_put(pi), status.error, status.iterations, status.converged
-        return Estimate(*estimate, residual=residual)
+        return Solution(*estimate, residual=residual)
 
-    def inverse(self, leak: Vector, options: Options) -> Factors:
-        exits = self.sparse.exit_rates() + leak
+    def inverse(self, killing: Vector, options: Options) -> Factors:
+        exits = self.sparse.exit_rates() + killing
         sweepers: dict[bool, Sweeper] = {}
 
         def solve(columns: bool, b: Vector, share: float = 0.0) -> Vector:
@@ -134,7 +134,7 @@ class BiCGStab(GaussSeidel):
     name: ClassVar[str] = "bicgstab"
 
     @classmethod
-    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
+    def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
         return _cost(chain)
 
     def rounds(self, sweeper: Sweeper, x: Vector, *source: Vector) -> Iterator[int]:
@@ -154,7 +154,7 @@ class BiCGStab(GaussSeidel):
 
 def _cost(chain: AbstractChain) -> Cost:
     """Mass has to cross the chain, which takes more sweeps the longer and thinner it is."""
-    sweeps = 80 + 5 * chain.size / chain.breadth
+    sweeps = 80 + 5 * chain.size / chain.separator_size
     seconds = 3e-3 + sweeps * (2e-5 + 6e-10 * chain.transition_count + 3e-9 * chain.size)
     return Cost(seconds, 14.0 * chain.transition_count + 140.0 * chain.size, compile=load_seconds())
 

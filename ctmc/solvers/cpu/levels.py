@@ -30,8 +30,8 @@ class Levels(HostElimination):
     width: int = eqx.field(static=True)
 
     @classmethod
-    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
-        cost = cls._cost(chain.size, chain.breadth)
+    def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
+        cost = cls._cost(chain.size, chain.separator_size)
         return cost._replace(seconds=cost.seconds + 2e-8 * chain.transition_count)
 
     @classmethod
@@ -59,11 +59,11 @@ class Levels(HostElimination):
     def span(self) -> int:
         return self.sparse.size
 
-    def factor(self, scale: Vector, leak: Vector) -> Factors:
+    def factor(self, scale: Vector, killing: Vector) -> Factors:
         order = self.order
         if order is None:
-            return self._factor(scale, leak.copy())
-        factors = self._factor(scale[order], leak[order])
+            return self._factor(scale, killing.copy())
+        factors = self._factor(scale[order], killing[order])
 
         def in_order(solve: Any) -> Any:
             def ordered(b: Vector) -> Vector:
@@ -75,20 +75,20 @@ class Levels(HostElimination):
 
         return Factors(*map(in_order, factors))
 
-    def _factor(self, scale: Vector, leak: Vector) -> Factors:
+    def _factor(self, scale: Vector, killing: Vector) -> Factors:
         from ctmc.solvers.cpu.kernels import bands
 
         pattern, width = self.banded.pattern, self.width
-        band = np.zeros(len(leak) * (2 * width + 1), leak.dtype)
+        band = np.zeros(len(killing) * (2 * width + 1), killing.dtype)
         rates = np.require(self.banded.rates, float, ["C", "W"])
-        bands.factor(pattern.indptr, pattern.indices, rates, scale, leak, band, width)
+        bands.factor(pattern.indptr, pattern.indices, rates, scale, killing, band, width)
 
         def solved(kernel: Any, b: Vector) -> Vector:
             kernel(band, width, x := b.copy())
             return x
 
         return Factors(
-            lambda b: solved(bands.solve_rows, b), lambda b: solved(bands.solve_columns, b)
+            lambda b: solved(bands.solve_left, b), lambda b: solved(bands.solve_right, b)
         )
 
 
@@ -109,11 +109,11 @@ class NumPyLevels(Levels):
         seconds = 3e-4 + size * (1.2e-5 + 1.5e-9 * width**2)
         return Cost(seconds, 8.0 * size * (2 * width + 12), compile=0)
 
-    def _factor(self, scale: Vector, leak: Vector) -> Factors:
-        if np.iscomplexobj(leak):
-            return super()._factor(scale, leak)
+    def _factor(self, scale: Vector, killing: Vector) -> Factors:
+        if np.iscomplexobj(killing):
+            return super()._factor(scale, killing)
         _spent_without_kernels[0] += self.cost().seconds
-        size, width = len(leak), self.width
+        size, width = len(killing), self.width
         band = np.zeros((size + 1) * (2 * width + 1))[width:]
         table = as_strided(band, (size, size), (16 * width, 8))  # only the band is ever touched
         sources, targets, rates = self.banded.transitions()
@@ -122,9 +122,9 @@ class NumPyLevels(Levels):
         for pivot in range(size):
             later = slice(pivot + 1, pivot + 1 + width)
             exits, entering = table[pivot, later], table[later, pivot]
-            time = 1 / (leak[pivot] + exits.sum())
+            time = 1 / (killing[pivot] + exits.sum())
             exits *= time
-            leak[later] += entering * (leak[pivot] * time)
+            killing[later] += entering * (killing[pivot] * time)
             table[later, later] += entering[:, None] * exits
             steps.append((pivot, later, time, exits, entering))
 
@@ -154,8 +154,8 @@ class NumPyGTH(NumPyLevels):
     name: ClassVar[str] = "gth"
 
     @classmethod
-    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
-        chain.breadth  # noqa: B018  (a bare product raises Unsuitable)
+    def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
+        chain.separator_size  # noqa: B018  (a bare product raises Unsuitable)
         cost = cls._cost(chain.size, chain.size // 2)
         return cost._replace(seconds=cost.seconds - 2e-4)  # no order is sought
 

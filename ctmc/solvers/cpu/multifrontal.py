@@ -26,10 +26,12 @@ class Dissection(HostElimination):
     tree: Any
 
     @classmethod
-    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
-        size, breadth, moves = chain.size, chain.breadth, chain.transition_count
-        seconds = 1e-3 + 5e-8 * moves + size * (4e-7 + 6e-10 * breadth) + 2e-10 * breadth**3
-        needed = 120.0 * size + 20.0 * moves + 16.0 * breadth**2
+    def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
+        size, separator_size, moves = chain.size, chain.separator_size, chain.transition_count
+        seconds = (
+            1e-3 + 5e-8 * moves + size * (4e-7 + 6e-10 * separator_size) + 2e-10 * separator_size**3
+        )
+        needed = 120.0 * size + 20.0 * moves + 16.0 * separator_size**2
         return Cost(seconds, needed, compile=load_seconds())
 
     @classmethod
@@ -50,14 +52,14 @@ class Dissection(HostElimination):
     def span(self) -> int:
         return self.tree.span
 
-    def factor(self, scale: Vector, leak: Vector) -> Factors:
+    def factor(self, scale: Vector, killing: Vector) -> Factors:
         from ctmc.solvers.cpu.kernels import fronts
 
         tree: Tree = self.tree
-        needed = leak.itemsize * (tree.entries + float(tree.right_sizes.sum()))
+        needed = killing.itemsize * (tree.entries + float(tree.right_sizes.sum()))
         require_memory(needed, f"Eliminating {len(leak):,} states")
-        arrays, lefts, rights = self._eliminate(scale, leak, [], keep=True)
-        scratch = np.empty(tree.widest, leak.dtype)
+        arrays, lefts, rights = self._eliminate(scale, killing, [], keep=True)
+        scratch = np.empty(tree.widest, killing.dtype)
 
         def rows(b: Vector) -> Vector:
             x = np.append(b[tree.order], np.zeros(2))
@@ -66,45 +68,48 @@ class Dissection(HostElimination):
             return x[tree.position]
 
         def columns(b: Vector) -> Vector:
-            fronts.solve_columns(arrays, lefts, rights, x := b[tree.order], scratch)
+            fronts.solve_right(arrays, lefts, rights, x := b[tree.order], scratch)
             return x[tree.position]
 
         return Factors(rows, columns)
 
-    def sojourns(self, scale: Vector, leak: Vector, sources: list[Vector]) -> list[Vector]:
+    def sojourns(self, scale: Vector, killing: Vector, sources: list[Vector]) -> list[Vector]:
         from ctmc.solvers.cpu.kernels import fronts
 
         tree: Tree = self.tree
-        arrays, lefts, _ = self._eliminate(scale, leak, sources, keep=False)
+        arrays, lefts, _ = self._eliminate(scale, killing, sources, keep=False)
 
         def recover(source: int) -> Vector:
-            x = np.zeros(len(leak) + 2, leak.dtype)
-            x[len(leak) + source] = 1
+            x = np.zeros(len(killing) + 2, killing.dtype)
+            x[len(killing) + source] = 1
             fronts.recover_rows((0, tree.count), arrays, lefts, x, np.empty(tree.widest, x.dtype))
             return x[tree.position]
 
         return side_by_side(recover, range(len(sources)), tree.threads)
 
     def _eliminate(
-        self, scale: Vector, leak: Vector, sources: list[Vector], *, keep: bool
+        self, scale: Vector, killing: Vector, sources: list[Vector], *, keep: bool
     ) -> tuple[Any, Vector, Vector]:
         """The tree as the kernels take it, and the left and right blocks."""
         from ctmc.solvers.cpu.kernels import fronts
 
         tree: Tree = self.tree
-        ends = np.zeros((3, len(leak)), leak.dtype)
-        for row, values in zip(ends, [leak, *sources], strict=False):
+        ends = np.zeros((3, len(killing)), killing.dtype)
+        for row, values in zip(ends, [killing, *sources], strict=False):
             values.take(tree.order, out=row)
         arrays, scale = tree.arrays(keep), scale[tree.order]
         rates = np.require(self.sparse.rates, float, ["C", "W"])
-        lefts, stack = np.zeros(tree.left_entries, leak.dtype), np.empty(tree.stack, leak.dtype)
-        kept = np.empty(tree.right_sizes.sum() * keep, leak.dtype)
+        lefts, stack = (
+            np.zeros(tree.left_entries, killing.dtype),
+            np.empty(tree.stack, killing.dtype),
+        )
+        kept = np.empty(tree.right_sizes.sum() * keep, killing.dtype)
 
         def eliminate(span: tuple[int, int]) -> None:
-            rights = kept if keep else np.empty(tree.right_sizes[slice(*span)].max(), leak.dtype)
-            scratch = np.empty(fronts.PANEL * tree.widest, leak.dtype)
+            rights = kept if keep else np.empty(tree.right_sizes[slice(*span)].max(), killing.dtype)
+            scratch = np.empty(fronts.PANEL * tree.widest, killing.dtype)
             given = arrays, tree.listed, rates, scale, ends, lefts, rights, stack
-            fronts.factor(span, *given, scratch, np.empty(len(leak) + 2, np.int32))
+            fronts.factor(span, *given, scratch, np.empty(len(killing) + 2, np.int32))
 
         with serial_blas():
             for spans in tree.stages:
@@ -120,8 +125,8 @@ class GTH(Dissection):
     name: ClassVar[str] = "gth"
 
     @classmethod
-    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
-        chain.breadth  # noqa: B018  (a bare product raises Unsuitable)
+    def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
+        chain.separator_size  # noqa: B018  (a bare product raises Unsuitable)
         size = float(chain.size)
         seconds = 1e-4 + 1.5e-8 * size**2 + 1e-11 * size**3 + 1e-8 * chain.transition_count
         return Cost(seconds, 8 * size**2 + 24 * chain.transition_count, compile=load_seconds())

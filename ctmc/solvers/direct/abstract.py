@@ -13,7 +13,7 @@ from ctmc.chains.classes import closed_classes
 from ctmc.chains.sparse import as_sparse
 from ctmc.runtime.memory import free_memory
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
-from ctmc.solvers.abstract import Estimate, Solver
+from ctmc.solvers.abstract import Solution, Solver
 from ctmc.solvers.certificate import Outcome
 from ctmc.solvers.direct import certified
 from ctmc.solvers.direct.certified import System
@@ -48,7 +48,7 @@ class Direct(Solver):
         """The residual, if the solver has a cheaper way to it than the chain."""
         return None
 
-    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
+    def solve(self, chain: AbstractChain, options: Options) -> Solution:
         outcome = self.stationary_plain(chain, options)
         if not (is_traced(outcome) or outcome.entrywise) and self._may_widen(
             chain, outcome, options
@@ -59,7 +59,7 @@ class Direct(Solver):
         error = _ROUNDOFF * (8 + 0.5 / namespace(pi).fmax(pi.max(), 1 / self.span()))
         converged = outcome.entrywise if options.entrywise else outcome.in_norm
         residual = self.imbalance(pi)
-        return Estimate(jax.device_put(pi), error, 1, converged, outcome.entrywise, residual)
+        return Solution(jax.device_put(pi), error, 1, converged, outcome.entrywise, residual)
 
     def can_widen(self, patience: float = _PATIENCE_SECONDS) -> bool:
         """Whether wide numbers would fit in memory, and take no longer than this."""
@@ -102,8 +102,8 @@ class Elimination(Direct):
     def stationary_wide(self, chain: AbstractChain) -> Numbers:
         return self.collect(np.asarray(certified.stationary_wide(self.system(chain))))
 
-    def resolvent(self, chain: AbstractChain, leak: Numbers) -> Callable[[Array], Array]:
-        system, leak = self.system(chain), self.spread(leak)
+    def resolvent(self, chain: AbstractChain, killing: Numbers) -> Callable[[Array], Array]:
+        system, killing = self.system(chain), self.spread(killing)
         return lambda b: jax.device_put(
-            self.collect(certified.resolve(system, leak, self.spread(b)))
+            self.collect(certified.resolve(system, killing, self.spread(b)))
         )

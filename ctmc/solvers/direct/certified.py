@@ -44,10 +44,10 @@ class System(eqx.Module):
         """The total rate out of each state."""
 
     @abc.abstractmethod
-    def factor(self, weigh: Weigh, scale: Array, leak: Array) -> Solve:
-        """Solve x (diag(leak) - Q) = b for each b along a leading axis.
+    def factor(self, weigh: Weigh, scale: Array, killing: Array) -> Solve:
+        """Solve x (diag(killing) - Q) = b for each b along a leading axis.
 
-        Q has the rates `weigh(rate, scale of its source)`, in the number type of `leak`.
+        Q has the rates `weigh(rate, scale of its source)`, in the number type of `killing`.
         """
 
 
@@ -72,8 +72,8 @@ def stationary(system: System, root: Array | int = 0) -> Outcome:
 
 @jax.jit
 def _attempt(system: System, root: Array | int) -> tuple[Array, Outcome]:
-    def sojourns(scale: Array, leak: Array, sources: list[Array]) -> Array:
-        return system.factor(jnp.multiply, scale, leak)(jnp.stack(sources))
+    def sojourns(scale: Array, killing: Array, sources: list[Array]) -> Array:
+        return system.factor(jnp.multiply, scale, killing)(jnp.stack(sources))
 
     return certificate.attempt(sojourns, system.exit_rates(), root, system.real)
 
@@ -85,21 +85,21 @@ def stationary_wide(system: System) -> Array:
     All states leak at an infinitesimal rate, so the times spent in them are proportional to π.
     """
     real = system.real.astype(float)
-    leak = widen(jnp.ones_like(real), real * certificate.INFINITESIMAL)
-    time = system.factor(lambda rates, _: widen(rates), real, leak)(widen(real)[None])[0]
+    killing = widen(jnp.ones_like(real), real * certificate.INFINITESIMAL)
+    time = system.factor(lambda rates, _: widen(rates), real, killing)(widen(real)[None])[0]
     weights = narrow(time, exponent_of(time).max())
     return weights / weights.sum()
 
 
-def resolvent(system: System, leak: Array) -> Solve:
-    """The map from b to the x with x (diag(leak) - Q) = b; NaN if some state never leaks."""
-    leak = jnp.where(system.real, leak, 1.0)
-    scale = certificate.row_scale(system.exit_rates() + leak)
-    solve = system.factor(jnp.multiply, scale, leak * scale)
+def resolvent(system: System, killing: Array) -> Solve:
+    """The map from b to the x with x (diag(killing) - Q) = b; NaN if some state never leaks."""
+    killing = jnp.where(system.real, killing, 1.0)
+    scale = certificate.row_scale(system.exit_rates() + killing)
+    solve = system.factor(jnp.multiply, scale, killing * scale)
     return lambda b: solve(b[None])[0] * scale
 
 
 @jax.jit
-def resolve(system: System, leak: Array, b: Array) -> Array:
+def resolve(system: System, killing: Array, b: Array) -> Array:
     """One use of `resolvent`, compiled as a whole."""
-    return resolvent(system, leak)(b)
+    return resolvent(system, killing)(b)

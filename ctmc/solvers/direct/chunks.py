@@ -32,7 +32,7 @@ class Level(NamedTuple):
     down: Array
     local: Array
     up: Array
-    leak: Array
+    killing: Array
     sources: Array
 
 
@@ -41,7 +41,7 @@ class Behind(NamedTuple):
 
     local: Array
     up: Array
-    leak: Array
+    killing: Array
     sources: Array
 
 
@@ -59,7 +59,7 @@ class LevelSystem(System):
     def exit_rates(self) -> Array:
         return total(self.rates, 2)
 
-    def factor(self, weigh: Weigh, scale: Array, leak: Array) -> Solve:
+    def factor(self, weigh: Weigh, scale: Array, killing: Array) -> Solve:
         _, phases, chunks = self.real.shape
 
         def read(rates: Array, columns: Any, factor: Array, loss: Array, sources: Array) -> Level:
@@ -67,7 +67,7 @@ class LevelSystem(System):
             down, local, up = (band[:, i * phases : (i + 1) * phases] for i in range(3))
             return Level(down, local, up, loss[:, None], sources)
 
-        parts: Any = self.rates, self.columns, scale, leak
+        parts: Any = self.rates, self.columns, scale, killing
 
         def in_long_chunks(sources: Array) -> Array:
             if chunks > 1:
@@ -123,12 +123,12 @@ def _solve_in_turn(read: Callable[[Any], Level], levels: Any) -> Array:
 
     def forward(current: Level, level: Any) -> tuple[Level, Front]:
         after = read(level)
-        outward = jnp.concatenate([current.up, current.leak], 1)
+        outward = jnp.concatenate([current.up, current.killing], 1)
         times = sojourn(current.local, total(outward, 1)[:, None])
         front, gained, pushed = censor(times, outward, after.down, current.sources)
         merged = after._replace(
             local=add(after.local, gained[:, :-1]),
-            leak=add(after.leak, gained[:, -1:]),
+            killing=add(after.killing, gained[:, -1:]),
             sources=add(after.sources, pushed[:, :-1]),
         )
         return merged, front
@@ -139,7 +139,7 @@ def _solve_in_turn(read: Callable[[Any], Level], levels: Any) -> Array:
     # The sweep starts on an empty level, so that the code that reads a level is compiled once.
     shapes = jax.eval_shape(lambda levels: read(jax.tree.map(lambda x: x[0], levels)), levels)
     empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    first = empty._replace(leak=jnp.ones_like(empty.leak))
+    first = empty._replace(killing=jnp.ones_like(empty.killing))
     fronts = lax.scan(forward, first, levels)[1]
     return lax.scan(backward, empty.sources, fronts, reverse=True)[1]
 
@@ -152,7 +152,7 @@ def _solve_along_last_axis(levels: Level) -> Array:
 
 def _solve_in_rounds(levels: Level) -> Array:
     """The same by short chunks, whose separators are the levels of the next round."""
-    count = levels.leak.shape[-1]
+    count = levels.killing.shape[-1]
     if count <= SHORT_CHUNK:
         return _solve_along_last_axis(levels)
 
@@ -160,7 +160,7 @@ def _solve_in_rounds(levels: Level) -> Array:
         padding = (0, 0), (0, 0), (0, -count % SHORT_CHUNK)
         return _cut(jnp.pad(x, padding, constant_values=fill), SHORT_CHUNK)
 
-    cut = jax.tree.map(chunked, levels, Level(down=0, local=0, up=0, leak=1, sources=0))  # type: ignore[arg-type]
+    cut = jax.tree.map(chunked, levels, Level(down=0, local=0, up=0, killing=1, sources=0))  # type: ignore[arg-type]
     x = _solve_by_chunks(
         lambda k: jax.tree.map(lambda x: _at(x, k), cut),
         cut.sources.swapaxes(0, 1),
@@ -180,22 +180,22 @@ def _solve_by_chunks(
 
     def forward(carry: tuple[Level, Behind], k: Array) -> tuple[tuple[Level, Behind], Front]:
         (current, behind), after = carry, level(k)
-        outward = jnp.concatenate([current.down, current.up, current.leak], 1)
+        outward = jnp.concatenate([current.down, current.up, current.killing], 1)
         times = sojourn(current.local, total(outward, 1)[:, None])
         entries = jnp.concatenate([behind.up, after.down])
         front, gained, pushed = censor(times, outward, entries, current.sources)
-        back, ahead, leak = slice(phases), slice(phases, 2 * phases), slice(2 * phases, None)
+        back, ahead, killing = slice(phases), slice(phases, 2 * phases), slice(2 * phases, None)
         behind = Behind(
             add(behind.local, gained[back, back]),
             gained[back, ahead],
-            add(behind.leak, gained[back, leak]),
+            add(behind.killing, gained[back, killing]),
             add(behind.sources, pushed[:, back]),
         )
         current = Level(
             gained[ahead, back],
             add(after.local, gained[ahead, ahead]),
             after.up,
-            add(after.leak, gained[ahead, leak]),
+            add(after.killing, gained[ahead, killing]),
             add(after.sources, pushed[:, ahead]),
         )
         return (current, behind), front
@@ -203,7 +203,7 @@ def _solve_by_chunks(
     # Rolling is safe: no rate leads below the first level or above the last.
     nothing = jax.tree.map(jnp.zeros_like, first)
     entering = jnp.roll(level(length - 1).up, 1, -1)
-    start = first, Behind(nothing.local, entering, nothing.leak, nothing.sources)
+    start = first, Behind(nothing.local, entering, nothing.killing, nothing.sources)
     (last, behind), fronts = lax.scan(forward, start, jnp.arange(1, length))
 
     gain = jax.tree.map(lambda x: jnp.roll(x, -1, -1), behind)
@@ -211,7 +211,7 @@ def _solve_by_chunks(
         last.down,
         add(last.local, gain.local),
         gain.up,
-        add(last.leak, gain.leak),
+        add(last.killing, gain.killing),
         add(last.sources, gain.sources),
     )
     separators = solve_separators(reduced)

@@ -41,13 +41,13 @@ class DenseSystem(System):
     def exit_rates(self) -> Array:
         return self.rates.sum(1)
 
-    def factor(self, weigh: Weigh, scale: Array, leak: Array) -> Solve:
-        strips, height = strip_shape(len(leak))
+    def factor(self, weigh: Weigh, scale: Array, killing: Array) -> Solve:
+        strips, height = strip_shape(len(killing))
         rates = weigh(self.rates, scale[:, None])
         if strips == 1:
-            times = sojourn(rates, leak[:, None])
+            times = sojourn(rates, killing[:, None])
             return lambda sources: product(sources, times)
-        table = jnp.concatenate([rates, leak[:, None]], 1).reshape(strips, height, -1)
+        table = jnp.concatenate([rates, killing[:, None]], 1).reshape(strips, height, -1)
         table, times = _eliminate_strips(table)
         return lambda sources: _substitute(table, times, sources)
 

@@ -38,8 +38,12 @@ class Dissection(Elimination):
         return cls(chain.size, build_stages(pattern, dissect(pattern)))
 
     @classmethod
-    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
-        seconds = 3e-6 * chain.size + 2e-9 * chain.size * chain.breadth + 2e-9 * chain.breadth**3
+    def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
+        seconds = (
+            3e-6 * chain.size
+            + 2e-9 * chain.size * chain.separator_size
+            + 2e-9 * chain.separator_size**3
+        )
         return Cost(seconds, 80.0 * chain.transition_count, compile=_COMPILE_SECONDS)
 
     def cost(self) -> Cost:

@@ -40,14 +40,14 @@ def censor(
     return front, product(front.visits, outward), product(front.own, outward)
 
 
-def sojourn(rates: Array, leak: Array) -> Array:
-    """The inverse of diag(leak) - Q, where Q is the generator with these rates."""
+def sojourn(rates: Array, killing: Array) -> Array:
+    """The inverse of diag(killing) - Q, where Q is the generator with these rates."""
     size = rates.shape[0]
     if size <= 2:
-        return reciprocal(leak) if size == 1 else _invert_pair(rates, leak)
+        return reciprocal(killing) if size == 1 else _invert_pair(rates, killing)
     if rates.ndim > 2 or size <= 2 * _PANEL:
-        return _invert_by_states(rates, leak)
-    return _invert_by_panels(rates, leak)
+        return _invert_by_states(rates, killing)
+    return _invert_by_panels(rates, killing)
 
 
 def window(x: Array, start: Array | int, length: int, axis: int) -> Array:
@@ -60,7 +60,7 @@ def overwrite(x: Array, part: Array, start: Array | int, axis: int) -> Array:
     return lax.dynamic_update_slice_in_dim(x, part, start, axis, allow_negative_indices=False)
 
 
-def _invert_by_states(rates: Array, leak: Array) -> Array:
+def _invert_by_states(rates: Array, killing: Array) -> Array:
     """Gauss-Jordan elimination in place, with the leak as a last column."""
     size = rates.shape[0]
     batch = (1,) * (rates.ndim - 2)
@@ -79,23 +79,23 @@ def _invert_by_states(rates: Array, leak: Array) -> Array:
         table = add(jnp.where((rows == k) | (columns == k), 0, table), multiply(column, row))
         return table, *cross(k + 1, table)
 
-    table = jnp.concatenate([rates, leak], 1)
+    table = jnp.concatenate([rates, killing], 1)
     # Step -1 changes nothing, and saves compiling `cross` twice.
-    idle = jnp.zeros_like(table[:1]), jnp.zeros_like(leak)
+    idle = jnp.zeros_like(table[:1]), jnp.zeros_like(killing)
     return lax.fori_loop(-1, size, pivot, (table, *idle))[0][:, :size]
 
 
-def _invert_pair(rates: Array, leak: Array) -> Array:
+def _invert_pair(rates: Array, killing: Array) -> Array:
     """Two states, written out: the first is eliminated, then put back."""
-    first = reciprocal(add(leak[0, 0], rates[0, 1]))
+    first = reciprocal(add(killing[0, 0], rates[0, 1]))
     onward, back = multiply(first, rates[0, 1]), multiply(rates[1, 0], first)
-    second = reciprocal(add(leak[1, 0], multiply(back, leak[0, 0])))
+    second = reciprocal(add(killing[1, 0], multiply(back, killing[0, 0])))
     across = multiply(onward, second)
     top = jnp.stack([add(first, multiply(across, back)), across])
     return jnp.stack([top, jnp.stack([multiply(second, back), second])])
 
 
-def _invert_by_panels(rates: Array, leak: Array) -> Array:
+def _invert_by_panels(rates: Array, killing: Array) -> Array:
     """The same with a panel of states for each pivot, so that matrix products do the work."""
     size = rates.shape[0]
     panels = -(-size // (_PANEL if size <= 512 else 2 * _PANEL))
@@ -113,6 +113,6 @@ def _invert_by_panels(rates: Array, leak: Array) -> Array:
         kept = jnp.where((columns >= start) & (columns < start + width), 0, table)
         return overwrite(add(kept, product(column, row)), row, start, 0)
 
-    leak = jnp.pad(leak, ((0, padding), (0, 0)), constant_values=1)
-    table = jnp.concatenate([jnp.pad(rates, (0, padding)), leak], 1)
+    killing = jnp.pad(killing, ((0, padding), (0, 0)), constant_values=1)
+    table = jnp.concatenate([jnp.pad(rates, (0, padding)), killing], 1)
     return lax.fori_loop(0, panels, pivot, table)[:size, :size]

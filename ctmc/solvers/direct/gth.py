@@ -39,7 +39,7 @@ class GTH(Elimination):
         return cls(size, math.prod(strip_shape(rounded)))
 
     @classmethod
-    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
+    def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
         # Small chains share a few sizes of compiled code, which a trace cannot use.
         shared = chain.size <= 200 and not is_traced(chain)
         return cls.plan(chain).cost()._replace(compile=0.5 if shared else 1.0)
@@ -82,9 +82,9 @@ def stationary_dense(rates: Array, root: Array | int = 0) -> tuple[Array, Array]
     return outcome.pi[: len(rates)], outcome.entrywise
 
 
-def resolvent_dense(rates: Array, leak: Array) -> Callable[[Array], Array]:
-    """The linear map from b to the x with x (diag(leak) - Q) = b. The diagonal is ignored."""
+def resolvent_dense(rates: Array, killing: Array) -> Callable[[Array], Array]:
+    """The linear map from b to the x with x (diag(killing) - Q) = b. The diagonal is ignored."""
     system = DenseSystem.padded(rates)
     padding = (0, len(system.real) - len(rates))
-    solve = certified.resolvent(system, jnp.pad(leak, padding))
+    solve = certified.resolvent(system, jnp.pad(killing, padding))
     return lambda b: solve(jnp.pad(b, padding))[: len(rates)]

@@ -52,10 +52,10 @@ class LadderSystem(System):
     def exit_rates(self) -> Array:
         return jnp.ones(self.real.shape)  # probabilities need no scaling
 
-    def factor(self, weigh: Weigh, scale: Array, leak: Array) -> Solve:
+    def factor(self, weigh: Weigh, scale: Array, killing: Array) -> Solve:
         ladder, width = self.ladder, self.ladder.rows.width
-        top, phases = len(leak) - 1, leak.shape[1]
-        outward = jnp.tile(np.arange(width) > BLOCK, phases)[:, None].astype(leak.dtype)
+        top, phases = len(killing) - 1, killing.shape[1]
+        outward = jnp.tile(np.arange(width) > BLOCK, phases)[:, None].astype(killing.dtype)
 
         def descend(carry: tuple[_Below, _Below], block: Any) -> tuple[tuple[_Below, _Below], Any]:
             (exits, pending), (done, factor, loss, source) = carry, block
@@ -92,15 +92,15 @@ class LadderSystem(System):
 
         def empty(rows: int) -> _Below:
             shapes = (rows, phases, width + BLOCK), (rows, phases + 1)
-            return _Below(*(jnp.zeros(shape, leak.dtype) for shape in shapes))
+            return _Below(*(jnp.zeros(shape, killing.dtype) for shape in shapes))
 
         def solve(sources: Array) -> Array:
-            blocks = jnp.arange(0, top, BLOCK), *map(in_blocks, (scale, leak, sources))
+            blocks = jnp.arange(0, top, BLOCK), *map(in_blocks, (scale, killing, sources))
             (exits, pending), fronts = lax.scan(
                 descend, (empty(phases), empty(len(sources))), blocks
             )
             up, within = (weigh(rates, scale[0, :, None]) for rates in ladder.last())
-            ends = add(jnp.concatenate([within, leak[0, :, None]], 1), product(up, exits.ends))
+            ends = add(jnp.concatenate([within, killing[0, :, None]], 1), product(up, exits.ends))
             times = sojourn(ends[:, :-1], ends[:, -1:])
             end = product(add(sources[:, 0], pending.ends[:, :-1]), times)
             return from_blocks(lax.scan(climb, product(end, up), fronts, reverse=True)[1], end)

@@ -90,12 +90,14 @@ class Levels(Elimination):
         return cls(_layout(chain, shape, axis, block), slots, order)
 
     @classmethod
-    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
+    def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
         if isinstance(chain, LevelChain):
             return cls.plan(chain).cost()
         if isinstance(chain, LatticeChain):  # finding how far its jumps reach is left to the plan
-            return cls(_layout(chain, (chain.size,), 0, chain.breadth), len(chain.moves)).cost()
-        block = chain.breadth / 2
+            return cls(
+                _layout(chain, (chain.size,), 0, chain.separator_size), len(chain.moves)
+            ).cost()
+        block = chain.separator_size / 2
         return Cost(chain.size * (6e-8 + 2e-8 * block + 1.5e-10 * block**2), 8 * chain.size * block)
 
     def cost(self) -> Cost:

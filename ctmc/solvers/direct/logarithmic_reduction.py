@@ -29,18 +29,18 @@ class Blocks(NamedTuple):
     up: Matrix
 
 
-def gth_inverse(rates: Matrix, leak: Matrix) -> Matrix:
-    """The inverse of the M-matrix with off-diagonal entries −`rates` and row sums `leak`.
+def gth_inverse(rates: Matrix, killing: Matrix) -> Matrix:
+    """The inverse of the M-matrix with off-diagonal entries −`rates` and row sums `killing`.
 
     Entry (i, j) is the mean time in j, starting from i, before the chain leaks away.
     """
-    size = len(leak)
+    size = len(killing)
     if size <= _SMALL_BLOCK:
-        return _gauss_jordan(rates, leak)
+        return _gauss_jordan(rates, killing)
     a, b = slice(size // 2), slice(size // 2, size)
-    first = gth_inverse(rates[a, a], leak[a] + rates[a, b].sum(1))
+    first = gth_inverse(rates[a, a], killing[a] + rates[a, b].sum(1))
     exits, entries = first @ rates[a, b], rates[b, a] @ first
-    second = gth_inverse(rates[b, b] + rates[b, a] @ exits, leak[b] + entries @ leak[a])
+    second = gth_inverse(rates[b, b] + rates[b, a] @ exits, killing[b] + entries @ killing[a])
     across = exits @ second
     return np.block([[first + across @ entries, across], [second @ entries, second]])
 
@@ -74,9 +74,9 @@ def level_times(blocks: Blocks, passage: Matrix) -> Matrix:
     return gth_inverse(blocks.local + blocks.up @ passage, blocks.down.sum(1))
 
 
-def _gauss_jordan(rates: Matrix, leak: Matrix) -> Matrix:
-    size = len(leak)
-    table = np.concatenate([rates, leak[:, None], np.eye(size)], axis=1)
+def _gauss_jordan(rates: Matrix, killing: Matrix) -> Matrix:
+    size = len(killing)
+    table = np.concatenate([rates, killing[:, None], np.eye(size)], axis=1)
     for k in range(size):
         row = table[k, k + 1 :] / table[k, k + 1 : size + 1].sum()
         table[:, k + 1 :] += table[:, k, None] * row

@@ -30,13 +30,13 @@ class TreeSystem(System):
     def exit_rates(self) -> Array:
         return add_at(jnp.zeros(len(self.real)), self.sources, self.rates)
 
-    def factor(self, weigh: Weigh, scale: Array, leak: Array) -> Solve:
+    def factor(self, weigh: Weigh, scale: Array, killing: Array) -> Solve:
         rates = weigh(self.rates, _take(scale, self.sources))
 
         def solve(sources: Array) -> Array:
-            remaining, sources = leak, sources.T
+            remaining, sources = killing, sources.T
             # Stages take turns to write into two buffers. One each would double the memory.
-            gained, spare = jnp.zeros((2, passed_entries(self.stages)), leak.dtype)
+            gained, spare = jnp.zeros((2, passed_entries(self.stages)), killing.dtype)
             fronts = []
             for stage in self.stages:
                 filled, kept = _eliminate(stage, spare, rates, gained, remaining, sources)
@@ -66,7 +66,7 @@ def group_size(fronts: int, width: int) -> int:
 
 
 def _eliminate(
-    stage: Stage, buffer: Array, rates: Array, inherited: Array, leak: Array, sources: Array
+    stage: Stage, buffer: Array, rates: Array, inherited: Array, killing: Array, sources: Array
 ) -> tuple[Array, tuple[Front, Array, Array]]:
     """`censor` for each front of a stage, after adding up its rates and those of its children.
 
@@ -93,7 +93,7 @@ def _eliminate(
             rows = jnp.where(origins < side, rows, 0)
             table = add_at(table.reshape(-1, width), start[..., None] // width + children, rows)
         table = table.reshape(group, width, width)
-        outward = jnp.concatenate([table[:, :size, size:], _take(leak, pivots)[..., None]], 2)
+        outward = jnp.concatenate([table[:, :size, size:], _take(killing, pivots)[..., None]], 2)
         times = _sojourns(table[:, :size, :size], total(outward, 2)[..., None])
         entries, own = table[:, size:, :size], _take(sources, pivots).mT
         front, gained, pushed = jax.vmap(censor)(times, outward, entries, own)
@@ -107,11 +107,11 @@ def _eliminate(
     return buffer, jax.tree.map(lambda x: x.reshape(fronts, *x.shape[2:]), results)
 
 
-def _sojourns(rates: Array, leak: Array) -> Array:
+def _sojourns(rates: Array, killing: Array) -> Array:
     """Whichever is longer vectorises: the rows of a front, or a long batch of fronts."""
     if len(rates) < _LONG_BATCH:
-        return jax.vmap(sojourn)(rates, leak)
-    return jnp.moveaxis(sojourn(jnp.moveaxis(rates, 0, -1), jnp.moveaxis(leak, 0, -1)), -1, 0)
+        return jax.vmap(sojourn)(rates, killing)
+    return jnp.moveaxis(sojourn(jnp.moveaxis(rates, 0, -1), jnp.moveaxis(killing, 0, -1)), -1, 0)
 
 
 def _take(x: Array, index: Any) -> Array:

@@ -8,7 +8,7 @@ from jax import Array, lax
 from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import is_traced
-from ctmc.solvers.abstract import Cost, Estimate
+from ctmc.solvers.abstract import Cost, Solution
 from ctmc.solvers.iterative.gauss_seidel import GaussSeidel
 from ctmc.solvers.iterative.iteration import Iteration, iterate, totals
 from ctmc.solvers.iterative.steps import Step, sweeps_cost
@@ -26,7 +26,7 @@ class BiCGStab(GaussSeidel):
     name: ClassVar[str] = "bicgstab"
 
     @classmethod
-    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
+    def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
         if is_traced(chain):
             raise Unsuitable("it can break down, and a trace allows no second try")
         return sweeps_cost(chain)
@@ -35,7 +35,7 @@ class BiCGStab(GaussSeidel):
         seconds, space, steps, width, _ = super().cost()
         return Cost(seconds / 3, space + 16 * 8 * self.fronts.rows, steps // 3, width)
 
-    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
+    def solve(self, chain: AbstractChain, options: Options) -> Solution:
         return iterate(_Recurrence(self.sweep(chain)), self.fronts.position, self.pace(), options)
 
 

@@ -12,7 +12,7 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers
-from ctmc.solvers.abstract import Cost, Estimate, Solver
+from ctmc.solvers.abstract import Cost, Solution, Solver
 from ctmc.solvers.iterative.ell import EllMatrix, padded, placed
 from ctmc.solvers.iterative.iteration import Pace, iterate
 from ctmc.solvers.iterative.krylov import LinearMap, linear_solver
@@ -41,18 +41,18 @@ class GaussSeidel(Solver):
         return cls(fronts, fronts.inflows(sparse))
 
     @classmethod
-    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
+    def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
         raise Unsuitable("it is a baseline")
 
     def cost(self) -> Cost:
         return step_cost(len(self.fronts.position), self.layout, len(self.layout.columns), 300, 8)
 
-    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
+    def solve(self, chain: AbstractChain, options: Options) -> Solution:
         return iterate(self.sweep(chain), self.fronts.position, self.pace(), options)
 
-    def resolvent(self, chain: AbstractChain, leak: Numbers) -> Callable[[Array], Array]:
+    def resolvent(self, chain: AbstractChain, killing: Numbers) -> Callable[[Array], Array]:
         sparse = as_sparse(chain)
-        probabilities, exits = jump_probabilities(sparse, leak)
+        probabilities, exits = jump_probabilities(sparse, killing)
         forward = self.layout.filled(probabilities)
         backward = self.fronts.reversed().outflows(sparse).filled(probabilities)
         position, rows, _ = self.fronts

@@ -10,7 +10,7 @@ from jax import Array, lax
 from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.product import ProductChain
 from ctmc.runtime.tracing import Numbers, is_traced
-from ctmc.solvers.abstract import Cost, Estimate, Solver
+from ctmc.solvers.abstract import Cost, Solution, Solver
 from ctmc.solvers.iterative.gauss_seidel import GaussSeidel
 from ctmc.solvers.iterative.iteration import Iteration, iterate, totals
 from ctmc.solvers.iterative.krylov import gmres
@@ -45,14 +45,14 @@ class GMRES(Solver):
         return cls((Power if isinstance(chain, ProductChain) else GaussSeidel).plan(chain))
 
     @classmethod
-    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
+    def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
         return sweeps_cost(chain, slowdown=1 if is_traced(chain) else 4)
 
     def cost(self) -> Cost:
         seconds, space, steps, width, _ = self.inner.cost()
         return Cost(seconds / 2, space + 16 * (_RESTART + 6) * self._size(), steps // 3, width)
 
-    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
+    def solve(self, chain: AbstractChain, options: Options) -> Solution:
         inner = self.inner
         position: Indices
         if isinstance(inner, Power):
@@ -61,8 +61,8 @@ class GMRES(Solver):
             step, position = inner.sweep(chain), inner.fronts.position
         return iterate(_Cycles(step), position, inner.pace()._replace(method=self.name), options)
 
-    def resolvent(self, chain: AbstractChain, leak: Numbers) -> Callable[[Array], Array]:
-        return self.inner.resolvent(chain, leak)
+    def resolvent(self, chain: AbstractChain, killing: Numbers) -> Callable[[Array], Array]:
+        return self.inner.resolvent(chain, killing)
 
     def _size(self) -> int:
         return self.inner.size if isinstance(self.inner, Power) else self.inner.fronts.rows

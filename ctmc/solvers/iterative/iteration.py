@@ -13,7 +13,7 @@ from jax import Array, lax
 from ctmc.chains.abstract import Indices
 from ctmc.runtime.tracing import is_traced, namespace
 from ctmc.solvers import convergence
-from ctmc.solvers.abstract import Estimate
+from ctmc.solvers.abstract import Solution
 from ctmc.solvers.convergence import Goal, Status
 from ctmc.solvers.iterative.ell import placed
 from ctmc.solvers.options import Options, Progress
@@ -69,7 +69,7 @@ class Run(NamedTuple):
     status: Status
 
 
-def iterate(iteration: Iteration, position: Indices, pace: Pace, options: Options) -> Estimate:
+def iterate(iteration: Iteration, position: Indices, pace: Pace, options: Options) -> Solution:
     """Run to `options.tol` or to a stall. State i is at `position[i]` in the method's vectors.
 
     Under a trace this is one loop. Otherwise the host regains control a few times a second, to
@@ -99,7 +99,7 @@ def iterate(iteration: Iteration, position: Indices, pace: Pace, options: Option
     pi, residual = _finish(iteration, run.pair)
     pi = pi[position] if is_traced(pi) else jax.device_put(jax.device_get(pi)[position])
     status = run.status
-    return Estimate(pi, status.error, status.iterations, status.converged, residual=residual)
+    return Solution(pi, status.error, status.iterations, status.converged, residual=residual)
 
 
 def totals(pair: Array) -> Array:

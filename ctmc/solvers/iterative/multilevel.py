@@ -16,7 +16,7 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers, is_traced
-from ctmc.solvers.abstract import Cost, Estimate, Solver
+from ctmc.solvers.abstract import Cost, Solution, Solver
 from ctmc.solvers.direct.gth import stationary_dense
 from ctmc.solvers.iterative.aggregates import COARSEST, Level, coarsen
 from ctmc.solvers.iterative.gauss_seidel import GaussSeidel
@@ -47,7 +47,7 @@ class Multilevel(Solver):
         return cls(GaussSeidel.plan(sparse), coarsen(sources, targets, rates, chain.size))
 
     @classmethod
-    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
+    def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
         if is_traced(chain):
             raise Unsuitable("its aggregates follow the rates, which a trace hides")
         return sweeps_cost(chain, slowdown=3)
@@ -58,7 +58,7 @@ class Multilevel(Solver):
         space += 64 * transitions + 16 * 4 * _HISTORY * self.smoother.fronts.rows
         return Cost(3 * seconds, space, steps // 3 + 50 * COARSEST * 2 ** len(self.levels), width)
 
-    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
+    def solve(self, chain: AbstractChain, options: Options) -> Solution:
         sparse, position = as_sparse(chain), self.smoother.fronts.position
         parts = jump_probabilities(sparse)[0], self.levels, position
         cycles = _Cycles(self.smoother.sweep(sparse), *jax.device_put(parts))
@@ -66,8 +66,8 @@ class Multilevel(Solver):
             cycles, position, Pace(self.name, 20 * self.smoother.pace().seconds, 40), options
         )
 
-    def resolvent(self, chain: AbstractChain, leak: Numbers) -> Callable[[Array], Array]:
-        return self.smoother.resolvent(chain, leak)
+    def resolvent(self, chain: AbstractChain, killing: Numbers) -> Callable[[Array], Array]:
+        return self.smoother.resolvent(chain, killing)
 
 
 class _Cycles(Iteration):

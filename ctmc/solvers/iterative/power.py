@@ -13,7 +13,7 @@ from ctmc.chains.product import ProductChain
 from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers
-from ctmc.solvers.abstract import Cost, Estimate, Solver
+from ctmc.solvers.abstract import Cost, Solution, Solver
 from ctmc.solvers.convergence import typical_cost
 from ctmc.solvers.iterative.ell import EllMatrix, padded
 from ctmc.solvers.iterative.iteration import Pace, iterate
@@ -48,7 +48,7 @@ class Power(Solver):
         return cls(chain.size, given_order(sparse).inflows(sparse))
 
     @classmethod
-    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
+    def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
         if not isinstance(chain, ProductChain):
             raise Unsuitable("it is a baseline")
         return typical_cost(chain, slowdown=10)
@@ -56,13 +56,13 @@ class Power(Solver):
     def cost(self) -> Cost:
         return step_cost(self.size, self.layout, 1, 3000, 8)
 
-    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
+    def solve(self, chain: AbstractChain, options: Options) -> Solution:
         return iterate(self.step(chain), np.arange(self.size), self.pace(), options)
 
-    def resolvent(self, chain: AbstractChain, leak: Numbers) -> Callable[[Array], Array]:
+    def resolvent(self, chain: AbstractChain, killing: Numbers) -> Callable[[Array], Array]:
         if self.layout is None:
-            return lambda b: _resolve_bare(chain, leak, b)
-        probabilities, exits = jump_probabilities(as_sparse(chain), leak)
+            return lambda b: _resolve_bare(chain, killing, b)
+        probabilities, exits = jump_probabilities(as_sparse(chain), killing)
         jumps = self.layout.filled(probabilities)
         return lambda b: _resolve(jumps, exits, b)
 
@@ -84,5 +84,5 @@ def _resolve(jumps: EllMatrix, exits: Array, b: Array) -> Array:
 
 
 @jax.jit
-def _resolve_bare(chain: AbstractChain, leak: Array, b: Array) -> Array:
-    return linear_solver(lambda x: x * leak - chain.flow(x), restart=60, max_restarts=200)(b)
+def _resolve_bare(chain: AbstractChain, killing: Array, b: Array) -> Array:
+    return linear_solver(lambda x: x * killing - chain.flow(x), restart=60, max_restarts=200)(b)

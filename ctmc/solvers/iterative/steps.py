@@ -98,7 +98,7 @@ class Bare(Step):
         return self.chain.residual(x)
 
 
-def jump_probabilities(chain: Chain, leak: Numbers | None = None) -> tuple[Any, Any]:
+def jump_probabilities(chain: Chain, killing: Numbers | None = None) -> tuple[Any, Any]:
     """The probability of each transition at a jump, and the total rate out of each state."""
     rates = chain.rates
     if is_traced(rates):
@@ -108,8 +108,8 @@ def jump_probabilities(chain: Chain, leak: Numbers | None = None) -> tuple[Any, 
         # NumPy adds each run pairwise, which keeps the total of a hub accurate.
         first = chain.pattern.indptr
         exits = np.add.reduceat(np.append(rates, 0.0), first[:-1]) * (first[1:] > first[:-1])
-    xp = namespace(exits, leak)
-    exits = exits if leak is None else exits + xp.asarray(leak)
+    xp = namespace(exits, killing)
+    exits = exits if killing is None else exits + xp.asarray(killing)
     return rates / xp.repeat(xp.where(exits > 0, exits, 1), np.diff(chain.pattern.indptr)), exits
 
 
@@ -137,7 +137,7 @@ def step_cost(
 
 def sweeps_cost(chain: AbstractChain, slowdown: float = 1) -> Cost:
     """`typical_cost`, with the steps of some 300 sweeps that cross the chain front by front."""
-    fronts = min(2 * chain.size // max(1, chain.breadth), 2048)
+    fronts = min(2 * chain.size // max(1, chain.separator_size), 2048)
     return typical_cost(chain, slowdown)._replace(steps=int(300 * slowdown * fronts))
 
 

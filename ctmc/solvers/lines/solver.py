@@ -21,7 +21,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers, by_platform, is_traced, on_host, wants_wide_steps
-from ctmc.solvers.abstract import Cost, Estimate, Solver
+from ctmc.solvers.abstract import Cost, Solution, Solver
 from ctmc.solvers.iterative.krylov import gmres, linear_solver
 from ctmc.solvers.lines import sweeps, wide
 from ctmc.solvers.lines.structure import LineRates, line_axis, line_rates, padded_rates
@@ -49,7 +49,7 @@ class Lines(Solver):
     needs_box: ClassVar[bool] = True
     accurate_entrywise: ClassVar[bool] = True
     needs_classes: ClassVar[bool] = False
-    spreads: ClassVar[bool] = True
+    can_shard: ClassVar[bool] = True
 
     axis: int = eqx.field(static=True)
     positions: int = eqx.field(static=True)
@@ -71,7 +71,7 @@ class Lines(Solver):
         return cls(axis, positions, lines, diagonal, 1 + full + (axis == 1 if diagonal else 2))
 
     @classmethod
-    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
+    def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
         solver = cls.plan(chain)
         direct = _DIRECT_LINES_TRACED if is_traced(chain) else _DIRECT_LINES
         if min(chain.space.shape) <= _FEW_LINES or (
@@ -87,7 +87,7 @@ class Lines(Solver):
         # Nearby sizes share their code, so compiling is not counted.
         return Cost(2.5e-8 * cells, needed, steps, self.positions, compile=0)
 
-    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
+    def solve(self, chain: AbstractChain, options: Options) -> Solution:
         mesh = Mesh(np.array(options.devices), ("lines",)) if options.devices else None
         rates = line_rates(chain, self.axis)
         size, solver = self.positions, replace(self, wide_steps=wants_wide_steps(rates))
@@ -99,19 +99,19 @@ class Lines(Solver):
         estimate = shared._solve(None, padded_rates(rates, room), options)
         return estimate._replace(pi=jax.device_put(on_host(estimate.pi)[:size, :size]))
 
-    def _solve(self, mesh: Mesh | None, rates: LineRates, options: Options) -> Estimate:
+    def _solve(self, mesh: Mesh | None, rates: LineRates, options: Options) -> Solution:
         p, weights, estimate = _respond(self, mesh, rates, options.tol, options.entrywise)
         assemble = _assemble_in_place if self.diagonal and not self.axis else _assemble_apart
         pi, residual = assemble(self, mesh, rates, p, weights)
         return estimate._replace(pi=pi, residual=residual)
 
-    def resolvent(self, chain: AbstractChain, leak: Numbers) -> _Linear:
+    def resolvent(self, chain: AbstractChain, killing: Numbers) -> _Linear:
         rates = line_rates(chain, self.axis)
-        return partial(_resolve, replace(self, wide_steps=wants_wide_steps(rates)), rates, leak)
+        return partial(_resolve, replace(self, wide_steps=wants_wide_steps(rates)), rates, killing)
 
     def _weigh(
         self, p: Array, jump: Array, spread: sweeps.Spread, tol: Array, entrywise: Array
-    ) -> tuple[Array, Estimate]:
+    ) -> tuple[Array, Solution]:
         """The weight of each response, and the estimate of σ that it comes from."""
         n = self.positions
         scale, flows = (jump[:, 0], p) if jump.shape[1] == 1 else (jnp.ones(1), p * jump)
@@ -141,7 +141,7 @@ class DirectLines(Lines):
     name: ClassVar[str] = "lines-direct"
     needs_box: ClassVar[bool] = True
     eliminates: ClassVar[bool] = True
-    spreads: ClassVar[bool] = False
+    can_shard: ClassVar[bool] = False
 
     def cost(self) -> Cost:
         seconds, needed, steps, width, _ = super().cost()
@@ -152,13 +152,13 @@ class DirectLines(Lines):
 
     def _weigh(
         self, p: Array, jump: Array, spread: sweeps.Spread, tol: Array, entrywise: Array
-    ) -> tuple[Array, Estimate]:
+    ) -> tuple[Array, Solution]:
         from ctmc.solvers.direct.gth import stationary_dense
 
         # Rows scaled by any positive numbers are the rates of a chain that the weights balance.
         weights, certified = stationary_dense((p * jump).T)
         error = self.positions * jnp.finfo(float).eps
-        return weights / (weights @ p.sum(axis=0)), Estimate(weights, error, 1, certified, True)
+        return weights / (weights @ p.sum(axis=0)), Solution(weights, error, 1, certified, True)
 
     def _reentries(self, step: Array, lost: Array) -> _Linear:
         from ctmc.solvers.direct.gth import resolvent_dense
@@ -169,7 +169,7 @@ class DirectLines(Lines):
 @jax.jit(static_argnums=1)
 def _respond(
     solver: Lines, mesh: Mesh | None, rates: LineRates, tol: Array, entrywise: Array
-) -> tuple[Array, Array, Estimate]:
+) -> tuple[Array, Array, Solution]:
     """The responses, their weights, and the estimate of σ."""
     n = solver.positions
     spread = partial(_spread, mesh)
@@ -209,7 +209,7 @@ _assemble_apart = jax.jit(_assemble, static_argnums=1)
 
 def _iterate(
     forward: _Linear, backward: _Linear, duration: Array, tol: Array, entrywise: Array
-) -> Estimate:
+) -> Solution:
     """The stationary vector of the chain with σK = forward(σ) and Kv = backward(v).
 
     If every state reaches state k within m steps with probability at least δ, then σ is within
@@ -252,22 +252,24 @@ def _iterate(
     )
     error = bound(reach)
     converged = (error <= tol) & (settled | ~entrywise)
-    return Estimate(sigma, error, products + steps + reach[0], converged, settled & entrywise)
+    return Solution(sigma, error, products + steps + reach[0], converged, settled & entrywise)
 
 
 @jax.jit
-def _resolve(solver: Lines, rates: LineRates, leak: Array, b: Array) -> Array:
+def _resolve(solver: Lines, rates: LineRates, killing: Array, b: Array) -> Array:
     n, lines = solver.positions, solver.lines
 
     def as_lines(flat: Array) -> Array:
         return flat.reshape(lines, n).T if solver.axis else flat.reshape(n, lines)
 
-    leak = as_lines(leak)
-    own = sweeps.columns(rates.up, rates.down, rates.jump + leak, n)  # type: ignore[arg-type]
-    up, down, jump, leak = (_by_entry(solver, r, rates.landing, n) for r in (*rates[:3], leak))
-    p = _responses(solver, sweeps.columns(up, down, jump + leak, n), n, lambda x: x)
-    p = p / (p * (jump + leak)).sum(axis=0)
-    reentries = solver._reentries((p * jump).T, (p * leak).sum(axis=0))
+    killing = as_lines(killing)
+    own = sweeps.columns(rates.up, rates.down, rates.jump + killing, n)  # type: ignore[arg-type]
+    up, down, jump, killing = (
+        _by_entry(solver, r, rates.landing, n) for r in (*rates[:3], killing)
+    )
+    p = _responses(solver, sweeps.columns(up, down, jump + killing, n), n, lambda x: x)
+    p = p / (p * (jump + killing)).sum(axis=0)
+    reentries = solver._reentries((p * jump).T, (p * killing).sum(axis=0))
 
     before_jumping = by_platform(
         solver.wide_steps,

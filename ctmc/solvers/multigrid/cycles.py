@@ -53,15 +53,17 @@ def cycle(grid: Grid, rates: Stencil, source: Array, x: Array, boost: Array) -> 
     return normalised(_repeat(step, _SMOOTHING_STEPS, normalised(x * grid.repeat(change))))
 
 
-def preconditioner(grid: Grid, rates: Stencil, leak: Array, pi: Array) -> Callable[[Array], Array]:
-    """A linear map from b to about the x with x (diag(leak) − Q) = b. Cells merge as `pi` lies."""
+def preconditioner(
+    grid: Grid, rates: Stencil, killing: Array, pi: Array
+) -> Callable[[Array], Array]:
+    """A linear map from b to about the x with x (diag(killing) − Q) = b. Cells merge as `pi` lies."""
     if not grid.merges:
-        times = _sojourn(grid, rates, jnp.where(pi > 0, leak, 1.0))
+        times = _sojourn(grid, rates, jnp.where(pi > 0, killing, 1.0))
         return lambda b: (b.reshape(-1) @ times).reshape(b.shape)
-    out = exit_rates(rates) + leak
+    out = exit_rates(rates) + killing
     hold = jnp.where(pi > 0, _DAMPING / jnp.maximum(out, _LEAST_RATE), 0.0)
     coarse, mass, shares = grid.aggregate(rates, pi)
-    coarse_leak = grid.pool(shares * leak)
+    coarse_leak = grid.pool(shares * killing)
     below = preconditioner(grid.coarse, coarse, coarse_leak, mass)
     coarse_out = exit_rates(coarse) + coarse_leak if coarse else coarse_leak
 
@@ -92,12 +94,12 @@ def _repeat(step: Callable[[Array], Array], count: int, x: Array) -> Array:
     return step(x) if count == 1 else lax.fori_loop(0, count, lambda _, x: step(x), x)
 
 
-def _sojourn(grid: Grid, rates: Stencil, leak: Array) -> Array:
-    """The inverse of diag(leak) − Q on the coarsest grid."""
+def _sojourn(grid: Grid, rates: Stencil, killing: Array) -> Array:
+    """The inverse of diag(killing) − Q on the coarsest grid."""
     places = np.indices(grid.shape).reshape(len(grid.shape), -1).T
     apart = places[None] - places[:, None]
     matrix = jnp.zeros((grid.size, grid.size))
     for offset, rate in rates.items():
         column = jnp.broadcast_to(rate, grid.shape).reshape(-1, 1)
         matrix += jnp.where((apart == offset).all(-1), column, 0.0)
-    return sojourn(matrix, jnp.maximum(leak, _LEAST_RATE).reshape(-1, 1))
+    return sojourn(matrix, jnp.maximum(killing, _LEAST_RATE).reshape(-1, 1))

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ctmc.solvers.abstract import Estimate
+from ctmc.solvers.abstract import Solution
 from ctmc.solvers.convergence import Goal, Status
 from ctmc.solvers.multigrid.cycles import cycle, normalised
 from ctmc.solvers.multigrid.grids import Grid, Stencil, exit_rates, inflow, nonzero, total
@@ -113,7 +113,7 @@ def advance(grid: Grid, rates: Stencil, run: Run, goal: Goal, until: Any) -> Run
 
 
 @jax.jit(static_argnums=0)
-def finish(grid: Grid, rates: Stencil, run: Run, goal: Goal) -> Estimate:
+def finish(grid: Grid, rates: Stencil, run: Run, goal: Goal) -> Solution:
     """π on the grid, with its error."""
     plain, surged = run.history.image
     fed = run.surged & (surged > _FED * plain)
@@ -126,7 +126,7 @@ def finish(grid: Grid, rates: Stencil, run: Run, goal: Goal) -> Estimate:
     residual = _distance(inflow(rates, pi), pi * out) / total(pi * out)
     # A state with no way out was taken for an empty cell.
     converged = run.surged & (error <= goal.tol) & (total((out > 0).astype(float)) == goal.size)
-    return Estimate(pi, error, run.status.iterations + run.surged, converged, residual=residual)
+    return Solution(pi, error, run.status.iterations + run.surged, converged, residual=residual)
 
 
 def _mix(slot: Array, x: Array, image: Array, past: History) -> tuple[Array, History]:

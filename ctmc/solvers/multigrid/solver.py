@@ -17,7 +17,7 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers, gathered, is_traced, namespace
-from ctmc.solvers.abstract import Cost, Estimate, Solver
+from ctmc.solvers.abstract import Cost, Solution, Solver
 from ctmc.solvers.convergence import Goal
 from ctmc.solvers.derivatives import transposed
 from ctmc.solvers.iterative.krylov import linear_solver
@@ -51,7 +51,7 @@ class Multigrid(Solver):
     name: ClassVar[str] = "multigrid"
     needs_box: ClassVar[bool] = True
     needs_classes: ClassVar[bool] = False
-    spreads: ClassVar[bool] = True
+    can_shard: ClassVar[bool] = True
 
     grid: Grid = eqx.field(static=True)
     offsets: int = eqx.field(static=True)
@@ -66,7 +66,7 @@ class Multigrid(Solver):
         return cls(plan_grid(box), len(box.rates), full)
 
     @classmethod
-    def offer(cls, chain: AbstractChain, options: Options) -> Cost:
+    def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
         shape = chain.space.shape
         if isinstance(chain, LatticeChain):
             require_short_jumps(chain)
@@ -90,7 +90,7 @@ class Multigrid(Solver):
         steps = _TYPICAL_CYCLES * (steps + visits * grid.size)
         return Cost(seconds, needed, steps, self.grid.size, compiling)
 
-    def solve(self, chain: AbstractChain, options: Options) -> Estimate:
+    def solve(self, chain: AbstractChain, options: Options) -> Solution:
         box = as_box(chain)
         grid = _spread(self.grid, options.devices)
         rates = {offset: _placed(grid, box, rate) for offset, rate in box.rates.items()}
@@ -113,10 +113,10 @@ class Multigrid(Solver):
         pi = estimate.pi if is_traced(estimate) else gathered(estimate.pi)
         return estimate._replace(pi=jnp.asarray(box.flatten(pi[tuple(map(slice, box.shape))])))
 
-    def resolvent(self, chain: AbstractChain, leak: Numbers) -> Callable[[Array], Array]:
+    def resolvent(self, chain: AbstractChain, killing: Numbers) -> Callable[[Array], Array]:
         box = as_box(chain)
-        pi, leak = _rough_law(self.grid, box.rates), box.lay_out(leak)
-        return lambda b: box.flatten(_resolve(self.grid, box.rates, pi, leak, box.lay_out(b)))
+        pi, killing = _rough_law(self.grid, box.rates), box.lay_out(killing)
+        return lambda b: box.flatten(_resolve(self.grid, box.rates, pi, killing, box.lay_out(b)))
 
 
 def _spread(grid: Grid, devices: tuple[Any, ...]) -> Grid:
@@ -149,14 +149,14 @@ def _rough_law(grid: Grid, rates: Stencil) -> Array:
 
 
 @jax.jit(static_argnums=0)
-def _resolve(grid: Grid, rates: Stencil, pi: Array, leak: Array, b: Array) -> Array:
+def _resolve(grid: Grid, rates: Stencil, pi: Array, killing: Array, b: Array) -> Array:
     """GMRES, preconditioned by a cycle that merges cells as `pi` lies."""
-    out = exit_rates(rates) + leak
+    out = exit_rates(rates) + killing
 
     def flat(linear: Callable[[Array], Array]) -> Callable[[Array], Array]:
         return lambda x: linear(x.reshape(grid.shape)).reshape(-1)
 
-    cycle = flat(preconditioner(grid, rates, leak, pi))
+    cycle = flat(preconditioner(grid, rates, killing, pi))
     solve = linear_solver(
         flat(lambda x: out * x - inflow(rates, x)),
         cycle,

@@ -23,30 +23,30 @@ from ctmc.solvers.cpu.kernels.arithmetic import (
 
 @kernel
 def factor(
-    indptr: Any, indices: Any, rates: Any, scale: Any, leak: Any, band: Any, width: int
+    indptr: Any, indices: Any, rates: Any, scale: Any, killing: Any, band: Any, width: int
 ) -> None:
-    """Fill the zeroed band with rows of rates times `scale`, and eliminate. It uses up `leak`."""
-    size, stride = len(leak), 2 * width
+    """Fill the zeroed band with rows of rates times `scale`, and eliminate. It uses up `killing`."""
+    size, stride = len(killing), 2 * width
     for state in range(size):
         for entry in range(indptr[state], indptr[state + 1]):
             at = uintp(state * stride + width + indices[uintp(entry)])
             band[at] = like(band, rates[uintp(entry)] * scale[state])
     for pivot in range(size):
         middle, reach = pivot * (stride + 1) + width, min(width, size - 1 - pivot)
-        time = band[uintp(middle)] = reciprocal(add_up(leak[pivot], band, middle + 1, reach))
+        time = band[uintp(middle)] = reciprocal(add_up(killing[pivot], band, middle + 1, reach))
         for j in range(reach):
             band[uintp(middle + 1 + j)] = multiply(band[uintp(middle + 1 + j)], time)
-        lost = multiply(leak[pivot], time)
+        lost = multiply(killing[pivot], time)
         for i in range(1, reach + 1):
             entering = band[uintp(middle + i * stride)]
             if entering != 0:
-                leak[uintp(pivot + i)] = add(leak[uintp(pivot + i)], multiply(entering, lost))
+                killing[uintp(pivot + i)] = add(killing[uintp(pivot + i)], multiply(entering, lost))
                 add_multiple(band, middle + i * stride + 1, entering, band, middle + 1, reach)
 
 
 @kernel
-def solve_rows(band: Any, width: int, x: Any) -> None:
-    """Replace b by the x with x (diag(leak) − Q) = b."""
+def solve_left(band: Any, width: int, x: Any) -> None:
+    """Replace b by the x with x (diag(killing) − Q) = b."""
     size, stride = len(x), 2 * width
     for pivot in range(size):
         middle, reach = pivot * (stride + 1) + width, min(width, size - 1 - pivot)
@@ -61,8 +61,8 @@ def solve_rows(band: Any, width: int, x: Any) -> None:
 
 
 @kernel
-def solve_columns(band: Any, width: int, x: Any) -> None:
-    """Replace b by the x with (diag(leak) − Q) x = b."""
+def solve_right(band: Any, width: int, x: Any) -> None:
+    """Replace b by the x with (diag(killing) − Q) x = b."""
     size, stride = len(x), 2 * width
     for pivot in range(size):
         middle, reach = pivot * (stride + 1) + width, min(width, pivot)

@@ -109,7 +109,7 @@ def factor(
 
 @kernel
 def push_rows(tree: Any, lefts: Any, rights: Any, x: Any, scratch: Any) -> None:
-    """Carry a source forward to the states that it reaches, for x (diag(leak) − Q) = b."""
+    """Carry a source forward to the states that it reaches, for x (diag(killing) − Q) = b."""
     first, _, _, offsets, boundary, _, left_at, right_at, _ = tree
     for front in range(len(left_at)):
         base, k = first[front], first[front + 1] - first[front]
@@ -145,8 +145,8 @@ def recover_rows(fronts: Any, tree: Any, lefts: Any, x: Any, scratch: Any) -> No
 
 
 @kernel
-def solve_columns(tree: Any, lefts: Any, rights: Any, x: Any, scratch: Any) -> None:
-    """Replace b by the x with (diag(leak) − Q) x = b."""
+def solve_right(tree: Any, lefts: Any, rights: Any, x: Any, scratch: Any) -> None:
+    """Replace b by the x with (diag(killing) − Q) x = b."""
     first, _, _, offsets, boundary, _, left_at, right_at, _ = tree
     zero = like(x, 0.0)
     for front in range(len(left_at)):

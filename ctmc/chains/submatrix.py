@@ -21,7 +21,7 @@ def restrict(chain: Chain, states: Indices) -> Chain:
 
 
 def with_sink(chain: Chain, killing: Numbers) -> Chain:
-    """The chain with one more state, which absorbs, and which the others enter at rate `killing`."""
+    """The chain with one more state, which absorbs, and is entered at the rates `killing`."""
     size, indptr = chain.size, chain.pattern.indptr
     leaks = np.ones(size, bool) if is_traced(killing) else np.asarray(killing) > 0
     ends = indptr[1:][leaks]

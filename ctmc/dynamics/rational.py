@@ -44,7 +44,7 @@ def plan(chain: Chain, options: Options) -> Plan | None:
     # There are hundreds of solves to come, so even a tiny chain is worth the kernels.
     options = replace(options, backend="numba" if on_host(options) else options.backend)
     with suppress(InputError, SolveError):
-        for solver in candidates(chain, replace(options, entrywise=True)):
+        for solver, _ in candidates(chain, replace(options, entrywise=True)):
             if solver.eliminates:
                 cost = solver.cost()
                 return Plan(solver, 1.5 * cost.seconds + 25 * (1e-4 + 3e-10 * cost.bytes))

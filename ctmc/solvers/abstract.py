@@ -5,6 +5,8 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from ctmc.chains.abstract import AbstractChain
@@ -54,6 +56,25 @@ class Solution(NamedTuple):
     device: Any = None
 
 
+class Factors(NamedTuple):
+    """For M = diag(killing) − Q, the maps from b to the x with x M = b, and with M x = b.
+
+    Each takes a flat b and, optionally, the relative residual at which an iteration may stop.
+    Nothing is checked here: `linear.py` does that.
+    """
+
+    left: Callable[..., Any]
+    right: Callable[..., Any]
+
+    @staticmethod
+    def of(left: Callable[[Array], Array]) -> "Factors":
+        """From a linear map in JAX, whose transpose solves from the right."""
+        return Factors(
+            lambda b, rtol=0.0: left(jnp.asarray(b)),
+            lambda b, rtol=0.0: transposed(left, jnp.asarray(b)),
+        )
+
+
 class Solver(eqx.Module):
     """A method, bound to the structure of one chain."""
 
@@ -92,8 +113,13 @@ class Solver(eqx.Module):
         """Solve πQ = 0. Failure is reported, not raised. It may be traced, never differentiated."""
 
     @abstractmethod
-    def resolvent(self, chain: AbstractChain, killing: Numbers) -> Callable[[Array], Array]:
-        """The map b → x with x (diag(killing) − Q) = b, on flat vectors; NaN where it fails.
+    def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
+        """Factors of M = diag(killing) − Q, or a preconditioner, for any rates on this pattern.
 
-        Every state must lead to one with a positive leak. The map is linear and can be transposed.
+        M is nonsingular if every state can reach one with a positive killing rate.
         """
+
+
+def transposed(linear: Callable[[Array], Array], b: Array) -> Array:
+    """Apply the transpose of a linear map from a space to itself."""
+    return jax.vjp(linear, jnp.zeros_like(b))[1](b)[0]

@@ -35,12 +35,13 @@ def solve_one_class(chain: AbstractChain, options: Options, *, checked: bool = T
     values, options = stop_gradient(chain), for_derivatives(options, chain)
     notes: list[str] = []
     remedy = ""
-    for solver in candidates(values, options):
+    for plan in candidates(values, options):
+        solver = plan.solver
         if not checked and solver.needs_classes:
             break
         if options.progress is not None:
             options.progress(Progress(solver.name, chain.size, 0, math.nan))
-        estimate = solver.solve(values, options)
+        estimate = plan.solve(values, options)
         if estimate.residual is None:
             estimate = estimate._replace(residual=values.residual(estimate.pi))
         where = device_name(estimate.device or find_device(None), options.devices)

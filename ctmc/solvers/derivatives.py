@@ -5,7 +5,6 @@ changing that equation's solutions, because the right side sums to 0. Subtractin
 then keeps the total at 1. Reverse mode transposes this into one adjoint solve.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -59,18 +58,13 @@ def with_derivatives(solver: Solver, chain: AbstractChain, pi: Array) -> Array:
 
 def resolve(solver: Solver, chain: AbstractChain, killing: Numbers, b: Numbers) -> Array:
     """Solve x (diag(killing) − Q) = b, differentiably in the rates, the leak and `b`."""
-    resolvent = solver.resolvent(*stop_gradient((chain, killing)))
+    factors = solver.factorize(*stop_gradient((chain, killing)), Options())
     return lax.custom_linear_solve(
         lambda x: x * killing - chain.flow(x),
         jnp.asarray(b),
-        lambda _, b: resolvent(b),
-        lambda _, b: transposed(resolvent, b),
+        lambda _, b: factors.left(b),
+        lambda _, b: factors.right(b),
     )
-
-
-def transposed(linear: Callable[[Array], Array], b: Array) -> Array:
-    """Apply the transpose of a linear map from a space to itself."""
-    return jax.vjp(linear, jnp.zeros_like(b))[1](b)[0]
 
 
 @jax.jit

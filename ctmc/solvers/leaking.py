@@ -17,9 +17,9 @@ from ctmc.chains.sparse import Chain, as_sparse
 from ctmc.errors import SolveError
 from ctmc.runtime.tracing import Numbers, is_traced
 from ctmc.solvers import certificate
-from ctmc.solvers.abstract import Solver
+from ctmc.solvers.abstract import Solver, transposed
 from ctmc.solvers.cpu.abstract import HostElimination, HostSolver, Vector
-from ctmc.solvers.derivatives import for_derivatives, resolve, stop_gradient, transposed
+from ctmc.solvers.derivatives import for_derivatives, resolve, stop_gradient
 from ctmc.solvers.options import Options
 from ctmc.solvers.selection import candidates
 
@@ -45,12 +45,12 @@ def solve_leaking(
     """
     options = for_derivatives(replace(options, start=None), chain, killing, b)
     if options.differentiable:
-        solver = next(candidates(stop_gradient(chain), replace(options, entrywise=True)))
+        solver = next(candidates(stop_gradient(chain), replace(options, entrywise=True))).solver
         return _solve_traced(
             solver, chain, killing, b, options, columns
         ) * factor, solver.eliminates
     killing, b, tried = np.asarray(killing, float), np.asarray(b, float), []
-    for solver in candidates(chain, options):
+    for solver, _ in candidates(chain, options):
         sparse = solver.sparse if isinstance(solver, HostSolver) else as_sparse(chain)
         with np.errstate(all="ignore"):  # what overflows fails its check
             exits, factor_left = sparse.exit_rates() + killing, factor
@@ -78,12 +78,8 @@ def inverse(
 
     An iteration may be given, after b, the share of the residual that is good enough.
     """
-    if isinstance(solver, HostSolver):
-        return solver.inverse(killing, options)[columns]
-    resolvent = solver.resolvent(chain, killing)
-    return lambda b, *_: np.asarray(
-        transposed(resolvent, jnp.asarray(b)) if columns else resolvent(jnp.asarray(b))
-    )
+    solve = solver.factorize(chain, killing, options)[columns]
+    return lambda *given: np.asarray(solve(*given))
 
 
 def _iterate(
@@ -146,7 +142,7 @@ def _solve_wide(
     """The answer in wide numbers, or None if they would take too long. JAX's have no transpose."""
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
         others = candidates(chain, Options(backend="numba", entrywise=True))
-        sure = solver if isinstance(solver, HostElimination) else next(others)
+        sure = solver if isinstance(solver, HostElimination) else next(others).solver
     if not (isinstance(sure, HostElimination) and sure.can_widen()):
         return None
     mantissas, exponents = sure.solve_wide(killing, b, columns)
@@ -180,7 +176,7 @@ def _solve_traced(
         exits = values.outflow() + loss
         extra = certificate.UNDERFLOW_KILLING * exits
         x = apply(lambda b: resolve(solver, chain, killing + extra, b), b)
-        probed = solver.resolvent(values, loss + extra)
+        probed = solver.factorize(values, loss + extra, options).left
         good = certificate.certifies(lambda b: apply(probed, b), stop_gradient(x), exits, columns)
     else:
         x = apply(lambda b: resolve(solver, chain, killing, b), b)

@@ -1,7 +1,9 @@
 """Where a solver runs. Beside a GPU is the host, which is quicker at long runs of small steps."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
-from typing import Any, NamedTuple, cast
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 
@@ -9,8 +11,8 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import InputError
 from ctmc.runtime.devices import Device, find_device
 from ctmc.runtime.memory import free_memory
-from ctmc.runtime.tracing import is_traced
-from ctmc.solvers.abstract import Cost, Solution, Solver
+from ctmc.runtime.tracing import Numbers, is_traced
+from ctmc.solvers.abstract import Cost, Factors, Solution, Solver
 from ctmc.solvers.options import Options
 
 
@@ -33,9 +35,36 @@ class Place(NamedTuple):
         with self.entered():
             return free_memory()
 
-    def hold(self, solver: Solver) -> Solver:
-        """The solver, made to do its work here."""
-        return solver if self.device is None else cast(Solver, _Moved(solver, self))
+
+class Plan(NamedTuple):
+    """A solver that has analysed a pattern, and the place where it will run."""
+
+    solver: Solver
+    place: Place
+
+    def solve(self, chain: AbstractChain, options: Options) -> Solution:
+        """The stationary vector, as `Solver.solve` gives it."""
+        with self.place.entered():
+            solution = self.solver.solve(self._put(chain), options)
+        return solution._replace(device=self.place.device)
+
+    def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
+        """The factors of diag(killing) − Q, as `Solver.factorize` gives them."""
+
+        def placed(solve: Callable[..., Any], b: Numbers, rtol: float = 0.0) -> Any:
+            with self.place.entered():
+                return solve(self._put(b), rtol)
+
+        with self.place.entered():
+            factors = self.solver.factorize(self._put(chain), self._put(killing), options)
+        return Factors(*(partial(placed, solve) for solve in factors))
+
+    def _put(self, tree: Any) -> Any:
+        def put(leaf: Any) -> Any:
+            on_device = isinstance(leaf, jax.Array) and not is_traced(leaf)
+            return jax.device_put(leaf, self.place.device) if on_device else leaf
+
+        return tree if self.place.device is None else jax.tree.map(put, tree)
 
 
 def places(chain: AbstractChain, options: Options) -> list[Place]:
@@ -46,34 +75,3 @@ def places(chain: AbstractChain, options: Options) -> list[Place]:
         with suppress(InputError):  # JAX_PLATFORMS may leave the host out
             found.append(Place(is_gpu=False, device=find_device("cpu")))
     return found
-
-
-class _Moved:
-    """Stands in for a solver, and calls each of its methods on another device."""
-
-    def __init__(self, solver: Solver, place: Place) -> None:
-        self._solver, self._place = solver, place
-
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        """Callers ask `isinstance` which kind of solver they have."""
-        return type(self._solver)
-
-    def __getattr__(self, name: str) -> Any:
-        return self._moved(getattr(self._solver, name))
-
-    def _moved(self, member: Any) -> Any:
-        if isinstance(member, Solution):
-            return member._replace(device=self._place.device)
-        if not callable(member):
-            return member
-
-        def call(*arguments: Any, **keywords: Any) -> Any:
-            with self._place.entered():
-                return self._moved(member(*jax.tree.map(self._put, arguments), **keywords))
-
-        return call
-
-    def _put(self, leaf: Any) -> Any:
-        on_device = isinstance(leaf, jax.Array) and not is_traced(leaf)
-        return jax.device_put(leaf, self._place.device) if on_device else leaf

@@ -24,7 +24,7 @@ from ctmc.solvers.iterative.power import Power
 from ctmc.solvers.lines.solver import DirectLines, Lines
 from ctmc.solvers.multigrid.solver import Multigrid
 from ctmc.solvers.options import Options
-from ctmc.solvers.placement import Place, places
+from ctmc.solvers.placement import Place, Plan, places
 
 # Where a method has both backends and is asked for by name, the first that can run serves.
 SOLVERS: tuple[type[Solver], ...] = (
@@ -68,7 +68,7 @@ def solver_type(method: str, backend: str = "jax") -> type[Solver]:
     return next(kind for kind in SOLVERS if (kind.name, kind.backend) == (method, backend))
 
 
-def candidates(chain: AbstractChain, options: Options) -> Iterator[Solver]:
+def candidates(chain: AbstractChain, options: Options) -> Iterator[Plan]:
     """The solvers to try, quickest first, each planned only when its turn comes."""
     kinds = _available(chain, options)
     if options.method == "auto" and not options.devices:
@@ -101,9 +101,7 @@ def _available(chain: AbstractChain, options: Options) -> list[type[Solver]]:
     return kinds
 
 
-def _by_offer(
-    kinds: list[type[Solver]], chain: AbstractChain, options: Options
-) -> Iterator[Solver]:
+def _by_offer(kinds: list[type[Solver]], chain: AbstractChain, options: Options) -> Iterator[Plan]:
     """An offer is rough, so an elimination waits its turn again once its plan gives its cost."""
     patient = options.entrywise or is_traced(chain)
 
@@ -141,7 +139,7 @@ def _by_offer(
                 heapq.heappush(queue, (rank(kind, cost, place), number, cost, solver))
         else:
             tried.add(kind.name)
-            yield place.hold(solver)
+            yield Plan(solver, place)
     if not tried:
         _refuse(chain, options, declined)
 
@@ -168,7 +166,7 @@ def _refuse(chain: AbstractChain, options: Options, declined: list[_Declined]) -
     )
 
 
-def _requested(kinds: list[type[Solver]], chain: AbstractChain, options: Options) -> Solver:
+def _requested(kinds: list[type[Solver]], chain: AbstractChain, options: Options) -> Plan:
     reasons = []
     for kind in kinds:
         try:
@@ -185,6 +183,6 @@ def _requested(kinds: list[type[Solver]], chain: AbstractChain, options: Options
         with place.entered():
             needed = solver.cost().bytes / max(1, len(owners))
             require_memory(needed, f"Solving {chain.size:,} states by {solver.name}", host=False)
-        return place.hold(solver)
+        return Plan(solver, place)
     remedy = "Solve it on one device" if options.devices else "Leave the method on 'auto'"
     raise InputError(f"{' '.join(dict.fromkeys(reasons))} {remedy}.")

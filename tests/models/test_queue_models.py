@@ -117,7 +117,7 @@ def test_no_method_that_lists_the_transitions_underbids_on_an_embedded_chain(
 ):
     chain = DepartureMG1(1.0, 0.9, 1.01, 20, work).chain(levels)
     monkeypatch.delattr(type(chain), "transitions")
-    assert next(candidates(chain, Options())).name == "hessenberg"
+    assert next(candidates(chain, Options())).solver.name == "hessenberg"
 
 
 def test_a_second_work_distribution_and_a_scipy_law():

@@ -139,6 +139,6 @@ def test_auto_picks_it_for_a_large_cube_only():
     def choice(size):
         rules = [Step(0.9, A=+1), Step(1.0, A=-1, B=+1), Step(1.0, B=-1, C=+1), Step(1.0, C=-1)]
         chain = Lattice(dict.fromkeys("ABC", size), rules).chain()
-        return next(candidates(chain, Options())).name
+        return next(candidates(chain, Options())).solver.name
 
     assert choice(256) == "multigrid" != choice(8)

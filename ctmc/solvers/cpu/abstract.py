@@ -1,12 +1,9 @@
 """What the solvers of the CPU backend share."""
 
-import sys
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
-from jax import Array
 from numpy.typing import NDArray
 
 from ctmc.chains.abstract import AbstractChain
@@ -14,7 +11,7 @@ from ctmc.chains.classes import likely_state
 from ctmc.chains.sparse import Chain
 from ctmc.runtime.tracing import Numbers
 from ctmc.solvers import certificate
-from ctmc.solvers.abstract import Solver
+from ctmc.solvers.abstract import Factors, Solver
 from ctmc.solvers.certificate import Outcome
 from ctmc.solvers.cpu.threads import side_by_side, thread_count
 from ctmc.solvers.direct.abstract import Direct
@@ -22,21 +19,11 @@ from ctmc.solvers.options import Options
 
 Vector: TypeAlias = NDArray[Any]
 
-_LOAD_SECONDS = 0.35  # to import Numba and read a kernel from its cache
+# Importing Numba and reading its cached kernels takes 0.35 s, but only once in a process. Each solve
+# is charged a hundredth of that, so NumPy keeps only the chains that it solves in a few milliseconds.
+LOAD_SECONDS = 0.0035
 _WORTH_A_THREAD = 100_000  # states, which take about as long as starting one
 _WORTH_A_WALK = 0.3  # seconds; an unlikely root costs a second elimination, and a walk 10 ms
-
-
-def load_seconds() -> float:
-    """What the first use of a kernel waits, once it has been compiled."""
-    return 0.0 if "ctmc.solvers.cpu.kernels" in sys.modules else _LOAD_SECONDS
-
-
-class Factors(NamedTuple):
-    """For M = diag(killing) − Q, the maps from b to the x with xM = b, and with Mx = b."""
-
-    rows: Callable[..., Vector]
-    columns: Callable[..., Vector]
 
 
 class HostSolver(Solver):
@@ -44,13 +31,6 @@ class HostSolver(Solver):
 
     backend: ClassVar[str] = "numba"
     sparse: Chain
-
-    @abstractmethod
-    def inverse(self, killing: Vector, options: Options) -> Factors:
-        """Solve with M = diag(killing) − Q. An iteration does as well as it can, and is checked."""
-
-    def resolvent(self, chain: AbstractChain, killing: Numbers) -> Callable[[Array], Array]:
-        raise NotImplementedError("Only the JAX backend is chosen under a trace.")
 
 
 class HostElimination(HostSolver, Direct):
@@ -63,17 +43,21 @@ class HostElimination(HostSolver, Direct):
     def sojourns(self, scale: Vector, killing: Vector, sources: list[Vector]) -> list[Vector]:
         """The solutions of xM = b for up to two sources, when no more are to come."""
         threads = thread_count() if len(killing) > _WORTH_A_THREAD else 1
-        return side_by_side(self.factor(scale, killing).rows, sources, threads)
+        return side_by_side(self.factor(scale, killing).left, sources, threads)
 
-    def inverse(self, killing: Vector, options: Options) -> Factors:
+    def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
+        killing = np.asarray(killing)
         scale = certificate.row_scale(self.sparse.exit_rates() + killing)
         factors = self.factor(scale, killing * scale)
-        return Factors(lambda b: factors.rows(b) * scale, lambda b: factors.columns(b * scale))
+        return Factors(
+            lambda b, rtol=0.0: factors.left(b) * scale,
+            lambda b, rtol=0.0: factors.right(b * scale),
+        )
 
     def solve_wide(self, killing: Vector, b: Vector, columns: bool) -> tuple[Vector, Vector]:
         """The mantissas and binary exponents of the solution, which may lie beyond float64."""
         factors = self.factor(np.ones(len(b)), _widened(killing))
-        return _split((factors.columns if columns else factors.rows)(_widened(b)))
+        return _split((factors.right if columns else factors.left)(_widened(b)))
 
     @np.errstate(all="ignore")  # what underflows or overflows fails the certificate
     def stationary_plain(self, chain: AbstractChain, options: Options) -> Outcome:

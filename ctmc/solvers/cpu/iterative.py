@@ -13,10 +13,11 @@ import numpy as np
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
+from ctmc.runtime.tracing import Numbers
 from ctmc.solvers import convergence
-from ctmc.solvers.abstract import Cost, Solution
+from ctmc.solvers.abstract import Cost, Factors, Solution
 from ctmc.solvers.convergence import Goal, Status
-from ctmc.solvers.cpu.abstract import Factors, HostSolver, Vector, load_seconds
+from ctmc.solvers.cpu.abstract import LOAD_SECONDS, HostSolver, Vector
 from ctmc.solvers.cpu.sweeper import Sweeper
 from ctmc.solvers.options import Options, Progress
 
@@ -58,8 +59,8 @@ class GaussSeidel(HostSolver):
         estimate = jax.device_put(pi), status.error, status.iterations, status.converged
         return Solution(*estimate, residual=residual)
 
-    def inverse(self, killing: Vector, options: Options) -> Factors:
-        exits = self.sparse.exit_rates() + killing
+    def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
+        exits = self.sparse.exit_rates() + np.asarray(killing)
         sweepers: dict[bool, Sweeper] = {}
 
         def solve(columns: bool, b: Vector, share: float = 0.0) -> Vector:
@@ -156,7 +157,7 @@ def _cost(chain: AbstractChain) -> Cost:
     """Mass has to cross the chain, which takes more sweeps the longer and thinner it is."""
     sweeps = 80 + 5 * chain.size / chain.separator_size
     seconds = 3e-3 + sweeps * (2e-5 + 6e-10 * chain.transition_count + 3e-9 * chain.size)
-    return Cost(seconds, 14.0 * chain.transition_count + 140.0 * chain.size, compile=load_seconds())
+    return Cost(seconds, 14.0 * chain.transition_count + 140.0 * chain.size, compile=LOAD_SECONDS)
 
 
 def _recurrence(

@@ -11,13 +11,10 @@ from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.chains.sparse import as_sparse
 from ctmc.chains.submatrix import restrict
 from ctmc.errors import Unsuitable
-from ctmc.solvers.abstract import Cost
-from ctmc.solvers.cpu.abstract import Factors, HostElimination, Vector, load_seconds
+from ctmc.solvers.abstract import Cost, Factors
+from ctmc.solvers.cpu.abstract import LOAD_SECONDS, HostElimination, Vector
 from ctmc.solvers.options import Options
 from ctmc.solvers.ordering.bands import WIDEST, lattice_levels, sparse_levels
-
-# The seconds that NumPy has spent on chains which a kernel would have solved at once.
-_spent_without_kernels = [0.0]
 
 
 class Levels(HostElimination):
@@ -51,7 +48,7 @@ class Levels(HostElimination):
     @classmethod
     def _cost(cls, size: int, width: int) -> Cost:
         seconds = 3e-4 + size * (4e-8 + 1e-8 * width + 2e-10 * width**2)
-        return Cost(seconds, 8.0 * size * (2 * width + 12), compile=load_seconds())
+        return Cost(seconds, 8.0 * size * (2 * width + 12), compile=LOAD_SECONDS)
 
     def cost(self) -> Cost:
         return self._cost(self.sparse.size, self.width)
@@ -99,8 +96,8 @@ class NumPyLevels(Levels):
 
     @classmethod
     def plan(cls, chain: AbstractChain) -> Self:
-        solver = super().plan(chain) if load_seconds() else None
-        if solver is None or solver.cost().seconds + _spent_without_kernels[0] > load_seconds():
+        solver = super().plan(chain)
+        if solver.cost().seconds > LOAD_SECONDS:
             raise Unsuitable("it is too large for NumPy")
         return solver
 
@@ -112,7 +109,6 @@ class NumPyLevels(Levels):
     def _factor(self, scale: Vector, killing: Vector) -> Factors:
         if np.iscomplexobj(killing):
             return super()._factor(scale, killing)
-        _spent_without_kernels[0] += self.cost().seconds
         size, width = len(killing), self.width
         band = np.zeros((size + 1) * (2 * width + 1))[width:]
         table = as_strided(band, (size, size), (16 * width, 8))  # only the band is ever touched
@@ -162,7 +158,7 @@ class NumPyGTH(NumPyLevels):
     @classmethod
     def plan(cls, chain: AbstractChain) -> Self:
         seconds = cls._cost(chain.size, chain.size // 2).seconds
-        if seconds + _spent_without_kernels[0] > load_seconds():
+        if seconds > LOAD_SECONDS:
             raise Unsuitable("it is too large for NumPy")
         sparse = as_sparse(chain)
         return cls(sparse, None, sparse, sparse.pattern.bandwidth)

@@ -8,8 +8,8 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
 from ctmc.runtime.memory import require_memory
-from ctmc.solvers.abstract import Cost
-from ctmc.solvers.cpu.abstract import Factors, HostElimination, Vector, load_seconds
+from ctmc.solvers.abstract import Cost, Factors
+from ctmc.solvers.cpu.abstract import LOAD_SECONDS, HostElimination, Vector
 from ctmc.solvers.cpu.threads import serial_blas, side_by_side
 from ctmc.solvers.cpu.tree import Tree, build_tree
 from ctmc.solvers.options import Options
@@ -32,7 +32,7 @@ class Dissection(HostElimination):
             1e-3 + 5e-8 * moves + size * (4e-7 + 6e-10 * separator_size) + 2e-10 * separator_size**3
         )
         needed = 120.0 * size + 20.0 * moves + 16.0 * separator_size**2
-        return Cost(seconds, needed, compile=load_seconds())
+        return Cost(seconds, needed, compile=LOAD_SECONDS)
 
     @classmethod
     def plan(cls, chain: AbstractChain) -> Self:
@@ -47,7 +47,7 @@ class Dissection(HostElimination):
 
     def cost(self) -> Cost:
         needed = 8.0 * self.tree.entries  # which the system takes time to hand out
-        return Cost(self.tree.seconds + 5e-10 * needed, needed, compile=load_seconds())
+        return Cost(self.tree.seconds + 5e-10 * needed, needed, compile=LOAD_SECONDS)
 
     def span(self) -> int:
         return self.tree.span
@@ -57,7 +57,7 @@ class Dissection(HostElimination):
 
         tree: Tree = self.tree
         needed = killing.itemsize * (tree.entries + float(tree.right_sizes.sum()))
-        require_memory(needed, f"Eliminating {len(leak):,} states")
+        require_memory(needed, f"Eliminating {len(killing):,} states")
         arrays, lefts, rights = self._eliminate(scale, killing, [], keep=True)
         scratch = np.empty(tree.widest, killing.dtype)
 
@@ -129,7 +129,7 @@ class GTH(Dissection):
         chain.separator_size  # noqa: B018  (a bare product raises Unsuitable)
         size = float(chain.size)
         seconds = 1e-4 + 1.5e-8 * size**2 + 1e-11 * size**3 + 1e-8 * chain.transition_count
-        return Cost(seconds, 8 * size**2 + 24 * chain.transition_count, compile=load_seconds())
+        return Cost(seconds, 8 * size**2 + 24 * chain.transition_count, compile=LOAD_SECONDS)
 
     @staticmethod
     def _dissect(sparse: Any) -> Dissected:

@@ -1,19 +1,17 @@
 """What the elimination solvers share, in either backend and in JAX."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
-from jax import Array
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.classes import closed_classes
 from ctmc.chains.sparse import as_sparse
 from ctmc.runtime.memory import free_memory
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
-from ctmc.solvers.abstract import Solution, Solver
+from ctmc.solvers.abstract import Factors, Solution, Solver
 from ctmc.solvers.certificate import Outcome
 from ctmc.solvers.direct import certified
 from ctmc.solvers.direct.certified import System
@@ -102,8 +100,10 @@ class Elimination(Direct):
     def stationary_wide(self, chain: AbstractChain) -> Numbers:
         return self.collect(np.asarray(certified.stationary_wide(self.system(chain))))
 
-    def resolvent(self, chain: AbstractChain, killing: Numbers) -> Callable[[Array], Array]:
+    def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
         system, killing = self.system(chain), self.spread(killing)
-        return lambda b: jax.device_put(
-            self.collect(certified.resolve(system, killing, self.spread(b)))
+        return Factors.of(
+            lambda b: jax.device_put(
+                self.collect(certified.resolve(system, killing, self.spread(b)))
+            )
         )

@@ -1,7 +1,6 @@
 """Gauss-Seidel sweeps, a wavefront of states at a time."""
 
 import math
-from collections.abc import Callable
 from typing import ClassVar, Self
 
 import jax
@@ -12,7 +11,7 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers
-from ctmc.solvers.abstract import Cost, Solution, Solver
+from ctmc.solvers.abstract import Cost, Factors, Solution, Solver
 from ctmc.solvers.iterative.ell import EllMatrix, padded, placed
 from ctmc.solvers.iterative.iteration import Pace, iterate
 from ctmc.solvers.iterative.krylov import LinearMap, linear_solver
@@ -50,13 +49,13 @@ class GaussSeidel(Solver):
     def solve(self, chain: AbstractChain, options: Options) -> Solution:
         return iterate(self.sweep(chain), self.fronts.position, self.pace(), options)
 
-    def resolvent(self, chain: AbstractChain, killing: Numbers) -> Callable[[Array], Array]:
+    def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
         sparse = as_sparse(chain)
         probabilities, exits = jump_probabilities(sparse, killing)
         forward = self.layout.filled(probabilities)
         backward = self.fronts.reversed().outflows(sparse).filled(probabilities)
         position, rows, _ = self.fronts
-        return lambda b: _resolve(forward, backward, position, exits, b, rows)
+        return Factors.of(lambda b: _resolve(forward, backward, position, exits, b, rows))
 
     def sweep(self, chain: AbstractChain) -> Sweep:
         return Sweep.of(as_sparse(chain), self.fronts, self.layout)

@@ -1,6 +1,5 @@
 """GMRES on the balance equations, preconditioned by Gauss-Seidel sweeps."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from jax import Array, lax
 from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.product import ProductChain
 from ctmc.runtime.tracing import Numbers, is_traced
-from ctmc.solvers.abstract import Cost, Solution, Solver
+from ctmc.solvers.abstract import Cost, Factors, Solution, Solver
 from ctmc.solvers.iterative.gauss_seidel import GaussSeidel
 from ctmc.solvers.iterative.iteration import Iteration, iterate, totals
 from ctmc.solvers.iterative.krylov import gmres
@@ -61,8 +60,8 @@ class GMRES(Solver):
             step, position = inner.sweep(chain), inner.fronts.position
         return iterate(_Cycles(step), position, inner.pace()._replace(method=self.name), options)
 
-    def resolvent(self, chain: AbstractChain, killing: Numbers) -> Callable[[Array], Array]:
-        return self.inner.resolvent(chain, killing)
+    def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
+        return self.inner.factorize(chain, killing, options)
 
     def _size(self) -> int:
         return self.inner.size if isinstance(self.inner, Power) else self.inner.fronts.rows

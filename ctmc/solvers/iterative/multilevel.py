@@ -4,7 +4,6 @@ A cycle smooths the flows, solves the chain of their aggregates in the same way,
 aggregate. Nothing is subtracted, so even very weak links between blocks are weighed rightly.
 """
 
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -16,7 +15,7 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers, is_traced
-from ctmc.solvers.abstract import Cost, Solution, Solver
+from ctmc.solvers.abstract import Cost, Factors, Solution, Solver
 from ctmc.solvers.direct.gth import stationary_dense
 from ctmc.solvers.iterative.aggregates import COARSEST, Level, coarsen
 from ctmc.solvers.iterative.gauss_seidel import GaussSeidel
@@ -66,8 +65,8 @@ class Multilevel(Solver):
             cycles, position, Pace(self.name, 20 * self.smoother.pace().seconds, 40), options
         )
 
-    def resolvent(self, chain: AbstractChain, killing: Numbers) -> Callable[[Array], Array]:
-        return self.smoother.resolvent(chain, killing)
+    def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
+        return self.smoother.factorize(chain, killing, options)
 
 
 class _Cycles(Iteration):

@@ -1,7 +1,6 @@
 """The power method: take steps of the chain until it has mixed."""
 
 import math
-from collections.abc import Callable
 from typing import ClassVar, Self
 
 import jax
@@ -13,7 +12,7 @@ from ctmc.chains.product import ProductChain
 from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers
-from ctmc.solvers.abstract import Cost, Solution, Solver
+from ctmc.solvers.abstract import Cost, Factors, Solution, Solver
 from ctmc.solvers.convergence import typical_cost
 from ctmc.solvers.iterative.ell import EllMatrix, padded
 from ctmc.solvers.iterative.iteration import Pace, iterate
@@ -59,12 +58,12 @@ class Power(Solver):
     def solve(self, chain: AbstractChain, options: Options) -> Solution:
         return iterate(self.step(chain), np.arange(self.size), self.pace(), options)
 
-    def resolvent(self, chain: AbstractChain, killing: Numbers) -> Callable[[Array], Array]:
+    def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
         if self.layout is None:
-            return lambda b: _resolve_bare(chain, killing, b)
+            return Factors.of(lambda b: _resolve_bare(chain, killing, b))
         probabilities, exits = jump_probabilities(as_sparse(chain), killing)
         jumps = self.layout.filled(probabilities)
-        return lambda b: _resolve(jumps, exits, b)
+        return Factors.of(lambda b: _resolve(jumps, exits, b))
 
     def step(self, chain: AbstractChain) -> Step:
         if self.layout is None:

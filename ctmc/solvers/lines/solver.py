@@ -21,7 +21,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers, by_platform, is_traced, on_host, wants_wide_steps
-from ctmc.solvers.abstract import Cost, Solution, Solver
+from ctmc.solvers.abstract import Cost, Factors, Solution, Solver
 from ctmc.solvers.iterative.krylov import gmres, linear_solver
 from ctmc.solvers.lines import sweeps, wide
 from ctmc.solvers.lines.structure import LineRates, line_axis, line_rates, padded_rates
@@ -105,9 +105,11 @@ class Lines(Solver):
         pi, residual = assemble(self, mesh, rates, p, weights)
         return estimate._replace(pi=pi, residual=residual)
 
-    def resolvent(self, chain: AbstractChain, killing: Numbers) -> _Linear:
+    def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
         rates = line_rates(chain, self.axis)
-        return partial(_resolve, replace(self, wide_steps=wants_wide_steps(rates)), rates, killing)
+        return Factors.of(
+            partial(_resolve, replace(self, wide_steps=wants_wide_steps(rates)), rates, killing)
+        )
 
     def _weigh(
         self, p: Array, jump: Array, spread: sweeps.Spread, tol: Array, entrywise: Array

@@ -17,9 +17,8 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers, gathered, is_traced, namespace
-from ctmc.solvers.abstract import Cost, Solution, Solver
+from ctmc.solvers.abstract import Cost, Factors, Solution, Solver, transposed
 from ctmc.solvers.convergence import Goal
-from ctmc.solvers.derivatives import transposed
 from ctmc.solvers.iterative.krylov import linear_solver
 from ctmc.solvers.multigrid import iteration
 from ctmc.solvers.multigrid.cycles import preconditioner
@@ -113,10 +112,12 @@ class Multigrid(Solver):
         pi = estimate.pi if is_traced(estimate) else gathered(estimate.pi)
         return estimate._replace(pi=jnp.asarray(box.flatten(pi[tuple(map(slice, box.shape))])))
 
-    def resolvent(self, chain: AbstractChain, killing: Numbers) -> Callable[[Array], Array]:
+    def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
         box = as_box(chain)
         pi, killing = _rough_law(self.grid, box.rates), box.lay_out(killing)
-        return lambda b: box.flatten(_resolve(self.grid, box.rates, pi, killing, box.lay_out(b)))
+        return Factors.of(
+            lambda b: box.flatten(_resolve(self.grid, box.rates, pi, killing, box.lay_out(b)))
+        )
 
 
 def _spread(grid: Grid, devices: tuple[Any, ...]) -> Grid:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
+from numpy.typing import NDArray
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice_chain import with_edge
@@ -43,7 +44,7 @@ class Model(eqx.Module):
     """An infinite chain with named parameters, which `stationary` truncates and solves.
 
     A model describes its chain and reads its law. It validates in `__check_init__`, and the first
-    line of its docstring is its summary in `ctmc models`.
+    line of its docstring is its summary in `ctmc models`. Further abilities are in `protocols`.
     """
 
     name: ClassVar[str]
@@ -108,6 +109,16 @@ class Model(eqx.Module):
     def exact(self) -> Law:
         """The closed form of the law, with the same measures."""
         raise InputError(f"The model {self.name} has no closed form. Solve its chain instead.")
+
+    def curve(
+        self, parameter: str, values: NDArray[Any], measure: str, tol: float
+    ) -> NDArray[Any] | None:
+        """A measure at many values of one parameter from one solve, or None if it cannot be had."""
+        return None
+
+    def fit_settings(self) -> dict[str, Any]:
+        """The keywords of `stationary` with which `fit` tests a model that `PredictsMixture`."""
+        return {}
 
     def parameters(self) -> dict[str, Any]:
         """The parameters that are set, as plain numbers, tuples and text."""

@@ -29,7 +29,8 @@ class Options:
 
     `start` is a flat first guess at π. `entrywise` asks for small relative error in every entry,
     and `differentiable` for derivatives. `device` is None where JAX's default serves, and `devices`
-    are those to shard the work over.
+    are those to shard the work over. `last_resort` says that no other method can follow this one,
+    so an iteration should not give up early. It is set by `Plan`, never by the user.
     """
 
     tol: float = 1e-10
@@ -41,6 +42,7 @@ class Options:
     progress: Callable[[Progress], None] | None = None
     device: Device | None = None
     devices: tuple[Device, ...] = ()
+    last_resort: bool = False
 
 
 def reporter(

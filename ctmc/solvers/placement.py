@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -45,7 +46,7 @@ class Plan(NamedTuple):
     def solve(self, chain: AbstractChain, options: Options) -> Solution:
         """The stationary vector, as `Solver.solve` gives it."""
         with self.place.entered():
-            solution = self.solver.solve(self._put(chain), options)
+            solution = self.solver.solve(self._put(chain), _told(options, chain))
         return solution._replace(device=self.place.device)
 
     def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
@@ -55,6 +56,7 @@ class Plan(NamedTuple):
             with self.place.entered():
                 return solve(self._put(b), rtol)
 
+        options = _told(options, chain, killing)
         with self.place.entered():
             factors = self.solver.factorize(self._put(chain), self._put(killing), options)
         return Factors(*(partial(placed, solve) for solve in factors))
@@ -65,6 +67,12 @@ class Plan(NamedTuple):
             return jax.device_put(leaf, self.place.device) if on_device else leaf
 
         return tree if self.place.device is None else jax.tree.map(put, tree)
+
+
+def _told(options: Options, *inputs: Any) -> Options:
+    """No method can follow one that was asked for by name, is sharded, or runs under a trace."""
+    alone = options.method != "auto" or bool(options.devices) or is_traced(inputs, options.start)
+    return replace(options, last_resort=options.last_resort or alone)
 
 
 def places(chain: AbstractChain, options: Options) -> list[Place]:

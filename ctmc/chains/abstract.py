@@ -16,6 +16,8 @@ from ctmc.runtime.tracing import Numbers, is_traced
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+    from ctmc.chains.sparse import Chain
+
 Indices = NDArray[Any]
 
 
@@ -55,6 +57,12 @@ class AbstractChain(eqx.Module):
 
         Sources and targets are host arrays, also when the rates are traced.
         """
+
+    def sparse(self) -> "Chain":
+        """The same chain as a sparse matrix."""
+        from ctmc.chains.sparse import assemble  # that module imports this one
+
+        return assemble(self.space, *self.transitions(), self.discrete)
 
     def flow(self, x: Numbers) -> Array:
         """The product xQ of a flat vector, differentiable in `x` and in the rates."""

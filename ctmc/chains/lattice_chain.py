@@ -13,7 +13,7 @@ from jax import Array
 from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.pattern import Pattern
 from ctmc.chains.space import StateSpace
-from ctmc.chains.sparse import Chain, as_sparse, assemble
+from ctmc.chains.sparse import Chain
 from ctmc.errors import InputError
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace
@@ -93,11 +93,11 @@ class LatticeChain(AbstractChain):
 
     def jump_chain(self) -> Chain:
         """As `Chain.jump_chain`."""
-        return as_sparse(self).jump_chain()
+        return self.sparse().jump_chain()
 
     def uniformised(self, rate: Scalar | None = None) -> Chain:
         """As `Chain.uniformised`."""
-        return as_sparse(self).uniformised(rate)
+        return self.sparse().uniformised(rate)
 
     @property
     def transition_count(self) -> int:
@@ -130,7 +130,7 @@ class LatticeChain(AbstractChain):
     def sparse(self) -> Chain:
         """The same chain as a sparse matrix. Concrete rates are laid out by rows, not sorted."""
         if is_traced(self):
-            return assemble(self.space, *self.transitions(), self.discrete)
+            return super().sparse()
         shape = self.space.shape
         needed = 24.0 * self.size * len(self.moves)
         require_memory(needed, f"A matrix of {self.size:,} states")

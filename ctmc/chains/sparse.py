@@ -243,6 +243,9 @@ class Chain(AbstractChain):
     def transitions(self) -> tuple[Indices, Indices, Numbers]:
         return self.pattern.sources, self.pattern.indices, self.rates
 
+    def sparse(self) -> "Chain":
+        return self
+
     @np.errstate(invalid="ignore", over="ignore")  # a failed solve may hold infinities
     def residual(self, pi: Numbers) -> Any:
         if is_traced(self.rates, pi):
@@ -294,11 +297,7 @@ class Chain(AbstractChain):
 
 def as_sparse(chain: AbstractChain) -> Chain:
     """The same chain as a sparse matrix."""
-    if isinstance(chain, Chain):
-        return chain
-    if hasattr(chain, "sparse"):  # it knows a quicker way
-        return chain.sparse()
-    return assemble(chain.space, *chain.transitions(), chain.discrete)
+    return chain.sparse()
 
 
 def assemble(

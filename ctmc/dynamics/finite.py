@@ -3,7 +3,7 @@
 from typing import Any
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.sparse import Chain, as_sparse
+from ctmc.chains.sparse import Chain
 from ctmc.errors import InputError, Unsuitable
 from ctmc.lattices.lattice import Lattice
 from ctmc.runtime import checks
@@ -25,6 +25,6 @@ def finite_chain(problem: Any) -> Chain:
             "a model, or Chain.from_generator of a matrix."
         )
     try:
-        return as_sparse(problem)
+        return problem.sparse()
     except Unsuitable:
         raise InputError("This needs the chain's transitions, not just its product.") from None

@@ -32,7 +32,7 @@ class Goal(NamedTuple):
 
     tol: Any
     size: Any
-    patience: Any
+    stagnation_limit: Any
 
 
 class Status(NamedTuple):
@@ -87,7 +87,7 @@ class Status(NamedTuple):
         record_at = xp.where(halved, iterations, self.record_at)
         stirring = xp.abs(gap - self.gap) > _STIRRING * gap  # the first run may be done long before
         moving = (step > _STANDSTILL * gap) | stirring | (apart > gap / met)
-        hopeful = moving & (iterations - record_at < goal.patience) & xp.isfinite(error)
+        hopeful = moving & (iterations - record_at < goal.stagnation_limit) & xp.isfinite(error)
         return Status(
             rounds=rounds,
             iterations=iterations,

@@ -14,7 +14,7 @@ import numpy as np
 from ctmc.chains.sparse import Chain
 from ctmc.solvers.cpu.abstract import Vector
 from ctmc.solvers.cpu.threads import thread_count
-from ctmc.solvers.ordering.drift import GOOD_SHARE, Jumps, breadth_first
+from ctmc.solvers.ordering.drift import GOOD_SHARE, JumpSample, breadth_first
 
 # Waking a thread takes about as long as sweeping this many transitions.
 _TRANSITIONS_A_THREAD = 100_000
@@ -35,7 +35,7 @@ class Sweeper:
         from ctmc.solvers.cpu.kernels import layout, sweeps
 
         self.kernels, self.pool, self.size = sweeps, pool, chain.size
-        jumps = Jumps(chain)
+        jumps = JumpSample(chain)
         order, self.follows_drift = _order(chain, jumps)
         chain.pattern.forget()
         self.position = np.empty(chain.size, np.int32)
@@ -92,7 +92,7 @@ class Sweeper:
         return None if parts[0] is None else np.sum(parts, axis=0)
 
 
-def _order(chain: Chain, jumps: Jumps) -> tuple[Vector, bool]:
+def _order(chain: Chain, jumps: JumpSample) -> tuple[Vector, bool]:
     """The states in order, and whether most jumps follow it. Their own order suits the cache."""
     states, share = np.arange(chain.size, dtype=np.int32), jumps.forward_share()
     if max(share, 1 - share) >= GOOD_SHARE:

@@ -9,7 +9,7 @@ from ctmc.chains.abstract import Indices
 COARSEST = 64
 
 
-class Level(NamedTuple):
+class Coarsening(NamedTuple):
     """The transitions of one chain, and where its states and transitions go in the next."""
 
     sources: Indices
@@ -20,7 +20,7 @@ class Level(NamedTuple):
     """The next chain's transition; one past the last for those inside an aggregate."""
 
 
-def coarsen(sources: Indices, targets: Indices, rates: Any, size: int) -> list[Level]:
+def coarsen(sources: Indices, targets: Indices, rates: Any, size: int) -> list[Coarsening]:
     """Levels down to one of at most `COARSEST` states, whose own aggregates are its states."""
     random = np.random.default_rng(0)
     levels = []
@@ -30,10 +30,10 @@ def coarsen(sources: Indices, targets: Indices, rates: Any, size: int) -> list[L
         keys = group[sources].astype(np.int64) * size + group[targets]
         keys[group[sources] == group[targets]] = size**2
         keys, merged = np.unique(np.append(keys, size**2), return_inverse=True)
-        levels.append(Level(sources, targets, group, merged[:-1].astype(sources.dtype)))
+        levels.append(Coarsening(sources, targets, group, merged[:-1].astype(sources.dtype)))
         sources, targets = (end.astype(sources.dtype) for end in np.divmod(keys[:-1], size))
         rates = np.bincount(merged[:-1], probabilities, len(keys))[:-1] + np.finfo(float).tiny
-    return [*levels, Level(sources, targets, np.arange(size), np.arange(len(sources)))]
+    return [*levels, Coarsening(sources, targets, np.arange(size), np.arange(len(sources)))]
 
 
 def _groups(

@@ -11,7 +11,7 @@ from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.abstract import Cost, Solution
 from ctmc.solvers.iterative.gauss_seidel import GaussSeidel
 from ctmc.solvers.iterative.iteration import Iteration, iterate, totals
-from ctmc.solvers.iterative.steps import Step, sweeps_cost
+from ctmc.solvers.iterative.smoothers import Smoother, sweeps_cost
 from ctmc.solvers.options import Options
 
 _STEPS_A_ROUND = 2
@@ -50,7 +50,7 @@ class _Memory(NamedTuple):
 
 
 class _Recurrence(Iteration):
-    step: Step
+    step: Smoother
     # Plain sweeps remove the rough errors at half the cost, and leave fewer near-breakdowns.
     first_iterations: ClassVar[int] = 28
 

@@ -15,11 +15,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ctmc.chains.abstract import Indices
 from ctmc.runtime.tracing import Numbers, as_one_kernel, is_traced, namespace
 
-_DEEPEST = 24
-# A spilt entry is scattered, which costs about this many gathered ones.
-_SPILL_COST = 3
+_MOST_DEPTH = 24
+# A overflow entry is scattered, which costs about this many gathered ones.
+_OVERFLOW_COST = 3
 # Small matrices all get these sizes, and so share their compiled code.
-_LEAST_ROWS, _LEAST_DEPTH, _LEAST_SPILL = 64, 2, 256
+_LEAST_ROWS, _LEAST_DEPTH, _LEAST_OVERFLOW = 64, 2, 256
 
 
 class EllMatrix(NamedTuple):
@@ -27,9 +27,9 @@ class EllMatrix(NamedTuple):
 
     columns: Numbers  # [tile, row of the tile, entry of the row]
     values: Numbers
-    spilt_rows: Numbers
-    spilt_columns: Numbers
-    spilt_values: Numbers
+    overflow_rows: Numbers
+    overflow_columns: Numbers
+    overflow_values: Numbers
 
     @property
     def rows(self) -> int:
@@ -39,21 +39,23 @@ class EllMatrix(NamedTuple):
         """The matrix on the device, from a layout whose values are positions in `values`."""
         xp = namespace(values)
         padded = xp.append(values, 0.0)
-        tiled, spilt = (xp.take(padded, at, mode="clip") for at in (self.values, self.spilt_values))
-        return jax.device_put(self._replace(values=tiled, spilt_values=spilt))
+        tiled, overflow = (
+            xp.take(padded, at, mode="clip") for at in (self.values, self.overflow_values)
+        )
+        return jax.device_put(self._replace(values=tiled, overflow_values=overflow))
 
     def product(self, x: Array) -> Array:
         """Ax, in one wide step."""
-        return self._spill(x, _combine(self.columns, self.values, x).reshape(x.shape))
+        return self._add_overflow(x, _combine(self.columns, self.values, x).reshape(x.shape))
 
     def sweep(self, x: Array, b: Array) -> Array:
         """Set x to Ax + b tile by tile, so that each tile sees the new values of those before."""
-        lagging = self._spill(x, b).reshape(*self.columns.shape[:2], -1)
+        lagging = self._add_overflow(x, b).reshape(*self.columns.shape[:2], -1)
         return as_one_kernel(_sweep_tiles)(self.columns, self.values, lagging, x)
 
-    def _spill(self, x: Array, onto: Array) -> Array:
-        moved = gather(x, self.spilt_columns) * self.spilt_values[:, None]
-        return onto.at[self.spilt_rows].add(
+    def _add_overflow(self, x: Array, onto: Array) -> Array:
+        moved = gather(x, self.overflow_columns) * self.overflow_values[:, None]
+        return onto.at[self.overflow_rows].add(
             moved, indices_are_sorted=True, mode="promise_in_bounds"
         )
 
@@ -68,8 +70,8 @@ def lay_out(
     count = len(columns)
     tiles = rounded(-(-max(len(starts), _LEAST_ROWS) // width))
     starts, lengths = padded(starts, tiles * width), padded(lengths, tiles * width)
-    longer = len(lengths) - np.cumsum(np.bincount(np.minimum(lengths, _DEEPEST)))
-    depth = max(int(np.argmax(_SPILL_COST * longer <= len(lengths))), _LEAST_DEPTH)
+    longer = len(lengths) - np.cumsum(np.bincount(np.minimum(lengths, _MOST_DEPTH)))
+    depth = max(int(np.argmax(_OVERFLOW_COST * longer <= len(lengths))), _LEAST_DEPTH)
 
     columns, numbers = padded(columns, count + depth), padded(numbers, count + depth, count)
     first_columns, first_numbers = (
@@ -80,17 +82,17 @@ def lay_out(
 
     long = np.flatnonzero(lengths > depth)
     excess = lengths[long] - depth
-    spilt = np.repeat(starts[long] + depth - (np.cumsum(excess) - excess), excess)
-    spilt += np.arange(len(spilt))
-    room = rounded(max(len(spilt), _LEAST_SPILL))
-    spilt = padded(spilt, room, count)
+    overflow = np.repeat(starts[long] + depth - (np.cumsum(excess) - excess), excess)
+    overflow += np.arange(len(overflow))
+    room = rounded(max(len(overflow), _LEAST_OVERFLOW))
+    overflow = padded(overflow, room, count)
     rows = padded(np.repeat(long, excess), room, len(lengths) - 1)
     return EllMatrix(
         unsigned(first_columns),
         first_numbers,
         unsigned(rows),
-        unsigned(columns.take(spilt)),
-        numbers.take(spilt),
+        unsigned(columns.take(overflow)),
+        numbers.take(overflow),
     )
 
 

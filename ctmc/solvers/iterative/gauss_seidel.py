@@ -15,7 +15,12 @@ from ctmc.solvers.abstract import Cost, Factors, Solution, Solver
 from ctmc.solvers.iterative.ell import EllMatrix, padded, placed
 from ctmc.solvers.iterative.iteration import Pace, iterate
 from ctmc.solvers.iterative.krylov import LinearMap, linear_solver
-from ctmc.solvers.iterative.steps import Sweep, jump_probabilities, step_cost, step_seconds
+from ctmc.solvers.iterative.smoothers import (
+    GaussSeidelSweep,
+    jump_probabilities,
+    step_cost,
+    step_seconds,
+)
 from ctmc.solvers.iterative.wavefronts import Wavefronts, wavefronts
 from ctmc.solvers.options import Options
 
@@ -57,8 +62,8 @@ class GaussSeidel(Solver):
         position, rows, _ = self.fronts
         return Factors.of(lambda b: _resolve(forward, backward, position, exits, b, rows))
 
-    def sweep(self, chain: AbstractChain) -> Sweep:
-        return Sweep.of(as_sparse(chain), self.fronts, self.layout)
+    def sweep(self, chain: AbstractChain) -> GaussSeidelSweep:
+        return GaussSeidelSweep.of(as_sparse(chain), self.fronts, self.layout)
 
     def pace(self) -> Pace:
         # Mass may have to cross the chain before the error starts to fall.

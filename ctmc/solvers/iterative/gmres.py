@@ -14,7 +14,7 @@ from ctmc.solvers.iterative.gauss_seidel import GaussSeidel
 from ctmc.solvers.iterative.iteration import Iteration, iterate, totals
 from ctmc.solvers.iterative.krylov import gmres
 from ctmc.solvers.iterative.power import Power
-from ctmc.solvers.iterative.steps import Step, sweeps_cost
+from ctmc.solvers.iterative.smoothers import Smoother, sweeps_cost
 from ctmc.solvers.options import Options
 
 _RESTART = 20
@@ -70,7 +70,7 @@ class GMRES(Solver):
 class _Cycles(Iteration):
     """One cycle of GMRES on both runs together, then plain steps, which restore small entries."""
 
-    step: Step
+    step: Smoother
 
     @property
     def holding(self) -> Array:

@@ -50,7 +50,7 @@ class Iteration(eqx.Module):
     def residual(self, x: Array) -> Array:
         """The imbalance of one vector, as a share of its total flow."""
 
-    def apart(self, pair: Array) -> Array | float:
+    def disagreement(self, pair: Array) -> Array | float:
         """A further measure of the gap, for methods that need one. The runs have met below 1."""
         return 0.0
 
@@ -133,7 +133,9 @@ def _advance(iteration: Iteration, run: Run, probe: Array, goal: Goal, until: Ar
         # Mass can hide from either measure: in fast states from one, in slow states from the other.
         gap = jnp.maximum(_distance(*laws.T), _distance(*pair.T))
         step = _distance(laws[:, 0], probabilities(last.pair)[:, 0])
-        return Run(pair, memory, last.status.after(count, gap, step, goal, iteration.apart(pair)))
+        return Run(
+            pair, memory, last.status.after(count, gap, step, goal, iteration.disagreement(pair))
+        )
 
     def unfinished(run: Run) -> Array:
         return run.status.running & (run.status.iterations < until)

@@ -17,16 +17,16 @@ from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers, is_traced
 from ctmc.solvers.abstract import Cost, Factors, Solution, Solver
 from ctmc.solvers.direct.gth import stationary_dense
-from ctmc.solvers.iterative.aggregates import COARSEST, Level, coarsen
+from ctmc.solvers.iterative.aggregates import COARSEST, Coarsening, coarsen
 from ctmc.solvers.iterative.gauss_seidel import GaussSeidel
 from ctmc.solvers.iterative.iteration import Iteration, Pace, iterate, totals
-from ctmc.solvers.iterative.steps import Sweep, jump_probabilities, sweeps_cost
+from ctmc.solvers.iterative.smoothers import GaussSeidelSweep, jump_probabilities, sweeps_cost
 from ctmc.solvers.options import Options
 
 _HISTORY = 6
 # The runs have met once no entry differs by more than this share. A well of probability that one
 # cycle has wrongly emptied weighs nothing, but still shows in the entries around it.
-_APART = 1e-3
+_AGREEMENT = 1e-3
 # Each run has its own floor, so that an answer that rests on underflow is never accepted.
 _FLOORS = np.array([1e-280, 1e-290])
 
@@ -36,7 +36,7 @@ class Multilevel(Solver):
 
     name: ClassVar[str] = "multilevel"
     smoother: GaussSeidel
-    levels: list[Level]
+    levels: list[Coarsening]
 
     @classmethod
     def plan(cls, chain: AbstractChain) -> Self:
@@ -70,9 +70,9 @@ class Multilevel(Solver):
 
 
 class _Cycles(Iteration):
-    sweep: Sweep
+    sweep: GaussSeidelSweep
     probabilities: Array
-    levels: list[Level]
+    levels: list[Coarsening]
     position: Array
 
     @property
@@ -103,9 +103,9 @@ class _Cycles(Iteration):
     def residual(self, x: Array) -> Array:
         return self.sweep.residual(x)
 
-    def apart(self, pair: Array) -> Array:
+    def disagreement(self, pair: Array) -> Array:
         flows = _floored(pair[self.position])
-        return jnp.abs(jnp.log(flows[:, 0] / flows[:, 1])).max() / _APART
+        return jnp.abs(jnp.log(flows[:, 0] / flows[:, 1])).max() / _AGREEMENT
 
     def _corrected(self, x: Array) -> Array:
         probabilities = jnp.broadcast_to(self.probabilities[:, None], (len(self.probabilities), 2))
@@ -114,7 +114,7 @@ class _Cycles(Iteration):
         )
 
 
-def _correct(levels: list[Level], probabilities: Array, flows: Array) -> Array:
+def _correct(levels: list[Coarsening], probabilities: Array, flows: Array) -> Array:
     """Rescale the aggregates of the first level by two cycles on the next, or solve the last."""
     level, size = levels[0], len(flows)
     if len(levels) == 1:

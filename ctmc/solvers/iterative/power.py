@@ -17,10 +17,10 @@ from ctmc.solvers.convergence import typical_cost
 from ctmc.solvers.iterative.ell import EllMatrix, padded
 from ctmc.solvers.iterative.iteration import Pace, iterate
 from ctmc.solvers.iterative.krylov import linear_solver
-from ctmc.solvers.iterative.steps import (
-    Bare,
-    Step,
-    Uniformised,
+from ctmc.solvers.iterative.smoothers import (
+    MatrixFreeStep,
+    Smoother,
+    UniformisedStep,
     jump_probabilities,
     step_cost,
     step_seconds,
@@ -65,10 +65,10 @@ class Power(Solver):
         jumps = self.layout.filled(probabilities)
         return Factors.of(lambda b: _resolve(jumps, exits, b))
 
-    def step(self, chain: AbstractChain) -> Step:
+    def step(self, chain: AbstractChain) -> Smoother:
         if self.layout is None:
-            return Bare.of(chain)
-        return Uniformised.of(as_sparse(chain), self.layout)
+            return MatrixFreeStep.of(chain)
+        return UniformisedStep.of(as_sparse(chain), self.layout)
 
     def pace(self) -> Pace:
         return Pace(self.name, step_seconds(self.size, self.layout), 500 + math.sqrt(self.size))

@@ -12,7 +12,7 @@ import numpy as np
 from ctmc.chains.abstract import Indices
 from ctmc.chains.sparse import Chain
 from ctmc.solvers.iterative.ell import EllMatrix, lay_out, placed
-from ctmc.solvers.ordering.drift import Jumps, breadth_first
+from ctmc.solvers.ordering.drift import JumpSample, breadth_first
 
 _MOST_WAVEFRONTS, _WIDEST = 2048, 8192
 
@@ -51,7 +51,7 @@ class Wavefronts(NamedTuple):
 
 def wavefronts(chain: Chain) -> Wavefronts:
     """Any order is valid for any rates. Traced rates are taken to be equal."""
-    fronts = breadth_first(chain, Jumps(chain))
+    fronts = breadth_first(chain, JumpSample(chain))
     order, widths = fronts.order, fronts.widths()
     if len(widths) > _MOST_WAVEFRONTS:  # too many steps, so some forward jumps must wait a sweep
         widths, wanted = np.array([chain.size]), chain.size / _MOST_WAVEFRONTS * 2

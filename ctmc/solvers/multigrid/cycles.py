@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ctmc.solvers.direct.fronts import sojourn
-from ctmc.solvers.multigrid.grids import Grid, Stencil, exit_rates, inflow, nonzero, total
+from ctmc.solvers.multigrid.grids import GridHierarchy, Stencil, exit_rates, inflow, nonzero, total
 
 # These were tried on queues in series, forks, priorities and gene expression.
 _SMOOTHING_STEPS, _DAMPING = 3, 0.8
@@ -23,10 +23,12 @@ _OVERCORRECTION, _LARGE_CHANGE = 0.4, 3.0
 _LEAST_RATE = 1e-300
 
 
-def cycle(grid: Grid, rates: Stencil, source: Array, x: Array, boost: Array) -> Array:
+def cycle(
+    grid: GridHierarchy, rates: Stencil, source: Array, x: Array, overcorrection: Array
+) -> Array:
     """Draw `x`, which is positive on the states and 0 elsewhere, towards π.
 
-    A faint flow `source` enters each state, and leaves where most of the mass is. `boost` is the
+    A faint flow `source` enters each state, and leaves where most of the mass is. `overcorrection` is the
     share of the overcorrection to apply.
     """
     out = jnp.maximum(exit_rates(rates), _LEAST_RATE)
@@ -42,19 +44,19 @@ def cycle(grid: Grid, rates: Stencil, source: Array, x: Array, boost: Array) -> 
         return grid.place((1 - _DAMPING) * x + hold * (inflow(rates, x) + source))
 
     def visit(y: Array) -> Array:
-        return cycle(grid.coarse, coarse, pooled, y, boost)
+        return cycle(grid.coarse, coarse, pooled, y, overcorrection)
 
     x = normalised(_repeat(step, _SMOOTHING_STEPS, x))
     (coarse, mass, _), pooled = grid.aggregate(rates, x), grid.pool(source)
     change = _repeat(visit, grid.visits[0], mass) / nonzero(mass)
     # After one visit the correction is rough, and as much exaggeration would make cycles diverge.
-    power = boost * _OVERCORRECTION * grid.visits[0] / 2
+    power = overcorrection * _OVERCORRECTION * grid.visits[0] / 2
     change *= jnp.clip(change, 1 / _LARGE_CHANGE, _LARGE_CHANGE) ** power
     return normalised(_repeat(step, _SMOOTHING_STEPS, normalised(x * grid.repeat(change))))
 
 
 def preconditioner(
-    grid: Grid, rates: Stencil, killing: Array, pi: Array
+    grid: GridHierarchy, rates: Stencil, killing: Array, pi: Array
 ) -> Callable[[Array], Array]:
     """A linear map from b to about the x with x (diag(killing) − Q) = b. Cells merge as `pi` lies."""
     if not grid.merges:
@@ -63,9 +65,9 @@ def preconditioner(
     out = exit_rates(rates) + killing
     hold = jnp.where(pi > 0, _DAMPING / jnp.maximum(out, _LEAST_RATE), 0.0)
     coarse, mass, shares = grid.aggregate(rates, pi)
-    coarse_leak = grid.pool(shares * killing)
-    below = preconditioner(grid.coarse, coarse, coarse_leak, mass)
-    coarse_out = exit_rates(coarse) + coarse_leak if coarse else coarse_leak
+    coarse_killing = grid.pool(shares * killing)
+    below = preconditioner(grid.coarse, coarse, coarse_killing, mass)
+    coarse_out = exit_rates(coarse) + coarse_killing if coarse else coarse_killing
 
     def apply(b: Array) -> Array:
         def defect(x: Array) -> Array:
@@ -94,7 +96,7 @@ def _repeat(step: Callable[[Array], Array], count: int, x: Array) -> Array:
     return step(x) if count == 1 else lax.fori_loop(0, count, lambda _, x: step(x), x)
 
 
-def _sojourn(grid: Grid, rates: Stencil, killing: Array) -> Array:
+def _sojourn(grid: GridHierarchy, rates: Stencil, killing: Array) -> Array:
     """The inverse of diag(killing) − Q on the coarsest grid."""
     places = np.indices(grid.shape).reshape(len(grid.shape), -1).T
     apart = places[None] - places[:, None]

@@ -22,7 +22,7 @@ _COPIED_CELLS = 1024
 
 
 @dataclass(frozen=True)
-class Grid:
+class GridHierarchy:
     """A box, and the plan for those below it.
 
     `merges[k]` lists the axes along which level k + 1 merges pairs of cells, and `visits[k]` is how
@@ -40,7 +40,7 @@ class Grid:
         return math.prod(self.shape)
 
     @property
-    def coarse(self) -> "Grid":
+    def coarse(self) -> "GridHierarchy":
         """The next level."""
         shape = halved(self.shape, self.merges[0])
         return replace(self, shape=shape, merges=self.merges[1:], visits=self.visits[1:])

@@ -20,18 +20,18 @@ from jax import Array, lax
 from ctmc.solvers.abstract import Solution
 from ctmc.solvers.convergence import Goal, Status
 from ctmc.solvers.multigrid.cycles import cycle, normalised
-from ctmc.solvers.multigrid.grids import Grid, Stencil, exit_rates, inflow, nonzero, total
+from ctmc.solvers.multigrid.grids import GridHierarchy, Stencil, exit_rates, inflow, nonzero, total
 
 # Cycles that are mixed. Each takes 16 bytes a state.
 HISTORY = 8
 # The mass fed into each state in one of its holding times. It leaves entries above about 1e-25.
-_FEED = 1e-35
+_REGULARISATION = 1e-35
 # The last cycle feeds this many times more. One cycle shows only part of the effect, so it is
-# taken to show as little as a hundredth. An entry that grows by `_FED` is the feed's own.
-_SURGE, _FED = 1e8, 1e3
+# taken to show as little as a hundredth. An entry that grows by `_SPURIOUS` is the feed's own.
+_AMPLIFICATION, _SPURIOUS = 1e8, 1e3
 # The runs agree on a state once they differ by this share, and it moves no more in a cycle,
 # and its inflow and outflow differ no more.
-_APART = 1e-3
+_AGREEMENT = 1e-3
 # Overcorrection and mixing assume a small error. The one waits for this many cycles, and the
 # other until a cycle moves less than this much mass.
 _PLAIN_CYCLES, _LINEAR = 2, 0.2
@@ -68,11 +68,15 @@ class Run(NamedTuple):
 
 
 @jax.jit(static_argnums=0)
-def begin(grid: Grid, rates: Stencil, guess: Array | None) -> Run:
+def begin(grid: GridHierarchy, rates: Stencil, guess: Array | None) -> Run:
     """Start one run from the `guess`, or evenly, and the other from a probe."""
     states = grid.place(jnp.broadcast_to(exit_rates(rates) > 0, grid.shape))
     even = normalised(states.astype(float))
-    first = even if guess is None else jnp.where(states & (guess > 0), guess, 0) + _FEED * states
+    first = (
+        even
+        if guess is None
+        else jnp.where(states & (guess > 0), guess, 0) + _REGULARISATION * states
+    )
     pair = grid.place(
         jnp.stack([normalised(first), (even + normalised(states * _lumps(grid))) / 2])
     )
@@ -84,25 +88,25 @@ def begin(grid: Grid, rates: Stencil, guess: Array | None) -> Run:
 
 
 @jax.jit(static_argnums=0, donate_argnums=2)
-def advance(grid: Grid, rates: Stencil, run: Run, goal: Goal, until: Any) -> Run:
+def advance(grid: GridHierarchy, rates: Stencil, run: Run, goal: Goal, until: Any) -> Run:
     """Do cycles until the run ends, or has done `until` of them."""
 
     def one_round(last: Run) -> Run:
         done, surge = last.status.iterations, last.status.converged
         out = jnp.broadcast_to(exit_rates(rates), grid.shape)
-        boost = jnp.where(done < _PLAIN_CYCLES, 0.0, 1.0)
-        feeds = _FEED * jnp.array([1.0, jnp.where(surge, _SURGE, 1.0)])
-        images = jax.vmap(lambda x, feed: cycle(grid, rates, grid.place(feed * out), x, boost))(
-            last.pair, feeds
-        )
+        overcorrection = jnp.where(done < _PLAIN_CYCLES, 0.0, 1.0)
+        feeds = _REGULARISATION * jnp.array([1.0, jnp.where(surge, _AMPLIFICATION, 1.0)])
+        images = jax.vmap(
+            lambda x, feed: cycle(grid, rates, grid.place(feed * out), x, overcorrection)
+        )(last.pair, feeds)
         pair, history = jax.vmap(partial(_mix, done % HISTORY))(last.pair, images, last.history)
         pair = grid.place(pair)
         # Mass can hide from either measure: in fast states from one, in slow states from the other.
         gap = jnp.maximum(_distance(*pair), _distance(*(normalised(x * out) for x in pair)))
         step = jnp.maximum(_distance(pair[0], last.pair[0]), _distance(images[0], last.pair[0]))
         # Smoothing can undo a correction exactly, so standing still does not prove balance.
-        balanced = (inflow(rates, images[0]) + _FEED * out) / nonzero(out)
-        apart = _apart(images[0], images[1], last.pair[0], balanced)
+        balanced = (inflow(rates, images[0]) + _REGULARISATION * out) / nonzero(out)
+        apart = disagreement(images[0], images[1], last.pair[0], balanced)
         status = last.status.after(1, gap, step, goal, apart)
         status = jax.tree.map(partial(jnp.where, surge), last.status, status)
         return Run(pair, history, status, surge)
@@ -113,14 +117,14 @@ def advance(grid: Grid, rates: Stencil, run: Run, goal: Goal, until: Any) -> Run
 
 
 @jax.jit(static_argnums=0)
-def finish(grid: Grid, rates: Stencil, run: Run, goal: Goal) -> Solution:
+def finish(grid: GridHierarchy, rates: Stencil, run: Run, goal: Goal) -> Solution:
     """π on the grid, with its error."""
     plain, surged = run.history.image
-    fed = run.surged & (surged > _FED * plain)
+    fed = run.surged & (surged > _SPURIOUS * plain)
     pi = grid.place(jnp.where(fed, 0.0, plain))
     moved = _distance(plain, surged)
     # A large move may have been cut short by the total of 1, so it bounds nothing.
-    error = run.status.error + jnp.where(moved < _APART, 100 * moved / _SURGE, 2.0)
+    error = run.status.error + jnp.where(moved < _AGREEMENT, 100 * moved / _AMPLIFICATION, 2.0)
     error += _distance(plain, pi)
     out = jnp.broadcast_to(exit_rates(rates), grid.shape)
     residual = _distance(inflow(rates, pi), pi * out) / total(pi * out)
@@ -156,17 +160,17 @@ def _mix(slot: Array, x: Array, image: Array, past: History) -> tuple[Array, His
     return mixed, History(image, defect, images, defects, gram, length)
 
 
-def _apart(first: Array, *others: Array) -> Array:
+def disagreement(first: Array, *others: Array) -> Array:
     """How far some iterates are from agreeing with the first on every state. They do below 1."""
     ratios = (nonzero(jnp.maximum(first, x)) / nonzero(jnp.minimum(first, x)) for x in others)
-    return jnp.log(reduce(jnp.maximum, ratios).max()) / _APART
+    return jnp.log(reduce(jnp.maximum, ratios).max()) / _AGREEMENT
 
 
 def _distance(x: Array, y: Array) -> Array:
     return total(jnp.abs(x - y))
 
 
-def _lumps(grid: Grid) -> Array:
+def _lumps(grid: GridHierarchy) -> Array:
     """Heavy-tailed numbers as in `convergence.probe`, made on the device that holds each cell."""
     strides = np.cumprod((1, *grid.shape[:0:-1]), dtype=np.uint64)[::-1]
     bits: Any = sum(map(jnp.multiply, jnp.indices(grid.shape, np.uint64, True), strides)) + 1

@@ -22,7 +22,7 @@ from ctmc.solvers.convergence import Goal
 from ctmc.solvers.iterative.krylov import linear_solver
 from ctmc.solvers.multigrid import iteration
 from ctmc.solvers.multigrid.cycles import preconditioner
-from ctmc.solvers.multigrid.grids import Grid, Stencil, exit_rates, inflow
+from ctmc.solvers.multigrid.grids import GridHierarchy, Stencil, exit_rates, inflow
 from ctmc.solvers.multigrid.structure import (
     Box,
     as_box,
@@ -52,7 +52,7 @@ class Multigrid(Solver):
     needs_classes: ClassVar[bool] = False
     can_shard: ClassVar[bool] = True
 
-    grid: Grid = eqx.field(static=True)
+    grid: GridHierarchy = eqx.field(static=True)
     offsets: int = eqx.field(static=True)
     full_rates: int = eqx.field(static=True)
     """How many arrays of rates are as large as the box."""
@@ -91,7 +91,7 @@ class Multigrid(Solver):
 
     def solve(self, chain: AbstractChain, options: Options) -> Solution:
         box = as_box(chain)
-        grid = _spread(self.grid, options.devices)
+        grid = _sharded(self.grid, options.devices)
         rates = {offset: _placed(grid, box, rate) for offset, rate in box.rates.items()}
         guess = None if options.start is None else _placed(grid, box, box.lay_out(options.start))
         last_resort = options.method == self.name or options.devices or is_traced(rates)
@@ -120,7 +120,7 @@ class Multigrid(Solver):
         )
 
 
-def _spread(grid: Grid, devices: tuple[Any, ...]) -> Grid:
+def _sharded(grid: GridHierarchy, devices: tuple[Any, ...]) -> GridHierarchy:
     """The grid cut into slabs along its longest axis, which is padded to divide evenly."""
     if not devices:
         return grid
@@ -129,7 +129,7 @@ def _spread(grid: Grid, devices: tuple[Any, ...]) -> Grid:
     return replace(grid, shape=tuple(shape), mesh=Mesh(np.array(devices), ("cells",)), split=split)
 
 
-def _placed(grid: Grid, box: Box, values: Any) -> Any:
+def _placed(grid: GridHierarchy, box: Box, values: Any) -> Any:
     """An array on the box as one on the grid. Each device gets only its own slab."""
     if grid.mesh is None:
         return jax.device_put(values)
@@ -143,14 +143,14 @@ def _placed(grid: Grid, box: Box, values: Any) -> Any:
 
 
 @jax.jit(static_argnums=0)
-def _rough_law(grid: Grid, rates: Stencil) -> Array:
+def _rough_law(grid: GridHierarchy, rates: Stencil) -> Array:
     goal = Goal(1e-3, 1.0, _ROUGH_CYCLES)
     run = iteration.begin(grid, rates, None)
     return iteration.advance(grid, rates, run, goal, _ROUGH_CYCLES).history.image[0]
 
 
 @jax.jit(static_argnums=0)
-def _resolve(grid: Grid, rates: Stencil, pi: Array, killing: Array, b: Array) -> Array:
+def _resolve(grid: GridHierarchy, rates: Stencil, pi: Array, killing: Array, b: Array) -> Array:
     """GMRES, preconditioned by a cycle that merges cells as `pi` lies."""
     out = exit_rates(rates) + killing
 

@@ -13,7 +13,7 @@ from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import Chain
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import is_traced, namespace
-from ctmc.solvers.multigrid.grids import Grid, Offset, Stencil, halved
+from ctmc.solvers.multigrid.grids import GridHierarchy, Offset, Stencil, halved
 
 # Each step is a term of every kernel, so more than this would take minutes to compile.
 _MOST_STEPS = 48
@@ -68,7 +68,7 @@ def require_exits(box: Box, space: StateSpace) -> None:
         raise Unsuitable(f"the state {space.name(int(stuck.argmax()))} has no way out")
 
 
-def plan_grid(box: Box) -> Grid:
+def plan_grid(box: Box) -> GridHierarchy:
     """Merge the axes with the fastest rates first, until the box can be solved directly.
 
     Smoothing evens out the error only along the fast axes, so only there may cells be merged.
@@ -86,7 +86,7 @@ def plan_grid(box: Box) -> Grid:
         repeated_at = math.prod(shape) if twice else repeated_at
         merges.append(axes)
         visits.append(1 + twice)
-    return Grid(box.shape, tuple(merges), tuple(visits))
+    return GridHierarchy(box.shape, tuple(merges), tuple(visits))
 
 
 def _speeds(box: Box) -> Any:

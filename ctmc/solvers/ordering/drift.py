@@ -19,7 +19,7 @@ GOOD_SHARE = 0.65
 _SAMPLED_STATES = 2048
 
 
-class Fronts(NamedTuple):
+class LevelSets(NamedTuple):
     """The states in order, and how many of them are at each distance from where a search began."""
 
     order: Indices
@@ -32,7 +32,7 @@ class Fronts(NamedTuple):
         return widths[::-1] if self.inward else widths
 
 
-class Jumps:
+class JumpSample:
     """A sample of a chain's jumps. Traced rates are taken to be equal."""
 
     def __init__(self, chain: Chain) -> None:
@@ -52,7 +52,7 @@ class Jumps:
         return float(self.probabilities @ (position[self.targets] > position[self.sources]))
 
 
-def breadth_first(chain: Chain, jumps: Jumps) -> Fronts:
+def breadth_first(chain: Chain, jumps: JumpSample) -> LevelSets:
     """Search outward from state 0 or inward to a likely state, whichever more jumps follow."""
     outward = _completed(chain.pattern.outward, inward=False)
     if jumps.forward_share(outward.order) >= GOOD_SHARE:
@@ -61,9 +61,9 @@ def breadth_first(chain: Chain, jumps: Jumps) -> Fronts:
     return max(outward, inward, key=lambda fronts: jumps.forward_share(fronts.order))
 
 
-def _completed(search: Search, *, inward: bool) -> Fronts:
+def _completed(search: Search, *, inward: bool) -> LevelSets:
     order = search.order
     if len(order) < len(search.parents):
         missed = np.flatnonzero(search.parents < 0).astype(order.dtype)
         order = np.append(order, missed[missed != order[0]])
-    return Fronts(order[::-1] if inward else order, search, inward)
+    return LevelSets(order[::-1] if inward else order, search, inward)

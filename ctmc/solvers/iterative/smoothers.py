@@ -22,7 +22,7 @@ _DAMPING = 0.1
 _STEPS_A_ROUND = 12
 
 
-class Step(Iteration):
+class Smoother(Iteration):
     """One such map. As an iteration, it is simply repeated."""
 
     @abstractmethod
@@ -36,7 +36,7 @@ class Step(Iteration):
         return jnp.abs(self.repeat(pair, _STEPS_A_ROUND)), memory, _STEPS_A_ROUND
 
 
-class Sweep(Step):
+class GaussSeidelSweep(Smoother):
     """A Gauss-Seidel sweep. It acts on the flows out of the states, in which rates cancel."""
 
     jumps: EllMatrix
@@ -44,12 +44,12 @@ class Sweep(Step):
     absorbing: Array
 
     @staticmethod
-    def of(chain: Chain, fronts: Wavefronts, layout: EllMatrix) -> "Sweep":
+    def of(chain: Chain, fronts: Wavefronts, layout: EllMatrix) -> "GaussSeidelSweep":
         probabilities, exits = jump_probabilities(chain)
         vectors = [
             placed(v, fronts.position, layout.rows) for v in (holding_times(exits), exits == 0)
         ]
-        return Sweep(layout.filled(probabilities), *jax.device_put(vectors))
+        return GaussSeidelSweep(layout.filled(probabilities), *jax.device_put(vectors))
 
     def __call__(self, x: Array) -> Array:
         return self.jumps.sweep(x, x * self.absorbing[:, None])
@@ -58,7 +58,7 @@ class Sweep(Step):
         return _imbalance(self.jumps, x * ~self.absorbing)
 
 
-class Uniformised(Step):
+class UniformisedStep(Smoother):
     """A step of the chain I + Q / rate, at the largest total rate out of a state."""
 
     jumps: EllMatrix
@@ -66,11 +66,11 @@ class Uniformised(Step):
     leaving: Array
 
     @staticmethod
-    def of(chain: Chain, layout: EllMatrix) -> "Uniformised":
+    def of(chain: Chain, layout: EllMatrix) -> "UniformisedStep":
         probabilities, exits = jump_probabilities(chain)
         leaving = exits / namespace(exits).maximum(exits.max(), np.finfo(float).tiny)
         vectors = padded(np.ones(chain.size), layout.rows), padded(leaving, layout.rows)
-        return Uniformised(layout.filled(probabilities), *jax.device_put(vectors))
+        return UniformisedStep(layout.filled(probabilities), *jax.device_put(vectors))
 
     def __call__(self, x: Array) -> Array:
         leaving = self.leaving[:, None]
@@ -80,7 +80,7 @@ class Uniformised(Step):
         return _imbalance(self.jumps, x * self.leaving)
 
 
-class Bare(Step):
+class MatrixFreeStep(Smoother):
     """The same step for a chain that is known by its product alone."""
 
     chain: AbstractChain
@@ -88,8 +88,8 @@ class Bare(Step):
     rate: Array
 
     @staticmethod
-    def of(chain: AbstractChain) -> "Bare":
-        return Bare(chain, jax.device_put(np.ones(chain.size)), chain.outflow()[0])
+    def of(chain: AbstractChain) -> "MatrixFreeStep":
+        return MatrixFreeStep(chain, jax.device_put(np.ones(chain.size)), chain.outflow()[0])
 
     def __call__(self, x: Array) -> Array:
         return x + lax.map(self.chain.flow, x.T).T / self.rate
@@ -122,7 +122,7 @@ def holding_times(exits: Any) -> Any:
 
 def step_seconds(size: int, layout: EllMatrix | None, sequential: int = 1) -> float:
     """About what one step takes, for both runs."""
-    entries = 4 * size if layout is None else layout.columns.size + 3 * len(layout.spilt_rows)
+    entries = 4 * size if layout is None else layout.columns.size + 3 * len(layout.overflow_rows)
     return 5e-9 * entries + 2e-6 * (sequential + 2)
 
 
@@ -130,7 +130,7 @@ def step_cost(
     size: int, layout: EllMatrix | None, sequential: int, steps: int, vectors: int
 ) -> Cost:
     """The cost of so many steps, each in `sequential` parts, with so many pairs of vectors."""
-    entries = 0 if layout is None else layout.columns.size + len(layout.spilt_rows)
+    entries = 0 if layout is None else layout.columns.size + len(layout.overflow_rows)
     seconds = steps * step_seconds(size, layout, sequential)
     return Cost(seconds, 40 * entries + 16 * vectors * size, steps * sequential, size // sequential)
 

@@ -17,7 +17,7 @@ from ctmc.results.state_law import lay_out
 from ctmc.runtime import checks
 from ctmc.runtime.memory import reporting_exhaustion
 from ctmc.runtime.tracing import Numbers, is_traced
-from ctmc.solvers.leaking import solve_leaking
+from ctmc.solvers.linear import analyse
 from ctmc.solvers.options import Options
 
 Mask = NDArray[np.bool_]
@@ -66,7 +66,7 @@ def hitting_probabilities(
             _rate_into(jumps, unknown, ~unknown),
         )
         direct = _rate_into(jumps, unknown, surely)
-        found, _ = solve_leaking(inner, killing, direct, options, columns=True)
+        found = analyse(inner, options).factorize(inner, killing).solve_right(direct).x
     return _fill(sparse, surely.astype(float), unknown, found, most=1.0)
 
 
@@ -112,7 +112,7 @@ def hitting_times(
             restrict(sparse, np.flatnonzero(unknown)),
             _rate_into(sparse, unknown, goal),
         )
-        found, _ = solve_leaking(inner, killing, np.ones(inner.size), options, columns=True)
+        found = analyse(inner, options).factorize(inner, killing).solve_right(np.ones(inner.size)).x
     return _fill(sparse, np.where(surely, 0.0, np.inf), unknown, found)
 
 

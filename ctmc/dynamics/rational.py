@@ -17,10 +17,8 @@ import numpy as np
 from ctmc.chains.sparse import Chain
 from ctmc.dynamics.evolution import Evolution, on_host
 from ctmc.errors import InputError, SolveError
-from ctmc.solvers.abstract import Solver
-from ctmc.solvers.leaking import inverse
+from ctmc.solvers.linear import LinearPlan, analyse
 from ctmc.solvers.options import Options
-from ctmc.solvers.selection import candidates
 
 # The step is this many times γ. The coefficients reach exp(c/2), which magnifies rounding.
 _C = 6.0
@@ -35,7 +33,8 @@ _GROWTH = ((3, 256), (12, 4), (22, 2), (_MOST_TERMS, 1))
 class Plan(NamedTuple):
     """An elimination, and about how long one step of the series takes with it."""
 
-    solver: Solver
+    linear: LinearPlan
+    backend: str
     seconds: float
 
 
@@ -44,10 +43,11 @@ def plan(chain: Chain, options: Options) -> Plan | None:
     # There are hundreds of solves to come, so even a tiny chain is worth the kernels.
     options = replace(options, backend="numba" if on_host(options) else options.backend)
     with suppress(InputError, SolveError):
-        for solver, _ in candidates(chain, replace(options, entrywise=True)):
-            if solver.eliminates:
-                cost = solver.cost()
-                return Plan(solver, 1.5 * cost.seconds + 25 * (1e-4 + 3e-10 * cost.bytes))
+        for method in analyse(chain, replace(options, entrywise=True)):
+            if method.solver.eliminates:
+                cost = method.solver.cost()
+                seconds = 1.5 * cost.seconds + 25 * (1e-4 + 3e-10 * cost.bytes)
+                return Plan(LinearPlan(iter([method]), options), method.solver.backend, seconds)
     return None
 
 
@@ -58,21 +58,21 @@ def by_series(
     time: float,
     step: float,
     plan: Plan,
-    pace: float,
+    rival_cost: float,
     options: Options,
 ) -> tuple[Evolution, float]:
     """Advance by `time`, trying this `step` first, and return the law with the time that is left.
 
-    It stops early once it has spent as much as a rival would need for the rest, at `pace` seconds
-    for each unit of time. That happens where a narrow law travels far.
+    It stops early once it has spent as much as another method would need for the rest, at
+    `rival_cost` seconds for each unit of time. That happens where a narrow law travels far.
     """
     allowed = max(1e-3 * options.tol, _ROUNDING)
-    now = Evolution(start, 0.0, 0, ("rational",), plan.solver.backend)
+    now = Evolution(start, 0.0, 0, ("rational",), plan.backend)
     factored, spent = math.nan, 0.0
-    while time > 0 and spent < pace * time and now.error <= options.tol:
+    while time > 0 and spent < rival_cost * time and now.error <= options.tol:
         step = time if time < 1.1 * step else step
         if step != factored:
-            factored, resolvent = step, _resolvent(chain, killing, step / _C, plan.solver, options)
+            factored, resolvent = step, _resolvent(chain, killing, step / _C, plan.linear)
         law, error, terms = _series(resolvent, now.law, allowed)
         spent += plan.seconds
         if error <= allowed:
@@ -86,13 +86,11 @@ def by_series(
     return now, time
 
 
-def _resolvent(
-    chain: Chain, killing: Any, gamma: float, solver: Solver, options: Options
-) -> Callable[[Any], Any]:
-    solve = inverse(solver, chain, killing + 1 / gamma, options, columns=False)
+def _resolvent(chain: Chain, killing: Any, gamma: float, plan: LinearPlan) -> Callable[[Any], Any]:
+    solve = plan.factorize(chain, killing + 1 / gamma).factors.left
 
     def resolvent(x: Any) -> Any:
-        sojourns = solve(x[:-1])
+        sojourns = np.asarray(solve(x[:-1]))
         return np.append(sojourns / gamma, x[-1] + sojourns @ killing)
 
     return resolvent

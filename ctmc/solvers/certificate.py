@@ -66,16 +66,19 @@ def at_best_root(attempt: Callable[[int], tuple[Any, Outcome]], root: int) -> Ou
     return outcome if outcome.entrywise else attempt(int(slowest))[1]
 
 
-def certifies(solve: Callable[[Any], Any], x: Any, exit_rates: Any, columns: bool) -> Any:
-    """Whether x, which `solve` found with `UNDERFLOW_KILLING` added, is right in every entry.
+def probe_source(exit_rates: Any, right: bool) -> Any:
+    """The right-hand side of the probe for M x = b if `right`, and otherwise for x M = b."""
+    return _PROBE * exit_rates if right else np.full(len(exit_rates), _PROBE)
+
+
+def certifies(x: Any, probe: Any, exit_rates: Any, right: bool) -> Any:
+    """Whether x ≥ 0, found with `UNDERFLOW_KILLING` added, is right in every entry.
 
     Entries that are 1e-280 of the largest, or less, are exempt.
     """
     xp = namespace(x, exit_rates)
-    if columns:  # each jump may lose that share of what is still to be earned
-        probe, lost = solve(_PROBE * exit_rates), x.max()
-    else:
-        probe, lost = solve(xp.full(len(x), _PROBE)), x @ exit_rates
+    # From the right, each jump may lose a share of the reward that is still to come.
+    lost = x.max() if right else x @ exit_rates
     error = probe * (_lost_share(len(x)) / _PROBE) * lost
     return xp.isfinite(x).all() & _is_harmless(error, x, _ABSOLUTE * x.max())
 

@@ -21,7 +21,7 @@ from ctmc.runtime.tracing import is_traced, namespace
 from ctmc.solvers.acceptance import EliminationFailed, solve_one_class
 from ctmc.solvers.classes import Solved, solve_each
 from ctmc.solvers.derivatives import for_derivatives
-from ctmc.solvers.leaking import solve_leaking
+from ctmc.solvers.linear import analyse
 from ctmc.solvers.options import Options
 
 _DENSE_ENTRIES = 10**7  # the laws of all classes hold their zeros up to this many numbers
@@ -114,9 +114,9 @@ def _absorption(
         origins = np.searchsorted(transient, sources[exits])
         killing = _add_up(origins, rates[exits], len(transient))
         inner = restrict(chain, transient)
-        leaving, entrywise = solve_leaking(
-            inner, killing, initial[transient], options, factor=killing
-        )
+        M = analyse(inner, options).factorize(inner, killing)
+        leaving = M.solve_left(initial[transient], weights=killing).x
+        entrywise = M.is_direct  # a distribution has one sign, even if it is traced
         ends, shares = classes.of_state[targets[exits]], rates[exits] / killing[origins]
         weights = weights + _add_up(ends, leaving[origins] * shares, classes.number)
     return reached, weights[reached] / weights.sum(), entrywise

@@ -30,7 +30,7 @@ from ctmc.results.law import Measure
 from ctmc.results.result import Result
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import is_traced
-from ctmc.solvers.leaking import solve_leaking
+from ctmc.solvers.linear import analyse
 from ctmc.solvers.options import Options
 from ctmc.truncation.drift import DriftSet, box_columns, keeps_growing, samples_beyond
 
@@ -244,10 +244,11 @@ class _Cycle:
         options = Options(
             tol=_RESIDUAL, backend=request.options.backend, device=request.options.device
         )
-        times, entrywise = solve_leaking(chain, killing, 1.0 * (np.arange(size) == z), options)
+        M = analyse(chain, options).factorize(chain, killing)
+        times, _, entrywise = M.solve_left(1.0 * (np.arange(size) == z))
 
         def solve_column(b: Floats, tol: float) -> tuple[Floats, float]:
-            x, exact = solve_leaking(chain, killing, b, replace(options, tol=tol), columns=True)
+            x, _, exact = M.solve_right(b, tol=tol)
             return np.asarray(x), 0.0 if exact else tol
 
         return _Cycle(

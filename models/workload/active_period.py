@@ -17,7 +17,7 @@ from ctmc.models.workload.parameters import floats
 from ctmc.models.workload.phase_grid import CELLS, PhaseGrid, panel_nodes
 from ctmc.models.workload.piecewise import integration, lobatto
 from ctmc.runtime.tracing import Numbers, Scalar
-from ctmc.solvers.leaking import solve_leaking
+from ctmc.solvers.linear import analyse
 from ctmc.solvers.options import Options
 from ctmc.truncation.growth import round_up
 
@@ -69,22 +69,23 @@ def cycles_by_activation(
 
     shape, phases = chains[0].space.shape, len(work.initial)
     emptying, first_jump = np.zeros(shape), np.zeros(shape)
-    # A leak equal to the rate of restarting would end only half of the cycles. This one ends all.
+    # Killing at the rate of restarting would end only half of the cycles. This rate ends all.
     emptying[0, 0] = 2.0**80
     first_jump[0, 1 + phases :] = work.initial
+    options = Options(method="levels")
+    matrices = [analyse(chain, options).factorize(chain, emptying.ravel()) for chain in chains]
 
-    def resolve(b: Array, columns: bool) -> Extrapolation:
-        given = emptying.ravel(), b.ravel(), Options(method="levels")
-        solved = (solve_leaking(chain, *given, columns=columns)[0] for chain in chains)
+    def solve(b: Array, right: bool) -> Extrapolation:
+        solved = ((M.solve_right if right else M.solve_left)(b.ravel()).x for M in matrices)
         return richardson([np.asarray(values).reshape(shape) for values in solved])
 
-    off_crossings = [crossings[:, 1 + phases :] for crossings in resolve(first_jump, False)]
+    off_crossings = [crossings[:, 1 + phases :] for crossings in solve(first_jump, False)]
 
     @cache
     def until_empty(part: int, n: int) -> Extrapolation:
         reward = np.zeros(shape)
         np.add.at(reward[:, 0], nodes, weights * x**n * readout[:, 0, part, None])
-        return resolve(reward, True)
+        return solve(reward, True)
 
     def averages(which: int) -> list[_Averages]:
         crossings = off_crossings[which]

@@ -54,10 +54,10 @@ class HostElimination(HostSolver, Direct):
             lambda b, rtol=0.0: factors.right(b * scale),
         )
 
-    def solve_wide(self, killing: Vector, b: Vector, columns: bool) -> tuple[Vector, Vector]:
-        """The mantissas and binary exponents of the solution, which may lie beyond float64."""
-        factors = self.factor(np.ones(len(b)), _widened(killing))
-        return _split((factors.right if columns else factors.left)(_widened(b)))
+    def factorize_extended(self, chain: AbstractChain, killing: Vector) -> Factors:
+        """Factors whose solves take b ≥ 0, and return mantissas and binary exponents."""
+        left, right = self.factor(np.ones(len(killing)), _widened(killing))
+        return Factors(lambda b: _split(left(_widened(b))), lambda b: _split(right(_widened(b))))
 
     @np.errstate(all="ignore")  # what underflows or overflows fails the certificate
     def stationary_plain(self, chain: AbstractChain, options: Options) -> Outcome:

@@ -59,7 +59,7 @@ class Direct(Solver):
         residual = self.imbalance(pi)
         return Solution(jax.device_put(pi), error, 1, converged, outcome.entrywise, residual)
 
-    def can_widen(self, patience: float = _PATIENCE_SECONDS) -> bool:
+    def can_extend(self, patience: float = _PATIENCE_SECONDS) -> bool:
         """Whether wide numbers would fit in memory, and take no longer than this."""
         cost = self.cost()
         return _WIDE_SLOWDOWN * cost.seconds <= patience and 3 * cost.bytes <= free_memory()
@@ -68,7 +68,7 @@ class Direct(Solver):
         optional = outcome.in_norm and not options.entrywise
         patience = _POLISH_SECONDS if optional else _PATIENCE_SECONDS
         # A derivative is solved for in float64, so it needs the certificate to hold there.
-        if options.differentiable or not self.can_widen(patience):
+        if options.differentiable or not self.can_extend(patience):
             return False
         sparse = as_sparse(chain)
         rates, limits = np.asarray(sparse.rates), np.finfo(float)

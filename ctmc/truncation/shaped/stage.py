@@ -19,7 +19,7 @@ from ctmc.lattices.start import Start
 from ctmc.results.result import Result
 from ctmc.results.subset_law import SubsetLaw
 from ctmc.solvers.acceptance import solve_one_class
-from ctmc.solvers.leaking import solve_leaking
+from ctmc.solvers.linear import analyse
 from ctmc.solvers.options import Options
 from ctmc.solvers.reducible import solve_chain
 from ctmc.truncation.look_ahead import Profile
@@ -215,7 +215,8 @@ def _visits(
     lost = np.bincount(blocked.sources, blocked.rates, chain.size)[states]
     leak = lost + (rates @ (1.0 * ~transient))[states]
     rough = replace(options, tol=1e-12, progress=None)
-    time = solve_leaking(restrict(chain, states), leak, initial[states], rough)[0]
+    inner = restrict(chain, states)
+    time = analyse(inner, rough).factorize(inner, leak).solve_left(initial[states]).x
     visits = np.zeros(chain.size)
     visits[states] = time * (lost + (rates @ np.ones(chain.size))[states])
     return visits, float(time @ lost)

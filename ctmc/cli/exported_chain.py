@@ -14,6 +14,7 @@ from ctmc.errors import InputError
 from ctmc.io.save import flat_chain
 from ctmc.lattices.lattice import Lattice, Truncation
 from ctmc.lattices.restriction import annotated, restrict_rules
+from ctmc.modelling.model import Model
 from ctmc.results.result import Result
 from ctmc.solve import Problem, as_model, stationary
 
@@ -29,7 +30,7 @@ def exported_chain(
     problem: Problem, truncation: Truncation | None, tol: float | None, initial: str | None = None
 ) -> tuple[Chain, Truncation | None]:
     """The chain, with notes for the user, and its truncation. A solve finds one if need be."""
-    finite = isinstance(problem, AbstractChain) or not getattr(problem, "unbounded", True)
+    finite = not (problem.unbounded if isinstance(problem, Lattice) else isinstance(problem, Model))
     notes = []
     if tol is not None and (finite or truncation is not None):
         notes.append("--tol has no effect, since no truncation had to be found.")

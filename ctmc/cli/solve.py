@@ -68,13 +68,14 @@ def command(
 ) -> None:
     """Solve a model or a file for its stationary law, and print its measures."""
     from ctmc.io.save import check_output
+    from ctmc.modelling.model import Model
     from ctmc.solve import make_request, solve
     from ctmc.studies.solving import closed_form, usual_measures
 
     problem = flags.build()
     if output is not None:
         check_output(output)
-    if not hasattr(problem, "default_measures"):
+    if not isinstance(problem, Model):
         settings["measures"] = settings["measures"] or usual_measures(problem)
     if exact:
         _refuse_with_exact(sensitivity=sensitivity, output=output, **settings)

@@ -205,7 +205,9 @@ def _summary(space: StateSpace) -> tuple[str, ...]:
 def _most_likely(result: Result) -> dict[str, float]:
     import numpy as np
 
-    if not hasattr(result, "space"):
+    from ctmc.results.state_law import DiscreteLaw
+
+    if not isinstance(result.law, DiscreteLaw):
         return {}
     _, pi = result.kept()
     least = np.partition(pi, -_MOST_LIKELY)[-_MOST_LIKELY] if len(pi) > _MOST_LIKELY else 0

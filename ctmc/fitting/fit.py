@@ -7,6 +7,7 @@ from ctmc.errors import InputError, SolveError
 from ctmc.fitting.region_fit import RegionFit, fit_region
 from ctmc.lattices.lattice import Lattice
 from ctmc.modelling.model import Model
+from ctmc.modelling.protocols import PredictsMixture
 from ctmc.results.result import Result
 from ctmc.solve import stationary
 
@@ -63,7 +64,7 @@ def fit(model: Model | Lattice, **options: Any) -> Fit:
     """
     theory = _theory(model)
     given = {name: value for name, value in options.items() if value is not None}
-    result = stationary(model, **getattr(theory, "fit_settings", dict)() | given)
+    result = stationary(model, **theory.fit_settings() | given)
     if result.truncation_error > _MOST_CUT:
         raise SolveError(
             f"At truncation {result.truncation:,} the error is {result.truncation_error:.1e}, too "
@@ -75,13 +76,12 @@ def fit(model: Model | Lattice, **options: Any) -> Fit:
     return Fit(regions, result)
 
 
-def _theory(model: Any) -> Any:
-    """What lists the `Region`s in `regions(result)`, and may preset options in `fit_settings()`."""
+def _theory(model: object) -> PredictsMixture:
     if isinstance(model, Lattice) and model.repeats_from is not None:
         from ctmc.fitting.repeating_tail import RepeatingTail
 
         return RepeatingTail(model)
-    if not hasattr(model, "regions"):
+    if not (isinstance(model, Model) and isinstance(model, PredictsMixture)):
         unless = ", unless it is given repeats_from" * isinstance(model, Lattice)
         raise InputError(
             f"{_name(model)} predicts no mixture{unless}. Fit its values with ctmc.fit_mixture."
@@ -89,5 +89,5 @@ def _theory(model: Any) -> Any:
     return model
 
 
-def _name(model: Any) -> str:
-    return getattr(model, "name", type(model).__name__)
+def _name(model: object) -> str:
+    return model.name if isinstance(model, Model) else type(model).__name__

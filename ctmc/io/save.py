@@ -23,6 +23,7 @@ from ctmc.io.beside import annotation_files, split_name
 from ctmc.io.packing import write_packed
 from ctmc.io.subset_files import write_box
 from ctmc.lattices.lattice import Lattice
+from ctmc.results.law import ContinuousLaw
 from ctmc.results.result import Result
 from ctmc.results.state_law import DiscreteLaw
 from ctmc.runtime import checks
@@ -114,7 +115,7 @@ def _save_result(path: Path, extension: str, result: Result) -> None:
 def _probabilities(result: Result) -> tuple[NDArray[Any], StateSpace]:
     """π on the host, as a view where it can be, and its states."""
     law = result.law
-    if hasattr(law, "columns"):  # a workload: the mass since the point before, and the rest last
+    if isinstance(law, ContinuousLaw):  # the increments of the cdf, with the whole tail last
         columns = {name: np.asarray(column) for name, column in law.columns().items()}
         below = np.minimum(np.maximum.accumulate(columns["cdf"][:-1]), 1)
         return np.diff(below, prepend=0, append=1), StateSpace((len(below) + 1,), columns)
@@ -123,7 +124,7 @@ def _probabilities(result: Result) -> tuple[NDArray[Any], StateSpace]:
         from jax.experimental.multihost_utils import process_allgather
 
         values = process_allgather(values, tiled=True)
-    space = getattr(law, "space", None) or StateSpace(np.shape(values))
+    space = law.space if isinstance(law, DiscreteLaw) else StateSpace(np.shape(values))
     return np.asarray(values)[tuple(map(slice, space.shape))], space
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctmc.plots.canvas import Canvas, literal
+from ctmc.results.law import JointLaw
 from ctmc.runtime.tracing import gathered
 
 _CELLS = 300  # along each side
@@ -29,7 +30,7 @@ def visible(masses: Any, cut: float) -> range:
     return range(low if low > high - low else 0, min(len(masses), max(8, high + 1)))
 
 
-def observer_joint(law: Any) -> Joint:
+def observer_joint(law: JointLaw) -> Joint:
     """From a law that computes joint probabilities on demand."""
     marginals = [np.asarray(law.marginal(name)) for name in "QS"]
     points = [np.array(_thinned(visible(masses, 1e-6))) for masses in marginals]

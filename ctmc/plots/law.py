@@ -7,8 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctmc.errors import InputError
+from ctmc.lattices.qbd.law import MatrixGeometricLaw
 from ctmc.plots.canvas import Canvas, literal
 from ctmc.plots.joint import draw_joint, lattice_joint, observer_joint, visible
+from ctmc.results.law import ContinuousLaw, JointLaw, Law
+from ctmc.results.state_law import StateLaw
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,13 +21,13 @@ _MOST_PANELS, _MOST_BARS = 6, 30
 _DEEPEST = 1e-15  # a longer logarithmic axis would flatten the bulk of the law
 
 
-def draw_law(canvas: Canvas, law: Any) -> None:
+def draw_law(canvas: Canvas, law: Law) -> None:
     """The picture that suits the law. It reads marginals and kept states, never the whole box."""
-    if hasattr(law, "joint_sample"):
+    if isinstance(law, JointLaw):
         draw_joint(canvas, observer_joint(law))
-    elif hasattr(law, "density"):
+    elif isinstance(law, ContinuousLaw):
         _density(canvas, law)
-    elif not hasattr(law, "reward"):
+    elif not isinstance(law, StateLaw | MatrixGeometricLaw):
         _masses(canvas, law)
     elif joint := lattice_joint(law):
         draw_joint(canvas, joint)
@@ -53,9 +56,9 @@ def _masses(canvas: Canvas, law: Any) -> None:
         axes.locator_params("x", integer=True)
 
 
-def _marginal_laws(law: Any) -> dict[str, tuple[Any, Any]]:
+def _marginal_laws(law: StateLaw | MatrixGeometricLaw) -> dict[str, tuple[Any, Any]]:
     """The values and probabilities of the first few variables, or else of the states."""
-    if not hasattr(law, "space"):  # an exact law
+    if isinstance(law, MatrixGeometricLaw):
         names = list(dict(law.levels.lattice.variables))
     elif not (names := list(law.extents)):
         columns, pi = law.kept()

@@ -6,20 +6,22 @@ import numpy as np
 
 from ctmc.chains.subset import LatticeSubset
 from ctmc.errors import InputError
+from ctmc.results.law import ContinuousLaw, EnumerableLaw, Law
+from ctmc.results.state_law import DiscreteLaw
 
 
-def law_frame(law: Any) -> Any:
+def law_frame(law: Law) -> Any:
     """A row for each state that was solved or, for a workload, for each of some points."""
     try:
         import pandas
     except ImportError:
         raise InputError("to_frame needs pandas. Install it: pip install pandas.") from None
-    if hasattr(law, "columns"):
+    if isinstance(law, ContinuousLaw):
         return pandas.DataFrame({n: np.asarray(v) for n, v in law.columns().items()}).set_index("x")
-    if not hasattr(law, "kept"):
+    if not isinstance(law, EnumerableLaw):
         raise InputError("This law has no table of states. Ask for its measures by name.")
     columns, probabilities = law.kept()
-    space = getattr(law, "space", None)
+    space = law.space if isinstance(law, DiscreteLaw) else None
     if space is not None and not space.variables:
         columns = {}  # it holds only the numbers of the states
     frame = pandas.DataFrame(columns, pandas.RangeIndex(len(probabilities), name="state"))

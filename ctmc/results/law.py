@@ -3,6 +3,7 @@
 import inspect
 import math
 import re
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -111,6 +112,34 @@ class Law(eqx.Module):
                 if callable(function) and hasattr(function, "is_measure"):
                     methods[name] = function
         return methods
+
+
+class EnumerableLaw(Law):
+    """A law on finitely many states, which it can list."""
+
+    @abstractmethod
+    def kept(self) -> tuple[dict[str, Any], Any]:
+        """The states, as a column for each variable, and their probabilities."""
+
+
+class JointLaw(EnumerableLaw):
+    """The law of a queue length Q and a speed S, which need not be stored as one array."""
+
+    @abstractmethod
+    def marginal(self, variable: str) -> Any:
+        """The law of Q or of S."""
+
+    @abstractmethod
+    def joint_sample(self, lengths: Any, speeds: Any) -> Any:
+        """P(Q = i, S = j) for each i in `lengths` and j in `speeds`."""
+
+
+class ContinuousLaw(Law):
+    """A law on [0, ∞) with an atom at 0, whose measures include `density`, `cdf` and `quantile`."""
+
+    @abstractmethod
+    def columns(self) -> dict[str, Any]:
+        """A table of the law, with the columns `x`, `cdf` and `density` at least."""
 
 
 def _parameters(method: Callable[..., Any]) -> list[inspect.Parameter]:

@@ -12,6 +12,7 @@ from ctmc.chains.naming import is_labelled
 from ctmc.errors import InputError
 from ctmc.results.frame import law_frame
 from ctmc.results.law import Law
+from ctmc.results.state_law import DiscreteLaw
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Scalar, is_traced
 
@@ -108,9 +109,9 @@ class Result(eqx.Module):
         7.0
         """
         if is_labelled(function):
-            if not hasattr(self.law, "space"):
+            if not isinstance(self.law, DiscreteLaw):
                 raise InputError("This law does not list its states, so give a function of them.")
-            function = self.space.arrange(function, "The function")
+            function = self.law.space.arrange(function, "The function")
         elif not (callable(function) or isinstance(function, jax.Array)):
             function = checks.reals("The function", function)
         return self.__getattr__("expectation")(function)
@@ -150,12 +151,8 @@ class Result(eqx.Module):
 
     def _rows(self) -> dict[str, str]:
         values = {name: f"{float(value):.10g}" for name, value in self.measures.items()}
-        if (
-            not values
-            and hasattr(self.law, "values")
-            and len(self.extents) < 2
-            and np.ndim(self.pi) == 1
-        ):
+        shows_pi = not values and isinstance(self.law, DiscreteLaw) and len(self.extents) < 2
+        if shows_pi and np.ndim(self.pi) == 1:
             values = {"pi": np.array2string(np.asarray(self.pi), 200, 6, threshold=8)}
         notes = {"notes": " ".join(self.notes)} if self.notes else {}
         return values | describe(self) | notes

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ctmc.chains.functions import call_by_name
 from ctmc.chains.space import StateSpace
 from ctmc.errors import InputError, SolveError
-from ctmc.results.law import Law, measure
+from ctmc.results.law import EnumerableLaw, measure
 from ctmc.results.tail import tail_error
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Numbers, Scalar, gathered, is_traced, namespace, on_host
@@ -21,7 +21,7 @@ from ctmc.runtime.tracing import Numbers, Scalar, gathered, is_traced, namespace
 _BLOCK = 2**20
 
 
-class DiscreteLaw(Law):
+class DiscreteLaw(EnumerableLaw):
     """The probabilities of a chain's states, and sums over them.
 
     `values` has the shape of the space. When it is spread over devices, an axis is padded with

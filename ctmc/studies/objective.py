@@ -12,6 +12,7 @@ import numpy as np
 
 from ctmc.errors import InputError, SolveError
 from ctmc.lattices.lattice import Truncation
+from ctmc.modelling.model import Model
 from ctmc.results.result import Result
 from ctmc.runtime.tracing import Scalar
 from ctmc.solve import Problem, solve
@@ -132,16 +133,14 @@ class Objective:
         valid = [point for point, problem in problems.items() if problem is not None]
         if not valid:
             return True
-        model: Any = problems[valid[0]]
-        if not hasattr(model, "curve") or not self.family.is_field(self.axes[axis].name):
+        model = problems[valid[0]]
+        if not isinstance(model, Model) or not self.family.is_field(self.axes[axis].name):
             return False
         places = np.array([point[axis] for point in valid])
         try:
             request = self.ask(model)
-            if (
-                request.truncation is not None
-                or (request.options.method, request.options.backend) != ("auto",) * 2
-            ):
+            options = request.options
+            if request.truncation is not None or not options.method == options.backend == "auto":
                 return False
             values = model.curve(self.axes[axis].name, places, measure, request.tol)
         except (InputError, SolveError):

@@ -48,10 +48,10 @@ def usual_measures(problem: Problem) -> tuple[str, ...]:
 def closed_form(problem: Problem, request: Request) -> Result:
     """The problem's `exact()` law as a result, with the measures of the request."""
     began = time.perf_counter()
-    if not hasattr(problem, "exact"):
+    if not isinstance(problem, Model | Lattice):
         raise InputError("A finite chain has no closed form. Leave out exact, and solve it.")
     model = problem if isinstance(problem, Model) else None
-    idle = {"tol": request.tol != getattr(problem, "default_tol", Model.default_tol)}
+    idle = {"tol": request.tol != (model or Model).default_tol}
     idle["device"] = request.options.device is not None
     notes = [f"{name} has no effect on a closed form." for name, given in idle.items() if given]
     return Result(

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 import ctmc
 from ctmc.errors import InputError, SolveError
 from ctmc.lattices.lattice import Truncation
+from ctmc.modelling.model import Model
 from ctmc.results import display
 from ctmc.runtime import checks
 from ctmc.runtime.devices import Device, find_device, find_devices
@@ -171,7 +172,7 @@ def sweep(
         make_request,
         tol=tol,
         # A model's default measures need less work when they are left to it.
-        measures=asked if hasattr(example, "default_measures") else names,
+        measures=asked if isinstance(example, Model) else names,
         truncation=truncation,
         method=method,
         backend=backend,

@@ -181,8 +181,9 @@ def truncation_study(
         errors = [_distance(a, b) for a, b in itertools.pairwise(solves.results)]
         note = f"No truncation up to {largest.truncation:,} was shown to meet tol = {tol:g}. {note}"
     rate = _rate([point.truncation for point in points], errors)
-    rule = getattr(model, "edge", "block") if edge is None else edge
-    return TruncationStudy(points, rate, smallest, tol, rule, note.strip())
+    if edge is None:
+        edge = model.edge if isinstance(model, Lattice) else "block"
+    return TruncationStudy(points, rate, smallest, tol, edge, note.strip())
 
 
 def _by_size(model: Model, truncations: Iterable[Truncation]) -> dict[int, Truncation]:

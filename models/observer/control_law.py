@@ -79,10 +79,7 @@ class ControlLaw(ObserverMeasures):
 
         It takes linear time if f depends on one variable only, and visits every state otherwise.
         """
-        if isinstance(function, np.ndarray) and function.shape == (
-            self.levels,
-            1,
-        ):
+        if isinstance(function, np.ndarray) and function.shape == (self.levels, 1):
             return _weigh(self.marginal("Q"), np.reshape(function, -1))
         every = np.arange(self.levels)
         values = self._as_function(function)

@@ -6,26 +6,18 @@ from typing import Any
 import numpy as np
 
 from ctmc.errors import InputError
-from ctmc.results.law import Law, measure
+from ctmc.results.law import JointLaw, measure
 from ctmc.results.state_law import DiscreteLaw, powers
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Scalar, gathered, is_traced, on_host
 
 
-class ObserverMeasures(Law):
+class ObserverMeasures(JointLaw):
     """What can be asked of the joint law, however it is stored."""
-
-    @abstractmethod
-    def marginal(self, variable: str) -> Any:
-        """The law of Q or of S."""
 
     @abstractmethod
     def expectation(self, function: Any) -> Scalar:
         """The mean of a function of Q and S."""
-
-    @abstractmethod
-    def joint_sample(self, lengths: np.ndarray, speeds: np.ndarray) -> Any:
-        """P(Q = i, S = j) for each i in `lengths` and j in `speeds`."""
 
     @property
     @measure

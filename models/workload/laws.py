@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from ctmc.errors import InputError
-from ctmc.results.law import Law, measure
+from ctmc.results.law import ContinuousLaw, measure
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Scalar, is_traced
 
@@ -27,7 +27,7 @@ class Profile(Protocol):
     def moment(self, n: int) -> Scalar: ...
 
 
-class WorkloadLaw(Law):
+class WorkloadLaw(ContinuousLaw):
     """The stationary workload: an atom at 0 and a density. `density` and `cdf` take arrays."""
 
     _workload: Profile

@@ -1,4 +1,4 @@
-"""What every chain offers to the solvers."""
+"""The interface between a chain and the solvers."""
 
 from abc import abstractmethod
 from typing import TYPE_CHECKING, Any
@@ -49,7 +49,7 @@ class AbstractChain(eqx.Module):
     @property
     @abstractmethod
     def separator_size(self) -> int:
-        """About how many states it takes to cut the chain in two."""
+        """About how many states a separator has: a set whose removal bisects the graph."""
 
     @abstractmethod
     def transitions(self) -> tuple[Indices, Indices, Numbers]:

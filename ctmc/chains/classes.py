@@ -1,4 +1,4 @@
-"""Where a chain ends up: its closed classes, and a state that it often visits."""
+"""A chain's closed communicating classes, and a state that it often visits."""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import Chain
 from ctmc.runtime.tracing import is_traced
 
-_WALK = 2000
+_WALK = 2000  # steps of the simulated run
 
 
 class Classes(NamedTuple):
@@ -42,7 +42,7 @@ def closed_classes(chain: Chain) -> Classes:
     from scipy.sparse.csgraph import connected_components
 
     pattern = chain.pattern
-    # Two searches settle the usual case in a third of the time, and solvers use them again.
+    # Two searches show irreducibility in a third of the time, and solvers reuse them.
     if len(pattern.outward.order) == chain.size and pattern.leads_to_first:
         return Classes(1, np.zeros(chain.size, np.int8))
     count, component = connected_components(pattern.matrix(), connection="strong")

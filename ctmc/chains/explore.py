@@ -91,7 +91,7 @@ def _moves(state: Any, moves: Any, discrete: bool) -> Iterator[tuple[Any, Any]]:
         raise InputError(
             f"The transitions of {state!r} must be (state, rate) pairs, not {moves!r}."
         )
-    total, doubtful = float(discrete), []
+    total, invalid = float(discrete), []
     for move in moves.items() if isinstance(moves, Mapping) else moves:
         try:
             target, rate = move
@@ -105,8 +105,8 @@ def _moves(state: Any, moves: Any, discrete: bool) -> Iterator[tuple[Any, Any]]:
             total += rate if known else 0.0
             yield _hashable(target), rate
         elif rate != 0:
-            doubtful.append((target, rate))
-    for target, rate in doubtful:
+            invalid.append((target, rate))
+    for target, rate in invalid:
         if not -CANCELLATION * total <= rate < 0:
             raise InputError(
                 f"The rate from state {state!r} to state {target!r} is {rate:g}, but must be "

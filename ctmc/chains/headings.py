@@ -59,7 +59,7 @@ def edge_columns(headings: Sequence[str], kind: str | None) -> EdgeColumns | Non
 
 
 def value_heading(headings: Sequence[str], kind: str | None) -> tuple[int, str | None]:
-    """Which of these headings is that of the values, and their kind. `kind` settles a tie."""
+    """Which of these headings is that of the values, and their kind. `kind` breaks a tie."""
     words = [_words(heading) for heading in headings]
     usual, rarer = (
         {place: table[word] for place, own in enumerate(words) for word in sorted(own & set(table))}

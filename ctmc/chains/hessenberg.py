@@ -1,4 +1,4 @@
-"""An embedded chain that moves at most one level in one direction, and any number in the other."""
+"""A block Hessenberg chain: skip-free in one direction, as those of M/G/1 and GI/M/1 type."""
 
 from abc import abstractmethod
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -22,7 +22,7 @@ class Rows(eqx.Module):
     """The transition probabilities out of each level, made on demand from a few coefficients."""
 
     step: ClassVar[int]
-    """The short move: +1 for a chain of GI/M/1 type, and −1 for one of M/G/1 type."""
+    """The skip-free direction: +1 for a chain of GI/M/1 type, and −1 for one of M/G/1 type."""
 
     if TYPE_CHECKING:  # each subclass has a field or a property of this name
 
@@ -43,7 +43,7 @@ class Rows(eqx.Module):
 class HessenbergChain(AbstractChain):
     """A discrete chain on (level, phase), in memory linear in the levels.
 
-    The short move out of the last level that has one is blocked.
+    The skip-free move that would leave the levels is blocked.
     """
 
     rows: Rows
@@ -124,7 +124,7 @@ class Layout(eqx.Module):
 
 
 class Ladder(eqx.Module):
-    """The rows by height. Heights from 1 are taken in blocks, from the top down."""
+    """The rows by height, the distance from the far end. Heights from 1 are taken in blocks."""
 
     rows: Rows
     levels: Any
@@ -168,7 +168,7 @@ def inside(band: Array) -> Array:
 
 
 def room(length: int) -> int:
-    """The next of a few sizes: powers of 2 from 512, and quarters of those from 4,096."""
+    """The padded length: a power of 2 from 512, and in quarters of those from 4,096."""
     unit = 1 << max((length - 1).bit_length() - (0 if length <= 4096 else 3), 9)
     return -(-length // unit) * unit
 

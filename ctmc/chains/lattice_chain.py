@@ -21,7 +21,7 @@ from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """Where a jump lands: an array for each axis, broadcast over the states it starts from."""
+    """The target of a jump: an array for each axis, broadcast over its source states."""
 
     coordinates: tuple[Indices, ...]
 
@@ -222,7 +222,7 @@ def _flow(rates: list[Array], ends: list[Any], x: Array) -> Array:
         if isinstance(end[0], int):
             total += jnp.roll(moved, end, range(x.ndim)) - moved  # what wraps around is 0
         else:
-            spread = np.broadcast_shapes(*(t.shape for t in there))
-            pooled = moved.sum([a for a, n in enumerate(spread) if n == 1], keepdims=True)
-            total = (total - moved).at[tuple(there)].add(pooled, mode="clip")
+            target_shape = np.broadcast_shapes(*(t.shape for t in there))
+            summed = moved.sum([a for a, n in enumerate(target_shape) if n == 1], keepdims=True)
+            total = (total - moved).at[tuple(there)].add(summed, mode="clip")
     return total

@@ -1,4 +1,4 @@
-"""Where a chain's transitions are, and the searches of that graph which solvers share."""
+"""A chain's sparsity pattern, and the searches of that graph which solvers share."""
 
 import math
 from dataclasses import dataclass
@@ -64,7 +64,7 @@ class Pattern:
 
     @cached_property
     def separator_size(self) -> int:
-        """About how many states it takes to cut the chain in two."""
+        """About how many states a separator has: the bandwidth, or a search's largest level set."""
         if self.bandwidth <= math.isqrt(self.size):
             return self.bandwidth
         # State 0 may lie in the middle, but the state furthest from it lies at an end.
@@ -78,13 +78,13 @@ class Pattern:
 
     @cached_property
     def leads_to_first(self) -> bool:
-        """Whether state 0 can be reached from all: surely, if each can move to an earlier one."""
+        """Whether state 0 can be reached from all, as it can if each leads to an earlier one."""
         down, _ = self._strides
         return bool((down[1:] > 0).all()) or len(self.reversed.outward.order) == self.size
 
     @cached_property
     def reversed(self) -> "Pattern":
-        """Every transition turned round."""
+        """The transposed pattern."""
         columns = self.matrix(np.ones(len(self.indices), bool)).tocsc()
         return Pattern(columns.indptr, columns.indices)
 
@@ -107,7 +107,7 @@ class Pattern:
         return Pattern(rows.indptr, rows.indices)
 
     def undirected(self) -> "Pattern":
-        """Every transition in both directions, with any separate parts strung together."""
+        """Every transition in both directions, with links added to join the components."""
         from scipy.sparse import csr_array
         from scipy.sparse.csgraph import connected_components
 

@@ -1,4 +1,4 @@
-"""Chains that are made from a sparse chain: a part of it, or the same with a sink."""
+"""A principal submatrix of a sparse chain, or the chain with an absorbing state added."""
 
 import numpy as np
 
@@ -23,9 +23,9 @@ def restrict(chain: Chain, states: Indices) -> Chain:
 def with_sink(chain: Chain, killing: Numbers) -> Chain:
     """The chain with one more state, which absorbs, and is entered at the rates `killing`."""
     size, indptr = chain.size, chain.pattern.indptr
-    leaks = np.ones(size, bool) if is_traced(killing) else np.asarray(killing) > 0
-    ends = indptr[1:][leaks]
-    starts = np.concatenate([[0], indptr[1:] + np.cumsum(leaks), [indptr[-1] + len(ends)]])
+    killed = np.ones(size, bool) if is_traced(killing) else np.asarray(killing) > 0
+    ends = indptr[1:][killed]
+    starts = np.concatenate([[0], indptr[1:] + np.cumsum(killed), [indptr[-1] + len(ends)]])
     pattern = Pattern(starts.astype(indptr.dtype), np.insert(chain.pattern.indices, ends, size))
-    rates = namespace(chain.rates, killing).insert(chain.rates, ends, killing[leaks])
+    rates = namespace(chain.rates, killing).insert(chain.rates, ends, killing[killed])
     return Chain(pattern, rates, StateSpace((size + 1,)), chain.discrete)

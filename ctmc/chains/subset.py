@@ -26,12 +26,8 @@ class LatticeSubset(StateSpace):
     @property
     def truncation(self) -> int:
         """A number that all unbounded variables stay below, and no less than `least`."""
-        return max(
-            [
-                self.least,
-                *(end for size, end in zip(self.sizes, self.points.ends, strict=True) if not size),
-            ]
-        )
+        bounds = zip(self.sizes, self.points.ends, strict=True)
+        return max([self.least, *(end for size, end in bounds if not size)])
 
     @property
     def box(self) -> tuple[int, ...]:

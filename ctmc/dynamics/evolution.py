@@ -12,13 +12,13 @@ from ctmc.solvers.options import Options
 ROUNDOFF = 2.0**-53
 TAIL = 1e-18
 """The Poisson mass that is left out on either side."""
-PHANTOM = 4 * ROUNDOFF
-"""A chance of staying put that is at most this, for each move, is the rounding of 1 − Σp."""
-_MARGIN = 1.02  # the rate of the steps over the fastest: all may stay put, so P is aperiodic
+_SELF_LOOP_NOISE = 4 * ROUNDOFF
+"""A self-loop probability below this times √(number of moves) is the rounding of 1 − Σp."""
+_MARGIN = 1.02  # q over the largest exit rate: every state has a self-loop, so P is aperiodic
 
 
 class Evolution(NamedTuple):
-    """A law after some time, with its L1 `error`. Its last entry is the mass that has leaked."""
+    """A law after some time, with its L1 `error`. Its last entry is the mass that was killed."""
 
     law: Any
     error: Scalar
@@ -27,7 +27,7 @@ class Evolution(NamedTuple):
     backend: str
 
     def then(self, later: "Evolution") -> "Evolution":
-        """Both in turn. No L1 distance grows with time, so the errors only add up."""
+        """Compose two intervals. Stochastic matrices contract in L1, so the errors only add up."""
         return Evolution(
             later.law,
             self.error + later.error,
@@ -38,7 +38,7 @@ class Evolution(NamedTuple):
 
 
 def uniformise(chain: Chain, killing: Numbers) -> tuple[Chain, Any]:
-    """P = I + Q/q with a sink for the leak, and q. In discrete time that is the chain, and 1."""
+    """P = I + Q/q with a sink for the killed mass, and q. In discrete time q is 1."""
     walk = with_sink(chain, killing)
     if chain.discrete:  # a move that was redirected counts twice, so a row may exceed 1
         totals = walk.exit_rates()
@@ -49,10 +49,10 @@ def uniformise(chain: Chain, killing: Numbers) -> tuple[Chain, Any]:
     return walk.uniformised(rate), rate
 
 
-def staying(walk: Chain) -> Any:
-    """The chance that a step stays put. Left to rounding, it would end a chain's period."""
+def self_loops(walk: Chain) -> Any:
+    """The diagonal of P. A self-loop that is mere rounding would destroy a chain's period."""
     stay, moves = 1 - walk.exit_rates(), walk.pattern.indptr[1:] - walk.pattern.indptr[:-1]
-    return namespace(stay).where(stay > PHANTOM * moves**0.5, stay, 0.0)
+    return namespace(stay).where(stay > _SELF_LOOP_NOISE * moves**0.5, stay, 0.0)
 
 
 def on_host(options: Options) -> bool:

@@ -16,14 +16,14 @@ from ctmc.solvers.options import Options
 
 # Planning an elimination, and loading its kernels, does not pay for less work than this.
 _QUICK_SECONDS = 0.3
-# About how many steps the rational series takes when the law soon grows smooth.
+# About how many steps the rational series takes once the fast modes have decayed.
 _SERIES_STEPS = 20
 
 
 def propagate(
     chain: Chain, killing: Numbers, start: Numbers, horizon: Any, options: Options
 ) -> Evolution:
-    """The law after `horizon`, a time or a number of steps, when states also leak."""
+    """The law after `horizon`, a time or a number of steps, with these killing rates."""
     walk, rate = uniformise(chain, killing)
     law, count = namespace(start).append(start, 0.0), horizon
     if not chain.discrete:
@@ -32,21 +32,21 @@ def propagate(
         return by_squaring(walk, law, count, chain.discrete, options)
     if not count < math.inf:
         raise InputError(f"time {horizon} is too long to count in jumps. Use ctmc.stationary.")
-    pace = step_seconds(walk) if count <= 0.9 * most_steps(options.tol) else math.inf
-    stepping, dense = pace * count if count else 0.0, squaring.seconds(walk, count)
-    rival = min(stepping, dense)
-    plan = None if chain.discrete or rival < _QUICK_SECONDS else rational.plan(chain, options)
-    if plan is None or _SERIES_STEPS * plan.seconds > rival:
+    seconds_per_step = step_seconds(walk) if count <= 0.9 * most_steps(options.tol) else math.inf
+    stepping, dense = seconds_per_step * count if count else 0.0, squaring.seconds(walk, count)
+    best = min(stepping, dense)
+    plan = None if chain.discrete or best < _QUICK_SECONDS else rational.plan(chain, options)
+    if plan is None or _SERIES_STEPS * plan.seconds > best:
         method = by_squaring if dense < stepping else by_steps
         return method(walk, law, count, chain.discrete, options)
 
-    # Single steps are quicker through the first, rough moments.
-    rough = min(plan.seconds / step_seconds(walk), most_steps(options.tol) / 8, count / 2)
-    early = by_steps(walk, law, rough, False, options) if rough > 100 else None
-    law, left = (early.law, horizon - rough / rate) if early else (law, horizon)
+    # Uniformisation is quicker through the initial layer, until the fast modes have decayed.
+    first_steps = min(plan.seconds / step_seconds(walk), most_steps(options.tol) / 8, count / 2)
+    early = by_steps(walk, law, first_steps, False, options) if first_steps > 100 else None
+    law, left = (early.law, horizon - first_steps / rate) if early else (law, horizon)
     change = np.abs(law @ walk.pattern.matrix(walk.rates) - law * walk.exit_rates()).sum()
-    step = max(rough / 2 if early else 1.0, 1 / max(change, 1 / count)) / rate
-    now, left = rational.by_series(chain, killing, law, left, step, plan, rival / horizon, options)
+    step = max(first_steps / 2 if early else 1.0, 1 / max(change, 1 / count)) / rate
+    now, left = rational.by_series(chain, killing, law, left, step, plan, best / horizon, options)
     now = early.then(now) if early else now
     if left > 0 and now.error <= options.tol:
         method = by_squaring if dense < stepping else by_steps

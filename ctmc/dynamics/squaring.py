@@ -1,4 +1,4 @@
-"""The transient law of a small chain: sum the series for a short time, and square the matrix."""
+"""The transient law of a small chain, by scaling and squaring the uniformised series."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from ctmc.chains.sparse import Chain
-from ctmc.dynamics.evolution import ROUNDOFF, TAIL, Evolution, on_host, staying
+from ctmc.dynamics.evolution import ROUNDOFF, TAIL, Evolution, on_host, self_loops
 from ctmc.errors import InputError
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
@@ -18,8 +18,8 @@ from ctmc.solvers.options import Options
 
 MOST_STATES = 4096
 _TRACED_SQUARINGS = 64
-# A chance of staying that is below this has lost over a third of its digits to 1 − Σp.
-_FAINT = 1e-5
+# A self-loop probability below this has lost over a third of its digits to 1 − Σp.
+_TINY_SELF_LOOP = 1e-5
 
 
 def seconds(walk: Chain, count: float) -> float:
@@ -41,7 +41,7 @@ def by_squaring(
     if steps:
         length = _rounded(count.bit_length())
         bits = np.array([count >> place & 1 for place in range(length)], bool)
-        weights, cut = np.array([0.0, 1.0]), 0.0
+        weights, tail_error = np.array([0.0, 1.0]), 0.0
     else:
         # Each of the 2ˢ short intervals has a mean of at most 1, and loses the same Poisson tail.
         halvings = _TRACED_SQUARINGS if is_traced(count) else _rounded(math.frexp(count)[1] + 1) - 1
@@ -50,23 +50,23 @@ def by_squaring(
         short = count * 0.5**halvings
         terms = _terms(1.0 if is_traced(count) else short, halvings)
         weights = xp.cumprod(xp.concatenate([xp.ones(1), short / np.arange(1, terms)]))
-        cut = xp.where(short <= 1, 4 * count * (weights[-1] / terms), np.inf)[()]
+        tail_error = xp.where(short <= 1, 4 * count * (weights[-1] / terms), np.inf)[()]
     host = on_host(options) and not is_traced(walk, start, count)
-    powers, stay = _powers if host else _compiled_powers, staying(walk)
+    powers, stay = _powers if host else _compiled_powers, self_loops(walk)
     law = powers(start, *walk.transitions(), stay, weights, bits)
     products = len(weights) + len(bits) - 2
     # Rescaled rows make each product a small relative change of the rates, so errors only add up.
-    error = cut + products * math.sqrt(walk.size) * ROUNDOFF
-    faint = (stay > 0) & (stay < _FAINT)
-    if steps and count * ROUNDOFF > options.tol / 8 and (is_traced(faint) or faint.any()):
-        # It may be all that breaks a period, so see how much its last digit matters.
-        other = powers(start, *walk.transitions(), stay + 2 * ROUNDOFF * faint, weights, bits)
+    error = tail_error + products * math.sqrt(walk.size) * ROUNDOFF
+    tiny = (stay > 0) & (stay < _TINY_SELF_LOOP)
+    if steps and count * ROUNDOFF > options.tol / 8 and (is_traced(tiny) or tiny.any()):
+        # A tiny self-loop may be all that makes P aperiodic, so test the sensitivity to it.
+        other = powers(start, *walk.transitions(), stay + 2 * ROUNDOFF * tiny, weights, bits)
         error += abs(other - law).sum()
     return Evolution(law, error, products, ("squaring",), "numpy" if host else "jax")
 
 
 def _rounded(count: int) -> int:
-    """A few lengths, so that compiled code is reused."""
+    """The next multiple of 8, so that compiled code is reused."""
     return max(8, -(-count // 8) * 8)
 
 

@@ -16,11 +16,11 @@ from ctmc.chains.sparse import Chain
 from ctmc.chains.subset import LatticeSubset
 from ctmc.dynamics import squaring
 from ctmc.dynamics.evolution import Evolution
+from ctmc.dynamics.explorer import MatrixExplorer, RuleExplorer
 from ctmc.dynamics.finite import finite_chain
 from ctmc.dynamics.propagation import propagate
-from ctmc.dynamics.terrain import MatrixTerrain, RuleTerrain
 from ctmc.dynamics.uniformisation import step_seconds
-from ctmc.dynamics.window import follow
+from ctmc.dynamics.window import slide_window
 from ctmc.errors import InputError, SolveError
 from ctmc.lattices.lattice import Lattice
 from ctmc.lattices.restriction import annotated, restrict_rules
@@ -87,7 +87,7 @@ def transient(
     checks.one_of("backend", backend, BACKENDS)
     options = Options(checks.tolerance(tol), backend=backend, progress=reporter(progress))
     options, result = for_derivatives(options, chain, initial, time), None
-    if isinstance(chain, Lattice) and _is_vast(chain):
+    if isinstance(chain, Lattice) and _is_large(chain):
         with suppress(Traced):
             if not options.differentiable:
                 horizon = _horizon(chain.discrete, time, steps)
@@ -110,7 +110,7 @@ def transient(
     return replace(result, residual=float(result.residual), seconds=clock.perf_counter() - began)
 
 
-def _is_vast(lattice: Lattice) -> bool:
+def _is_large(lattice: Lattice) -> bool:
     return math.prod(size or math.inf for _, size in lattice.variables) > _WHOLE_STATES
 
 
@@ -134,7 +134,9 @@ def _require_start(initial: Any, labels: Any) -> None:
 
 
 def _on_lattice(lattice: Lattice, initial: Any, horizon: Any, options: Options) -> Result:
-    points, found = follow(RuleTerrain(lattice), find_start(lattice, initial), horizon, options)
+    points, found = slide_window(
+        RuleExplorer(lattice), find_start(lattice, initial), horizon, options
+    )
     chain, lost = restrict_rules(lattice, points).chain, 2 * float(found.law[-1])
     assert isinstance(chain.space, LatticeSubset)
     if not lattice.unbounded:
@@ -155,9 +157,9 @@ def _on_chain(
     result = _result(StateLaw(jax.device_put(laid_out), chain.space), chain, pi, found, options)
     if crossing is None:
         return result
-    # The chain runs as the untruncated one does until a move would cross the edge.
-    leaking = propagate(chain, crossing, start, horizon, options)
-    met, notes = leaking.law[-1], result.notes
+    # The truncated and the full chain can be coupled until a move would cross the edge.
+    killed = propagate(chain, crossing, start, horizon, options)
+    met, notes = killed.law[-1], result.notes
     if not is_traced(met) and 2 * met > options.tol:
         notes += (
             f"The chain meets its truncation with probability {met:.2g}. Raise it, or pass the "
@@ -174,7 +176,7 @@ def _advance(chain: Chain, start: Numbers, horizon: Any, options: Options) -> Ev
         slow = count * step_seconds(chain) > _WHOLE_SECONDS and chain.size > _WHOLE_STATES
         if slow and 3 * len(states) < chain.size:
             begin = Start([states], np.asarray(start)[states])
-            points, found = follow(MatrixTerrain(chain), begin, horizon, options)
+            points, found = slide_window(MatrixExplorer(chain), begin, horizon, options)
             law = np.bincount(points.columns[0], found.law[:-1], chain.size + 1)
             return found._replace(law=law, error=found.error + 2 * found.law[-1])
     return propagate(chain, np.zeros(chain.size), start, horizon, options)

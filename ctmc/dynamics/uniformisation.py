@@ -1,4 +1,4 @@
-"""The transient law by single steps (Jensen, 1953).
+"""The transient law by uniformisation (Jensen, 1953).
 
 With q at least the fastest rate out of a state, P = I + Q/q is stochastic, and the law at time t
 is the mixture of x Pᵏ over a Poisson number k of mean qt. Every term is positive.
@@ -16,7 +16,7 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from ctmc.chains.sparse import Chain
-from ctmc.dynamics.evolution import ROUNDOFF, TAIL, Evolution, on_host, staying
+from ctmc.dynamics.evolution import ROUNDOFF, TAIL, Evolution, on_host, self_loops
 from ctmc.errors import SolveError
 from ctmc.results.result import Result
 from ctmc.runtime.tracing import Numbers
@@ -45,12 +45,13 @@ def by_steps(walk: Chain, start: Numbers, count: Any, steps: bool, options: Opti
     first, last = (count, count) if steps else _poisson_window(count)
     weights = cache(lambda: np.ones(1) if steps else _poisson_weights(count, first, last))
     tol, most = options.tol, most_steps(options.tol)
-    # With a leak, the long run is the sink, which is not reached in any useful time.
-    leaks = walk.size - 1 in walk.pattern.indices
-    long = not leaks and (last > most or last * step_seconds(walk) > 2)
-    limit = _long_run(walk, start, options) if long else None
+    # Steady-state detection is useless with killing: the limit is the sink, reached too late.
+    is_killed = walk.size - 1 in walk.pattern.indices
+    is_long = not is_killed and (last > most or last * step_seconds(walk) > 2)
+    limit = _limiting_law(walk, start, options) if is_long else None
     method = "steps" if steps else "uniformisation"
-    advance, backend = (_on_host(walk), "numpy") if on_host(options) else (_on_device(walk), "jax")
+    backend = "numpy" if on_host(options) else "jax"
+    advance = _scipy_stepper(walk) if backend == "numpy" else _jax_stepper(walk)
     total: Numbers
     x, total, weight_left = start, np.zeros(walk.size), 1.0
     for done in range(0, min(last, most) + 1, _CHUNK):
@@ -98,18 +99,18 @@ def _poisson_weights(mean: float, first: int, last: int) -> NDArray[np.float64]:
     return weights / weights.sum()
 
 
-def _long_run(walk: Chain, start: Numbers, options: Options) -> Result | None:
+def _limiting_law(walk: Chain, start: Numbers, options: Options) -> Result | None:
     with suppress(SolveError):
         tol = max(options.tol / 8, 1e-15)
         return solve_chain(walk, Options(tol, backend=options.backend), start)
     return None
 
 
-def _on_host(walk: Chain) -> _Stepper:
+def _scipy_stepper(walk: Chain) -> _Stepper:
     from scipy.linalg.blas import daxpy
     from scipy.sparse import diags_array
 
-    step = (walk.pattern.matrix(np.asarray(walk.rates)) + diags_array(staying(walk))).T.tocsr()
+    step = (walk.pattern.matrix(np.asarray(walk.rates)) + diags_array(self_loops(walk))).T.tocsr()
 
     def advance(x: Any, total: Any, weights: Any, count: int) -> tuple[Any, Any]:
         with serial_blas():
@@ -121,8 +122,8 @@ def _on_host(walk: Chain) -> _Stepper:
     return advance
 
 
-def _on_device(walk: Chain) -> _Stepper:
-    arrays = jax.device_put((*walk.transitions(), staying(walk)))
+def _jax_stepper(walk: Chain) -> _Stepper:
+    arrays = jax.device_put((*walk.transitions(), self_loops(walk)))
     return lambda x, total, weights, count: _advance(x, total, weights, count, *arrays)
 
 

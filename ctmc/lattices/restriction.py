@@ -30,7 +30,7 @@ class Blocked(NamedTuple):
 
 
 class Restriction(NamedTuple):
-    """The chain on a set of states, and the moves that it lacks."""
+    """The chain on a set of states, and the moves that would leave the set."""
 
     chain: Chain
     blocked: Blocked
@@ -43,7 +43,7 @@ class Restriction(NamedTuple):
         return self.chain.space.points
 
     def on(self, states: Indices) -> "Restriction":
-        """The part on some of the states, which no move leads out of."""
+        """The restriction to a closed subset of the states."""
         space, points = self.chain.space, Points(self.points.at(states))
         order = self.points.find(points.columns)  # the longest axis may now be another
         position = np.full(space.size, -1)
@@ -59,7 +59,7 @@ class Restriction(NamedTuple):
         )
 
     def check(self) -> None:
-        """Refuse a wrong rate. It waits for this, since states out of reach may have any."""
+        """Refuse an invalid rate. This is deferred, since unreachable states may have any."""
         space = self.chain.space
         for number, states, rates in self.faults:
             raise wrong_rate(number, rates[0], space.name(states[0]))

@@ -16,7 +16,7 @@ from ctmc.lattices.lattice import Lattice
 from ctmc.lattices.transitions import is_state
 
 MOST_STATES = 2**23
-"""The most states that are solved, or searched for what a user names, merely to be sure."""
+"""The most states that are solved merely as a check, or searched for what a user names."""
 
 
 class Start(NamedTuple):
@@ -27,7 +27,7 @@ class Start(NamedTuple):
 
 
 def find_start(lattice: Lattice, initial: Any) -> Start:
-    """Read `initial`: one state anywhere, or a label or a law in the least box that has it."""
+    """Read `initial`: one state anywhere, or a label or a law in the smallest box that has it."""
     with suppress(InputError, TypeError):
         if np.ndim(initial) == 0 or isinstance(initial, tuple):
             columns = [np.array([x]) for x in read_point(list(dict(lattice.variables)), initial)]

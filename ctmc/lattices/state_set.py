@@ -1,4 +1,4 @@
-"""Any states of a lattice, in any order, and their moves with no truncation in the way."""
+"""Any states of a lattice, in any order, and their moves in the untruncated chain."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,7 +20,7 @@ Floats = NDArray[np.float64]
 
 @dataclass(frozen=True)
 class StateSet:
-    """Points as flat columns. One that is no state has no moves."""
+    """Points as flat columns. A point that is not a valid state has no moves."""
 
     lattice: Lattice
     columns: Columns

@@ -53,7 +53,7 @@ def transitions(
 
 
 def values_on_box(value: Any, box: StateSpace) -> Any:
-    """A number or a function of the state on a box, with length 1 along axes where it is flat."""
+    """A number or a function of the state on a box, of length 1 along its constant axes."""
     return evaluate(value, box.variables, box.shape)
 
 
@@ -80,7 +80,7 @@ def is_state(lattice: "Lattice", columns: Columns) -> NDArray[np.bool_]:
 
 
 def _whole_numbers(name: str, values: Any) -> Any:
-    """The values that a jump gives a variable, as whole numbers. Vast ones stay merely large."""
+    """The values that a jump gives a variable, as whole numbers. Huge ones are clipped."""
     if is_traced(values) or (values.dtype.kind == "f" and not np.all(values == np.round(values))):
         raise InputError(f"A jump must set {name} to whole numbers that are not traced.")
     return (np.clip(values, -1, 2**60) if values.dtype.kind == "f" else values).astype(np.intp)

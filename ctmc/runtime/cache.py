@@ -11,7 +11,7 @@ _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 
 
 def keep_compiled_code() -> None:
-    """Cache compiled programs in `~/.cache/ctmc`, and keep that folder sound and below 500 MB.
+    """Cache compiled programs in `~/.cache/ctmc`, and keep that folder intact and below 500 MB.
 
     Call it before JAX is loaded, since it works through JAX's environment variables. A folder that
     is chosen by `JAX_COMPILATION_CACHE_DIR` is used as it is.
@@ -31,7 +31,7 @@ def keep_compiled_code() -> None:
 
 
 def _tidy(folder: Path) -> None:
-    """Remove entries that were cut off, and those used longest ago once the folder is full.
+    """Remove truncated entries, and the least recently used once the folder is full.
 
     JAX writes an entry in place and never replaces one, so a run that is killed can leave one that
     fails for good. Only entries written since the last tidying are read.

@@ -48,7 +48,7 @@ def find_device(device: str | Device | None) -> Device:
 
 
 def find_devices(devices: int | str | Sequence[Device] | None, first: Device) -> tuple[Device, ...]:
-    """The devices to spread work over: none, if only one is asked for.
+    """The devices to shard work over: none, if only one is asked for.
 
     Arguments:
         devices: A count, `"all"`, a list of JAX devices, or None.

@@ -66,7 +66,7 @@ def default_device() -> Any:
 
 
 def wants_wide_steps(*trees: Any) -> bool | None:
-    """Whether work on these values should take few, wide steps, as suits a GPU.
+    """Whether to use an algorithm's parallel variant, whose few large steps suit a GPU.
 
     It is None under a trace, since a traced function can still be compiled for any platform.
     """
@@ -74,9 +74,9 @@ def wants_wide_steps(*trees: Any) -> bool | None:
 
 
 def by_platform(
-    wide: bool | None, on_cpu: Callable[..., _T], on_gpu: Callable[..., _T], *arrays: Any
+    parallel: bool | None, on_cpu: Callable[..., _T], on_gpu: Callable[..., _T], *arrays: Any
 ) -> _T:
-    """Call one of two forms of a computation, as `wants_wide_steps` said."""
-    if wide is None:
+    """Call the sequential or the parallel variant, as `wants_wide_steps` chose."""
+    if parallel is None:
         return jax.lax.platform_dependent(*arrays, cpu=on_cpu, default=on_gpu)
-    return (on_gpu if wide else on_cpu)(*arrays)
+    return (on_gpu if parallel else on_cpu)(*arrays)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ctmc.chains.points import Points
 from ctmc.chains.subset import LatticeSubset
-from ctmc.dynamics.terrain import RuleTerrain
+from ctmc.dynamics.explorer import RuleExplorer
 from ctmc.lattices.lattice import Lattice
 from ctmc.lattices.restriction import annotated, restrict_rules
 from ctmc.lattices.start import find_start
@@ -37,14 +37,14 @@ def solve_reachable(lattice: Lattice, request: Request) -> Result | None:
         return None
     most = _FEW_STATES if lattice.unbounded else box / 4
     try:
-        start, terrain = find_start(lattice, request.initial), RuleTerrain(lattice)
+        start, explorer = find_start(lattice, request.initial), RuleExplorer(lattice)
         if None in implied_sizes(lattice, start):
             return None
         points, before = Points(start.columns), 0
         while len(points) > before:
             if len(points) > most:
                 return None
-            before, points = len(points), terrain.widened(points, 256, most)
+            before, points = len(points), explorer.widened(points, 256, most)
     except Traced:
         return None
     (restriction := restrict_rules(lattice, points)).check()

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ctmc.chains.subset import read_point
 from ctmc.errors import InputError, SolveError
-from ctmc.lattices.qbd.levels import Levels
+from ctmc.lattices.qbd.levels import LevelStructure
 from ctmc.results.law import Law, measure
 from ctmc.results.state_law import powers
 from ctmc.runtime import checks
@@ -44,7 +44,7 @@ class MatrixGeometricLaw(Law):
     [0.25] 0.1875
     """
 
-    levels: Levels = eqx.field(static=True)
+    levels: LevelStructure = eqx.field(static=True)
     width: int = eqx.field(static=True)
     boundary: Matrix  # by level and phase, below the first group
     first: Matrix  # the first group, flat

@@ -5,6 +5,7 @@ several levels, that many consecutive levels form a group, and moves then only r
 """
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -21,7 +22,7 @@ from ctmc.lattices.rules import Jump, Step
 from ctmc.lattices.state_set import StateSet, untruncated
 from ctmc.runtime.memory import require_memory
 
-# The claim is checked at every level of a first stretch, of about this many states.
+# `repeats_from` is checked at every level of a first stretch, of about this many states.
 _CHECKED_STATES = 2**17
 # Beyond it, pairs of neighbouring levels are sampled up to here, where a square still fits int64.
 _FURTHEST, _SAMPLES = 2 * 10**9, 100
@@ -30,8 +31,8 @@ _ROUNDING = 1e-15
 
 
 @dataclass(frozen=True)
-class Levels:
-    """A lattice with one unbounded variable. Its cell number is level × phases + phase."""
+class LevelStructure:
+    """A lattice seen as (level, phase). A cell's number is level × phases + phase."""
 
     lattice: Lattice
 
@@ -101,28 +102,28 @@ class Levels:
         return assemble(space, starts, ends, rates, self.lattice.discrete)
 
 
-def grouping(levels: Levels, repeats_from: int) -> tuple[int, int]:
+def grouping(levels: LevelStructure, repeats_from: int) -> tuple[int, int]:
     """The first level of the first group, and the number of levels in a group.
 
     No move from a level below that group passes over it. Raises `InputError` if the rules do not
     repeat.
     """
-    # Near `repeats_from` a move down may be blocked, so the pattern is read above its reach.
-    falls = (_fall(levels, rule, repeats_from) for rule in levels.lattice.rules)
-    pattern = repeats_from + max(0, *falls)
-    _check_repeats(levels, repeats_from, pattern)
-    width = max(int(np.abs(c[rate > 0]).max(initial=1)) for rate, c, _ in levels.moves(pattern))
+    # Near `repeats_from` a move down may be blocked, so the reference level lies higher.
+    drops = (_longest_drop(levels, rule, repeats_from) for rule in levels.lattice.rules)
+    reference = repeats_from + max(0, *drops)
+    _check_repeats(levels, repeats_from, reference)
+    width = max(int(np.abs(c[rate > 0]).max(initial=1)) for rate, c, _ in levels.moves(reference))
     below = np.arange(max(repeats_from, 1))
     require_memory(
         64.0 * len(below) * levels.phases * len(levels.lattice.rules),
         f"A boundary of {len(below):,} levels",
     )
-    landings = ((below[:, None] + change)[rate > 0] for rate, change, _ in levels.moves(below))
-    highest = max(int(landing.max(initial=0)) for landing in landings)
+    targets = ((below[:, None] + change)[rate > 0] for rate, change, _ in levels.moves(below))
+    highest = max(int(target.max(initial=0)) for target in targets)
     return max(repeats_from, highest + 1 - width), width
 
 
-def _fall(levels: Levels, rule: Step | Jump, level: int) -> int:
+def _longest_drop(levels: LevelStructure, rule: Step | Jump, level: int) -> int:
     """The most levels that a rule would go down from one, if nothing blocked it."""
     if isinstance(rule, Step):
         return -dict(rule.changes).get(levels.name, 0)
@@ -130,48 +131,49 @@ def _fall(levels: Levels, rule: Step | Jump, level: int) -> int:
     return level - int(ends.min())
 
 
-def _check_repeats(levels: Levels, first: int, pattern: int) -> None:
-    end = pattern + max(64, _CHECKED_STATES // levels.phases)
+def _check_repeats(levels: LevelStructure, first: int, reference: int) -> None:
+    end = reference + max(64, _CHECKED_STATES // levels.phases)
     far = np.geomspace(end, max(_FURTHEST, 4 * end), _SAMPLES).astype(np.int64)
     checked = np.unique(np.concatenate([np.arange(first, end), far, far + 1]))
-    unlike = _unlike(levels, checked, first, pattern).any((0, 2))
-    if not unlike.any():
+    differs = _mismatches(levels, checked, first, reference).any((0, 2))
+    if not differs.any():
         return
-    at = int(unlike.argmax())
-    good, bad = int(checked[max(at - 1, 0)]), int(checked[at])
-    while bad - good > 1:
-        middle = (good + bad) // 2
-        differs = _unlike(levels, np.array([middle]), first, pattern).any()
-        good, bad = (good, middle) if differs else (middle, bad)
+    at = int(differs.argmax())
+    gap = range(checked[max(at - 1, 0)], checked[at])
+    bad = gap.start + bisect_left(
+        gap, True, key=lambda k: _mismatches(levels, k, first, reference).any()
+    )
     raise InputError(
         f"The rules do not repeat from level {first}: "
-        f"{_difference(levels, bad, first, pattern)}. {_remedy(levels, checked, first)}"
+        f"{_difference(levels, bad, first, reference)}. {_remedy(levels, checked, first)}"
     )
 
 
-def _unlike(levels: Levels, checked: Any, first: int, pattern: int) -> NDArray[np.bool_]:
-    """Where each rule, and lastly `valid`, differs from what it is at the level `pattern`."""
+def _mismatches(
+    levels: LevelStructure, checked: Any, first: int, reference: int
+) -> NDArray[np.bool_]:
+    """Where each rule, and lastly `valid`, differs from what it is at the level `reference`."""
     found = []
     for (rate, change, phase), (rate_0, change_0, phase_0) in zip(
-        levels.moves(checked), levels.moves(pattern), strict=True
+        levels.moves(checked), levels.moves(reference), strict=True
     ):
-        blocked = (rate == 0) & (checked[:, None] + change_0 < first)
+        blocked = (rate == 0) & (np.reshape(checked, (-1, 1)) + change_0 < first)
         elsewhere = (rate > 0) & ((change != change_0) | (phase != phase_0))
         found.append(~blocked & (elsewhere | (np.abs(rate - rate_0) > _ROUNDING * rate_0)))
     valid, valid_0 = (
-        levels.listed(at).valid.reshape(-1, levels.phases) for at in (checked, pattern)
+        levels.listed(at).valid.reshape(-1, levels.phases) for at in (checked, reference)
     )
     return np.array([*found, valid != valid_0])
 
 
-def _difference(levels: Levels, level: int, first: int, pattern: int) -> str:
-    unlike = _unlike(levels, np.array([level]), first, pattern)[:, 0]
-    rule = -1 if unlike[-1].any() else int(unlike.any(1).argmax())
-    pair = sorted((level, pattern))
-    here, there = (levels.listed(at).name(unlike[rule]) for at in pair)
+def _difference(levels: LevelStructure, level: int, first: int, reference: int) -> str:
+    differs = _mismatches(levels, level, first, reference)[:, 0]
+    rule = -1 if differs[-1].any() else int(differs.any(1).argmax())
+    pair = sorted((level, reference))
+    here, there = (levels.listed(at).name(differs[rule]) for at in pair)
     if rule == -1:
         return f"only one of the states {here} and {there} is valid"
-    rate, change, _ = (part[:, unlike[rule].argmax()] for part in levels.moves(pair)[rule])
+    rate, change, _ = (part[:, differs[rule].argmax()] for part in levels.moves(pair)[rule])
     if rate[0] != rate[1]:
         return f"rule {rule + 1} has rate {rate[0]:.15g} in {here}, but {rate[1]:.15g} in {there}"
     if change[0] != change[1]:
@@ -180,16 +182,15 @@ def _difference(levels: Levels, level: int, first: int, pattern: int) -> str:
     return f"rule {rule + 1} leads to one phase from {here}, but to another from {there}"
 
 
-def _remedy(levels: Levels, checked: NDArray[np.int64], first: int) -> str:
+def _remedy(levels: LevelStructure, checked: NDArray[np.int64], first: int) -> str:
     """Name the level from which the rules are as they are furthest out, if there is one."""
     last = int(checked[-1])
-    unlike = _unlike(levels, checked, 0, last).any((0, 2))
-    low = int(checked[unlike].max(initial=first))
+    differs = _mismatches(levels, checked, 0, last).any((0, 2))
+    low = int(checked[differs].max(initial=first))
     if low > last // 1000:
         return f"They depend on {levels.name} at any level, so solve with ctmc.stationary instead."
-    high = int(checked[checked > low][0])
-    while high - low > 1:
-        middle = (low + high) // 2
-        differs = _unlike(levels, np.array([middle]), 0, last).any()
-        low, high = (middle, high) if differs else (low, middle)
+    gap = range(low + 1, checked[checked > low][0])
+    high = gap.start + bisect_left(
+        gap, True, key=lambda k: not _mismatches(levels, k, 0, last).any()
+    )
     return f"Try repeats_from={high}."

@@ -1,8 +1,8 @@
 """Solve a lattice whose levels repeat, with no truncation (Neuts, Matrix-Geometric Solutions).
 
 Above a boundary, the probabilities of each group of levels are those of the group below times a
-matrix R. The boundary and the first group form a finite chain, in which each excursion upward is
-replaced by its return, at the rates FG.
+matrix R. The chain censored to the boundary and the first group is finite: each excursion upward is
+replaced by its return, at the rates FG, for the upward block F and the first-passage matrix G.
 """
 
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ from ctmc.chains.sparse import Chain, assemble
 from ctmc.errors import InputError, SolveError
 from ctmc.lattices.lattice import Lattice
 from ctmc.lattices.qbd.law import MatrixGeometricLaw
-from ctmc.lattices.qbd.levels import Levels, grouping
+from ctmc.lattices.qbd.levels import LevelStructure, grouping
 from ctmc.runtime.memory import require_memory
 from ctmc.solvers.direct.logarithmic_reduction import (
     EPSILON,
@@ -53,7 +53,7 @@ class _Drift(NamedTuple):
 
 def solve_repeating(lattice: Lattice, repeats_from: int) -> MatrixGeometricLaw:
     """The stationary law of a lattice whose rules repeat from a level on."""
-    levels = Levels(lattice)
+    levels = LevelStructure(lattice)
     start, width = grouping(levels, repeats_from)
     head, size = start * levels.phases, width * levels.phases
     require_memory(8.0 * _MATRICES * size**2, f"The blocks of {size:,} phases")
@@ -71,7 +71,7 @@ def solve_repeating(lattice: Lattice, repeats_from: int) -> MatrixGeometricLaw:
             escaping = _leading_to(drift.phases, boundary, blocks)
             if escaping[live.argmax()]:
                 raise _unstable(levels, start, drift, blocks, len(drifts) > 1)
-            live &= ~escaping  # states that no stationary law can weigh, such as "off, yet full"
+            live &= ~escaping  # these are transient or null, such as "off, yet full"
 
     phases = np.flatnonzero(live[head:])
     blocks = Blocks(*(block[np.ix_(phases, phases)] for block in blocks))
@@ -121,7 +121,7 @@ def _leading_to(phases: Indices, boundary: Any, blocks: Blocks) -> NDArray[np.bo
 
 
 def _unstable(
-    levels: Levels, start: int, drift: _Drift, blocks: Blocks, one_of_several: bool
+    levels: LevelStructure, start: int, drift: _Drift, blocks: Blocks, one_of_several: bool
 ) -> InputError:
     weights = np.bincount(drift.phases % levels.phases, drift.law, levels.phases)
     moves = levels.moves(start + len(blocks.up) // levels.phases)
@@ -173,7 +173,7 @@ def _inverse_from_left(ratio: Matrix, weights: Matrix, slack: Matrix) -> Matrix:
     )
 
 
-def _solve_boundary(levels: Levels, boundary: Any, live: Any, returns: Matrix) -> Matrix:
+def _solve_boundary(levels: LevelStructure, boundary: Any, live: Any, returns: Matrix) -> Matrix:
     cells = np.flatnonzero(live)
     below = len(cells) - len(returns)
     rates = boundary[cells][:, cells] + sparse.block_diag(

@@ -1,4 +1,4 @@
-"""How a window of states grows and is cut out: from a lattice's rules, or from a matrix."""
+"""Explore a state space outward from a set, and restrict the chain to the states found."""
 
 from typing import Any, NamedTuple
 
@@ -12,20 +12,20 @@ from ctmc.lattices.restriction import restrict_rules
 from ctmc.lattices.rules import Jump, Step
 from ctmc.lattices.transitions import is_state, transitions
 
-_LEAPS = 8  # a margin is reached in about this many rounds
+_ROUNDS = 8  # each step is repeated so often that about this many rounds reach any depth
 
 
-class RuleTerrain(NamedTuple):
-    """The states of a lattice, which are found as they are needed."""
+class RuleExplorer(NamedTuple):
+    """Finds the states of a lattice from its rules, as they are needed."""
 
     lattice: Lattice
 
     def widened(self, points: Points, depth: int, most: float) -> Points:
-        """The points with states about `depth` moves away, or fewer once there are `most`."""
-        newest, leap = points.columns, max(depth // _LEAPS, 1)
-        for _ in range(depth // leap):
+        """Add the states within about `depth` moves, but stop once there are `most` in all."""
+        newest, repeats = points.columns, max(depth // _ROUNDS, 1)
+        for _ in range(depth // repeats):
             found = joined(
-                *(self._ahead(rule, newest, points, leap) for rule in self.lattice.rules)
+                *(self._successors(rule, newest, points, repeats) for rule in self.lattice.rules)
             )
             if not len(found[0]):
                 break
@@ -35,22 +35,25 @@ class RuleTerrain(NamedTuple):
                 break
         return points
 
-    def part(self, points: Points) -> tuple[Chain, Any]:
-        """The chain on the points, and the rate at which each leaves them."""
+    def restricted(self, points: Points) -> tuple[Chain, Any]:
+        """The chain on the points, and the killing rates: those of the moves out of the set."""
         (restriction := restrict_rules(self.lattice, points)).check()
         sources, rates, _ = restriction.blocked
         return restriction.chain, np.bincount(sources, rates, len(points)).astype(float)
 
-    def _ahead(self, rule: Step | Jump, columns: Columns, known: Points, leap: int) -> Columns:
-        """The new states that a rule leads to, with a step taken up to `leap` times in a row."""
+    def _successors(
+        self, rule: Step | Jump, columns: Columns, known: Points, repeats: int
+    ) -> Columns:
+        """The new states that a rule leads to, with a step repeated up to `repeats` times."""
         rate, ends = next(transitions(self.lattice, columns, [rule]))
         ends = _where(ends, (known.find(ends) < 0) & (rate > 0))
         ends = _where(ends, is_state(self.lattice, ends))
-        if isinstance(rule, Jump) or leap == 1 or not len(ends[0]):
+        if isinstance(rule, Jump) or repeats == 1 or not len(ends[0]):
             return ends
         changes = [dict(rule.changes).get(name, 0) for name, _ in self.lattice.variables]
         rays = [
-            (e[:, None] + c * np.arange(leap)).ravel() for e, c in zip(ends, changes, strict=True)
+            (e[:, None] + c * np.arange(repeats)).ravel()
+            for e, c in zip(ends, changes, strict=True)
         ]
         try:
             exists = is_state(self.lattice, rays)
@@ -58,13 +61,13 @@ class RuleTerrain(NamedTuple):
             goes_on[exists] = next(transitions(self.lattice, _where(rays, exists), [rule])).rate > 0
         except LookupError:  # a table ends where the chain cannot go
             return ends
-        passable = exists.reshape(-1, leap)
-        passable[:, 1:] &= goes_on.reshape(-1, leap)[:, :-1]
+        passable = exists.reshape(-1, repeats)
+        passable[:, 1:] &= goes_on.reshape(-1, repeats)[:, :-1]
         return _where(rays, np.logical_and.accumulate(passable, axis=1).ravel())
 
 
-class MatrixTerrain(NamedTuple):
-    """The states of a finite chain, as points with one coordinate: their number."""
+class MatrixExplorer(NamedTuple):
+    """Searches a finite chain. Its points have one coordinate, the state's number."""
 
     chain: Chain
 
@@ -80,7 +83,7 @@ class MatrixTerrain(NamedTuple):
                 break
         return Points([np.flatnonzero(inside | (2 * count > pattern.size))])
 
-    def part(self, points: Points) -> tuple[Chain, Any]:
+    def restricted(self, points: Points) -> tuple[Chain, Any]:
         chain, states = self.chain, points.columns[0]
         outside = 1.0 * (np.bincount(states, minlength=chain.size) == 0)
         return restrict(chain, states), chain.pattern.matrix(chain.rates)[states] @ outside

@@ -62,7 +62,7 @@ def stationary(
         progress: Called with the `method`, `states`, `iterations` and `error` so far. `True`
             prints them.
         device: `"cpu"`, `"gpu"` or a JAX device. By default, the best that is present.
-        devices: A count, `"all"` or a list of devices, to spread a lattice over.
+        devices: A count, `"all"` or a list of devices, to shard a lattice over.
         backend: `"jax"`, or `"numba"` for the CPU kernels. By default, whichever is quicker.
         bound: Whether to prove a bound on the error of truncating, from a Lyapunov function.
 

@@ -96,7 +96,7 @@ def blocking_error(lam: float, mu: float, nu: float, speeds: Matrix) -> float:
     empties = math.exp(-first * nu / (mu * first - lam)) * (1 - lam / (mu * first + nu))
     # P(the period ends beyond K) as a sum. Given that, it ends at most a rise M further on.
     leaves = kernel[:, -1] / np.expm1(walk.rise)
-    earned = 1 + leaves * lyapunov(first + 1 / np.expm1(walk.rise)) + meets_edge[:first] * from_edge
+    reward = 1 + leaves * lyapunov(first + 1 / np.expm1(walk.rise)) + meets_edge[:first] * from_edge
 
     until_z = math.inf
     for z in {0, int(speeds[:first].argmax())}:
@@ -105,7 +105,7 @@ def blocking_error(lam: float, mu: float, nu: float, speeds: Matrix) -> float:
         # A period that meets the edge may end anywhere, so it is counted against the successes.
         success = times @ (kernel[:, z] + (z == 0) * empties * leaves - meets_edge[:first])[others]
         if (success > 0).all():
-            until_z = min(until_z, (times @ earned[others] / success).max(initial=0.0))
+            until_z = min(until_z, (times @ reward[others] / success).max(initial=0.0))
     return float(min(2.0, 2 * (speeds @ meets_edge + 1e-300) * (1 + from_edge + until_z)))
 
 
@@ -138,14 +138,14 @@ def with_intervals(
     return replace(result, truncation_bound=bound, intervals=intervals, notes=tuple(notes))
 
 
-def _floored(drift: float, pace: float, first: int, furthest: float) -> tuple[float, float]:
+def _floored(drift: float, decay: float, first: int, furthest: float) -> tuple[float, float]:
     """The drift of (g − g(a))⁺, and g(a), at the a that gives the least time from `furthest`.
 
     The floor costs E(g(a) − g(end))⁺ of the drift, which is little if a period seldom falls from
-    beyond K to below a. It ends at or below i with probability at most (1 + pace)^(i − first).
+    beyond K to below a. It ends at or below i with probability at most (1 + decay)^(i − first).
     """
     g = np.log1p(np.arange(first + 1))
-    lost = np.cumsum(np.diff(g) * (1 + pace) ** np.arange(-first, 0.0))
+    lost = np.cumsum(np.diff(g) * (1 + decay) ** np.arange(-first, 0.0))
     left = drift - np.append(0.0, lost)
     best = np.where(left > 0, (math.log1p(furthest) - g) / left, np.inf).argmin()
     return float(left[best]), float(g[best])

@@ -95,8 +95,8 @@ def _add_slow_rows(kernel: ControlKernel, x: Array, batch: Array, y: Array) -> A
     # Between the diagonal and the edge, column k of a strip gets multiples of γ^k and of β^−k.
     start, end = strip * _STRIP, (strip + 1) * _STRIP - 1
     direct = (start - row.speed) * row.log_rise
-    echo = (row.last - row.speed) * row.log_rise + (row.last - end) * row.log_fall
-    exponents = jnp.where((own < strip) & (strip < edge), jnp.hstack([direct, echo]), -jnp.inf)
+    reflected = (row.last - row.speed) * row.log_rise + (row.last - end) * row.log_fall
+    exponents = jnp.where((own < strip) & (strip < edge), jnp.hstack([direct, reflected]), -jnp.inf)
     size = weight * row.height * row.off_floor(row.speed)
     powers = jnp.exp(jnp.hstack([offset * row.log_rise, (_STRIP - 1 - offset) * row.log_fall]))
     y += (jnp.hstack([size, size * row.ceiling]) * jnp.exp(exponents)) @ powers.T
@@ -125,7 +125,7 @@ class _FastRows(NamedTuple):
     terms: Array  # of the Taylor series
     widths: Array  # of each block's band
     depths: Array  # of each block's layer
-    # The top rows feel the edge, so their band is a small dense matrix.
+    # The top rows reach the truncation, so their band is a small dense matrix.
     top: Array
     corner: Array
 

@@ -57,10 +57,10 @@ def toward_zero(
     }
     figures["p_stopped"] = Figure(marginal[0], error, weights[0])
     for axis, weight, law in zip("qs", weights, on_axes, strict=True):
-        spread = nu * len(marginal)
+        extent = nu * len(marginal)
         figures[f"mass_{axis}"] = Figure(law.sum() - corner, error, weight)
         figures[f"scaled_mean_{axis}"] = Figure(
-            nu * result.mean, spread * error, weight * mean, lam
+            nu * result.mean, extent * error, weight * mean, lam
         )
         gap = _kolmogorov(law, nu / mean)
         figures[f"kolmogorov_{axis}"] = Figure(gap, 2 * error / law.sum(), 0)

@@ -8,7 +8,7 @@ from jax import Array
 from ctmc.runtime.tracing import Scalar
 
 # Speed 0 is given this share of the load: it changes no digit, and keeps every logarithm finite.
-_STANDSTILL = 1e-40
+_LEAST_SPEED = 1e-40
 
 
 class Period(NamedTuple):
@@ -36,7 +36,7 @@ class Period(NamedTuple):
     def at(cls, speed: Array, rho: Scalar, nu: Scalar, levels: Array | int) -> Self:
         """The period at each speed, for the load `rho` and the observation rate `nu` over μ."""
         speed, last = jnp.asarray(speed, float), jnp.asarray(levels - 1, float)
-        service = jnp.maximum(speed, _STANDSTILL * rho)
+        service = jnp.maximum(speed, _LEAST_SPEED * rho)
         drift = service - rho
         root = jnp.sqrt(drift * drift + nu * (2 * (service + rho) + nu))
         # 1/β − 1 and 1/γ − 1 solve quadratics of their own, so they keep their digits near 0.
@@ -80,8 +80,8 @@ class Period(NamedTuple):
         below = _geometric_sum(j * log_fall, -log_fall, x, 0.0, j + 1)
         below += self.floor * _geometric_sum(j * log_fall, log_rise, x, 0.0, j + 1)
         above = _geometric_sum(log_rise, log_rise, x, j + 1, room)
-        echo = room * log_rise + (room - 1) * log_fall
-        above += self.ceiling * _geometric_sum(echo, -log_fall, x, j + 1, room)
+        reflected = room * log_rise + (room - 1) * log_fall
+        above += self.ceiling * _geometric_sum(reflected, -log_fall, x, j + 1, room)
         return self.height * (self.off_ceiling(j) * below + self.off_floor(j) * above)
 
 

@@ -1,7 +1,7 @@
 """The stationary vector of a chain that mixes in a few steps, from its product alone.
 
 GMRES runs on the equations scaled by the iterate, so that small entries converge along with large
-ones. A step of the chain then restores positivity, and the scale is renewed until it settles.
+ones. A step of the chain then restores positivity, and the scale is renewed until it converges.
 """
 
 import abc
@@ -94,14 +94,14 @@ def _iterate(kernel: Kernel, tol: Scalar) -> FixedPoint:
         error = growth * (residual + _ROUNDING)
         return rounds + 1, FixedPoint(pi, error, growth * relative + error, residual, products)
 
-    def unsettled(state: tuple[Array, FixedPoint]) -> Array:
+    def unconverged(state: tuple[Array, FixedPoint]) -> Array:
         rounds, last = state
         reachable = 100 * _ROUNDING * _amplification(last.products)
         return (rounds < _ROUNDS) & (last.relative_error > jnp.maximum(tol, reachable))
 
     zero, unknown = jnp.zeros((), int), jnp.full((), jnp.inf, float)
     first = FixedPoint(kernel.guess(), unknown, unknown, unknown, zero)
-    return lax.while_loop(unsettled, one_round, (zero, first))[1]
+    return lax.while_loop(unconverged, one_round, (zero, first))[1]
 
 
 def _amplification(products: Array) -> Array:

@@ -1,7 +1,7 @@
 """Solve a lattice of lines through the small chain of the positions at which it jumps.
 
 Between jumps the chain is a birth-death process on one line. A jump at position e starts the line
-`landing[e]` at e, and its response p(·, e) is the time then spent at each position. The position
+`target[e]` at e, and its response p(·, e) is the occupation time of each position. The position
 of the next jump has the law p(·, e) × the jump rate, and the stationary vector σ of that chain
 weighs the responses: π = Σ σ_e p(·, e).
 """
@@ -30,10 +30,10 @@ from ctmc.solvers.options import Options
 _Linear = Callable[[Array], Array]
 
 # Up to this many lines, eliminating their re-entry chain is as quick as iterating on it. Under a
-# trace there is no second try, so the sure method serves for longer.
+# trace there is no second try, so elimination serves for longer.
 _DIRECT_LINES, _DIRECT_LINES_TRACED = 256, 2048
 _FEW_LINES = 8
-_SHARED = 512
+_LARGEST_PADDED = 512
 _RESTART = 40
 _MOST_PRODUCTS = 300
 _ENTRYWISE = 1e-13
@@ -58,15 +58,15 @@ class Lines(Solver):
     """Whether position e lands on line e, so that the responses are π's own columns."""
     arrays: int = eqx.field(static=True)
     """How many arrays as large as the responses a solve holds."""
-    wide_steps: bool | None = eqx.field(static=True, default=False)
-    """Whether to sweep in few, wide steps. With None, the platform decides when compiling."""
+    parallel: bool | None = eqx.field(static=True, default=False)
+    """Whether to use the parallel sweeps. With None, the platform decides when compiling."""
 
     @classmethod
     def plan(cls, chain: AbstractChain) -> Self:
         axis = line_axis(chain)
         positions, lines = chain.space.shape[axis], chain.space.shape[1 - axis]
         rates = line_rates(chain, axis)
-        diagonal = positions == lines and np.array_equal(rates.landing, np.arange(lines))
+        diagonal = positions == lines and np.array_equal(rates.target, np.arange(lines))
         full = sum(min(rate.shape) > 1 for rate in rates[:3]) + (rates.jump.shape[1] > 1)
         return cls(axis, positions, lines, diagonal, 1 + full + (axis == 1 if diagonal else 2))
 
@@ -90,47 +90,47 @@ class Lines(Solver):
     def solve(self, chain: AbstractChain, options: Options) -> Solution:
         mesh = Mesh(np.array(options.devices), ("lines",)) if options.devices else None
         rates = line_rates(chain, self.axis)
-        size, solver = self.positions, replace(self, wide_steps=wants_wide_steps(rates))
-        if size > _SHARED or mesh is not None or not self.diagonal or is_traced(rates):
+        size, solver = self.positions, replace(self, parallel=wants_wide_steps(rates))
+        if size > _LARGEST_PADDED or mesh is not None or not self.diagonal or is_traced(rates):
             return solver._solve(mesh, rates, options)
         # Compiling takes far longer than a small solve, so nearby sizes share their code.
-        room = max(64, 1 << (size - 1).bit_length())
-        shared = replace(solver, positions=room, lines=room)
-        estimate = shared._solve(None, padded_rates(rates, room), options)
-        return estimate._replace(pi=jax.device_put(on_host(estimate.pi)[:size, :size]))
+        capacity = max(64, 1 << (size - 1).bit_length())
+        shared = replace(solver, positions=capacity, lines=capacity)
+        solution = shared._solve(None, padded_rates(rates, capacity), options)
+        return solution._replace(pi=jax.device_put(on_host(solution.pi)[:size, :size]))
 
     def _solve(self, mesh: Mesh | None, rates: LineRates, options: Options) -> Solution:
-        p, weights, estimate = _respond(self, mesh, rates, options.tol, options.entrywise)
+        p, weights, solution = _respond(self, mesh, rates, options.tol, options.entrywise)
         assemble = _assemble_in_place if self.diagonal and not self.axis else _assemble_apart
         pi, residual = assemble(self, mesh, rates, p, weights)
-        return estimate._replace(pi=pi, residual=residual)
+        return solution._replace(pi=pi, residual=residual)
 
     def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
         rates = line_rates(chain, self.axis)
         return Factors.of(
-            partial(_resolve, replace(self, wide_steps=wants_wide_steps(rates)), rates, killing)
+            partial(_solve_left, replace(self, parallel=wants_wide_steps(rates)), rates, killing)
         )
 
     def _weigh(
-        self, p: Array, jump: Array, spread: sweeps.Spread, tol: Array, entrywise: Array
+        self, p: Array, jump: Array, shard: sweeps.Shard, tol: Array, entrywise: Array
     ) -> tuple[Array, Solution]:
-        """The weight of each response, and the estimate of σ that it comes from."""
+        """The weight of each response, and the solution σ that it comes from."""
         n = self.positions
         scale, flows = (jump[:, 0], p) if jump.shape[1] == 1 else (jnp.ones(1), p * jump)
         scale = jnp.broadcast_to(scale, n)
         leaving = (scale @ flows)[:n]
 
         def weights(sigma: Array) -> Array:
-            return spread(jnp.pad(sigma / leaving, (0, p.shape[1] - n)))
+            return shard(jnp.pad(sigma / leaving, (0, p.shape[1] - n)))
 
-        estimate = _iterate(
+        solution = _iterate(
             lambda sigma: scale * (flows @ weights(sigma)),
             lambda value: ((scale * value) @ flows)[:n] / leaving,
             (jnp.ones(n) @ p)[:n] / leaving,
             tol,
             entrywise,
         )
-        return weights(estimate.pi), estimate
+        return weights(solution.pi), solution
 
     def _reentries(self, step: Array, lost: Array) -> _Linear:
         """The map c → z with z (I − step) = c."""
@@ -153,7 +153,7 @@ class DirectLines(Lines):
         )
 
     def _weigh(
-        self, p: Array, jump: Array, spread: sweeps.Spread, tol: Array, entrywise: Array
+        self, p: Array, jump: Array, shard: sweeps.Shard, tol: Array, entrywise: Array
     ) -> tuple[Array, Solution]:
         from ctmc.solvers.direct.gth import stationary_dense
 
@@ -172,35 +172,35 @@ class DirectLines(Lines):
 def _respond(
     solver: Lines, mesh: Mesh | None, rates: LineRates, tol: Array, entrywise: Array
 ) -> tuple[Array, Array, Solution]:
-    """The responses, their weights, and the estimate of σ."""
+    """The responses, their weights, and the solution σ."""
     n = solver.positions
-    spread = partial(_spread, mesh)
-    count = _even(n, mesh)
-    up, down, jump = (_by_entry(solver, rate, rates.landing, count) for rate in rates[:3])
-    p = _responses(solver, sweeps.columns(up, down, jump, n), count, spread)
-    weights, estimate = solver._weigh(p, jump, spread, tol, entrywise)
+    shard = partial(_shard, mesh)
+    count = _divisible(n, mesh)
+    up, down, jump = (_by_entry(solver, rate, rates.target, count) for rate in rates[:3])
+    p = _responses(solver, sweeps.columns(up, down, jump, n), count, shard)
+    weights, solution = solver._weigh(p, jump, shard, tol, entrywise)
     weights = weights / ((jnp.ones(n) @ p) @ weights)
-    return p, weights, estimate
+    return p, weights, solution
 
 
 def _assemble(
     solver: Lines, mesh: Mesh | None, rates: LineRates, p: Array, weights: Array
 ) -> tuple[Array, Array]:
     """π and its residual."""
-    n, spread = solver.positions, partial(_spread, mesh)
+    n, shard = solver.positions, partial(_shard, mesh)
     if not solver.diagonal:
-        lines = _even(solver.lines, mesh)
-        p = spread(jnp.zeros((n, lines)).at[:, rates.landing].add((p * weights)[:, :n]))
+        lines = _divisible(solver.lines, mesh)
+        p = shard(jnp.zeros((n, lines)).at[:, rates.target].add((p * weights)[:, :n]))
         weights = jnp.ones(1)
-    up, down, jump = (_widened(rate, p.shape[1]) for rate in rates[:3])
+    up, down, jump = (_padded(rate, p.shape[1]) for rate in rates[:3])
     columns = sweeps.columns(up, down, jump, n)
-    in_blocks = partial(sweeps.residual, columns, jnp.asarray(rates.landing), spread)
+    in_blocks = partial(sweeps.residual, columns, jnp.asarray(rates.target), shard)
     short, tall = (partial(in_blocks, h) for h in (_RESIDUAL_HEIGHT, -(-n // _RESIDUAL_STEPS)))
-    residual = by_platform(solver.wide_steps, short, tall, p, weights)
+    residual = by_platform(solver.parallel, short, tall, p, weights)
     # π can take the place of the responses only if XLA knows that the residual is done by then.
     # Its GPU compiler goes by the barrier, and its CPU compiler by what depends on what.
     p, residual = lax.optimization_barrier((p, residual))
-    pi = spread(p * jnp.where(jnp.isnan(residual), jnp.nan, weights))
+    pi = shard(p * jnp.where(jnp.isnan(residual), jnp.nan, weights))
     return pi.T if solver.axis else pi, residual
 
 
@@ -232,10 +232,10 @@ def _iterate(
         count, sigma, _, _ = carry
         moved = forward(sigma)
         change = jnp.abs(moved - sigma)
-        settled = (change <= _ENTRYWISE * moved + _UNDERFLOW).all()
-        return count + 1, moved, change.sum() / moved.sum(), settled
+        stable = (change <= _ENTRYWISE * moved + _UNDERFLOW).all()
+        return count + 1, moved, change.sum() / moved.sum(), stable
 
-    steps, sigma, change, settled = lax.while_loop(
+    steps, sigma, change, stable = lax.while_loop(
         lambda carry: (carry[0] == 0) | (entrywise & ~carry[3] & (carry[0] < _MOST_PRODUCTS)),
         step,
         (0, jnp.maximum(sigma, 0), jnp.inf, False),
@@ -253,12 +253,12 @@ def _iterate(
         (0, at_mode.astype(float)),
     )
     error = bound(reach)
-    converged = (error <= tol) & (settled | ~entrywise)
-    return Solution(sigma, error, products + steps + reach[0], converged, settled & entrywise)
+    converged = (error <= tol) & (stable | ~entrywise)
+    return Solution(sigma, error, products + steps + reach[0], converged, stable & entrywise)
 
 
 @jax.jit
-def _resolve(solver: Lines, rates: LineRates, killing: Array, b: Array) -> Array:
+def _solve_left(solver: Lines, rates: LineRates, killing: Array, b: Array) -> Array:
     n, lines = solver.positions, solver.lines
 
     def as_lines(flat: Array) -> Array:
@@ -266,52 +266,46 @@ def _resolve(solver: Lines, rates: LineRates, killing: Array, b: Array) -> Array
 
     killing = as_lines(killing)
     own = sweeps.columns(rates.up, rates.down, rates.jump + killing, n)  # type: ignore[arg-type]
-    up, down, jump, killing = (
-        _by_entry(solver, r, rates.landing, n) for r in (*rates[:3], killing)
-    )
+    up, down, jump, killing = (_by_entry(solver, r, rates.target, n) for r in (*rates[:3], killing))
     p = _responses(solver, sweeps.columns(up, down, jump + killing, n), n, lambda x: x)
     p = p / (p * (jump + killing)).sum(axis=0)
     reentries = solver._reentries((p * jump).T, (p * killing).sum(axis=0))
 
     before_jumping = by_platform(
-        solver.wide_steps,
+        solver.parallel,
         lambda b: sweeps.tridiagonal_solver(own, n, lines)(b),
         lambda b: wide.tridiagonal_solver(own, n, lines)(b),
         as_lines(b),
     )
     after = p * reentries((before_jumping * rates.jump).sum(axis=1))
-    x = (
-        before_jumping + after
-        if solver.diagonal
-        else before_jumping.at[:, rates.landing].add(after)
-    )
+    x = before_jumping + after if solver.diagonal else before_jumping.at[:, rates.target].add(after)
     return (x.T if solver.axis else x).reshape(-1)
 
 
-def _responses(solver: Lines, rates: sweeps.Columns, count: int, spread: sweeps.Spread) -> Array:
-    given = rates, solver.positions, count, spread
+def _responses(solver: Lines, rates: sweeps.Columns, count: int, shard: sweeps.Shard) -> Array:
+    given = rates, solver.positions, count, shard
     return by_platform(
-        solver.wide_steps, partial(sweeps.responses, *given), partial(wide.responses, *given)
+        solver.parallel, partial(sweeps.responses, *given), partial(wide.responses, *given)
     )
 
 
-def _by_entry(solver: Lines, rate: Any, landing: Any, count: int) -> Array:
+def _by_entry(solver: Lines, rate: Any, target: Any, count: int) -> Array:
     """A rate with one column for each position of entry, in place of each line."""
-    return _widened(rate if solver.diagonal or rate.shape[1] == 1 else rate[:, landing], count)
+    return _padded(rate if solver.diagonal or rate.shape[1] == 1 else rate[:, target], count)
 
 
-def _widened(rate: Any, count: int) -> Array:
+def _padded(rate: Any, count: int) -> Array:
     if rate.shape[1] in (1, count):
         return rate
     return jnp.pad(rate, ((0, 0), (0, count - rate.shape[1])), mode="edge")
 
 
-def _even(count: int, mesh: Mesh | None) -> int:
+def _divisible(count: int, mesh: Mesh | None) -> int:
     """The count, rounded up to divide among the devices. The added columns get no weight."""
     return count if mesh is None else -(-count // mesh.size) * mesh.size
 
 
-def _spread(mesh: Mesh | None, x: Array) -> Array:
+def _shard(mesh: Mesh | None, x: Array) -> Array:
     if mesh is None:
         return x
     columns = PartitionSpec(*[None] * (x.ndim - 1), "lines")

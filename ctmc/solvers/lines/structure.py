@@ -14,14 +14,14 @@ from ctmc.runtime.tracing import Numbers, namespace
 class LineRates(NamedTuple):
     """Rates by position (rows) and line (columns), with length 1 where they do not vary.
 
-    A jump from position i lands at the same position of the line `landing[i]`. Each line's top
+    A jump from position i lands at the same position of the line `target[i]`. Each line's top
     and bottom block the steps there, whatever `up` and `down` say.
     """
 
     up: Numbers
     down: Numbers
     jump: Numbers
-    landing: Indices
+    target: Indices
 
 
 def line_axis(chain: AbstractChain) -> int:
@@ -57,26 +57,26 @@ def line_rates(chain: AbstractChain, axis: int) -> LineRates:
     steps = [(move.offset[axis], move.rate) for move in chain.moves if move.offset is not None]
     jumps = [move for move in chain.moves if move.target is not None]
     inside = chain.inside(jumps[0])
-    landing = np.broadcast_to(chain.destination(jumps[0])[1 - axis].reshape(-1), positions)
+    target = np.broadcast_to(chain.destination(jumps[0])[1 - axis].reshape(-1), positions)
     return LineRates(
         up=total([rate for sign, rate in steps if sign > 0]),
         down=total([rate for sign, rate in steps if sign < 0]),
         jump=total([m.rate if inside.all() else xp.where(inside, m.rate, 0.0) for m in jumps]),
-        landing=landing.clip(0, lines - 1).astype(np.int32),
+        target=target.clip(0, lines - 1).astype(np.int32),
     )
 
 
-def padded_rates(rates: LineRates, room: int) -> LineRates:
+def padded_rates(rates: LineRates, capacity: int) -> LineRates:
     """A square lattice inside a larger one, whose added positions only lead back down."""
-    size = len(rates.landing)
+    size = len(rates.target)
 
     def grown(rate: Any, fill: float) -> Any:
         rate = np.broadcast_to(rate, (size, rate.shape[1]))
-        rate = np.pad(rate, ((0, 0), (0, 0 if rate.shape[1] == 1 else room - size)), "edge")
-        return np.pad(rate, ((0, room - size), (0, 0)), constant_values=fill)
+        rate = np.pad(rate, ((0, 0), (0, 0 if rate.shape[1] == 1 else capacity - size)), "edge")
+        return np.pad(rate, ((0, capacity - size), (0, 0)), constant_values=fill)
 
     up = grown(rates.up, 0.0)
     up[size - 1] = 0
     fastest = max(np.nan_to_num(rate, posinf=0).max() for rate in rates[:3])
-    landing = np.arange(room, dtype=np.int32)
-    return LineRates(up, grown(rates.down, fastest), grown(rates.jump, 0.0), landing)
+    target = np.arange(capacity, dtype=np.int32)
+    return LineRates(up, grown(rates.down, fastest), grown(rates.jump, 0.0), target)

@@ -1,4 +1,4 @@
-"""The sweeps of `sweeps` in few, wide steps, for a GPU. Here too nothing is subtracted.
+"""The parallel variant of `sweeps`, for a GPU. Here too nothing is subtracted.
 
 The lines are cut into chunks of positions, and one step advances every chunk. What a chunk needs
 from those before it comes from an associative scan (Blelloch, 1990), since each recurrence along a
@@ -12,7 +12,7 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ctmc.solvers.lines.sweeps import Columns, Spread
+from ctmc.solvers.lines.sweeps import Columns, Shard
 
 # The matrix [[a, b], [c, d]], which stands for the map q → (a q + b) / (c q + d).
 _Map: TypeAlias = tuple[Array, Array, Array, Array]
@@ -27,10 +27,10 @@ def chunk_length(positions: int) -> int:
     return min(_LONGEST_CHUNK, math.isqrt(positions))
 
 
-def responses(rates: Columns, positions: int, count: int, spread: Spread) -> Array:
+def responses(rates: Columns, positions: int, count: int, shard: Shard) -> Array:
     """As `sweeps.responses`."""
     length, first = _chunks(positions)
-    entry, one = spread(jnp.arange(count)), spread(jnp.ones((len(first), count)))
+    entry, one = shard(jnp.arange(count)), shard(jnp.ones((len(first), count)))
 
     def ratios_below(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         p, escape, product = carry
@@ -60,7 +60,7 @@ def responses(rates: Columns, positions: int, count: int, spread: Spread) -> Arr
     mirrored = Columns(rates.down, rates.up, rates.out)
     from_below = _escapes(rates, positions, one, reverse=False)
     from_above = _escapes(mirrored, positions, one, reverse=True)
-    p = spread(jnp.zeros((positions, count)))
+    p = shard(jnp.zeros((positions, count)))
     p, _, product = lax.fori_loop(0, length, ratios_below, (p, from_below, one))
     start = p, from_above, _products_before(product, reverse=True), one
     p, _, _, product = lax.fori_loop(0, length, downward, start)
@@ -82,7 +82,7 @@ def tridiagonal_solver(rates: Columns, positions: int, count: int) -> Callable[[
         flows = lax.associative_scan(
             lambda x, y: (x[0] * y[0], x[1] * y[0] + y[1]), (share, share * time), reverse=reverse
         )
-        return _moved_on(flows[1], 0.0, reverse=reverse)
+        return _shifted(flows[1], 0.0, reverse=reverse)
 
     def solve(b: Array) -> Array:
         b = b + passed_on(rates.up(index) / pivots, b, reverse=False)
@@ -124,7 +124,7 @@ def _escapes(rates: Columns, positions: int, one: Array, *, reverse: bool) -> Ar
 
     chunks = lax.fori_loop(0, length, extend, (one, 0 * one, 0 * one, one))
     _, b, _, d = lax.associative_scan(_compose, chunks, reverse=reverse)
-    return _moved_on(b / d, 0.0, reverse=reverse)
+    return _shifted(b / d, 0.0, reverse=reverse)
 
 
 def _compose(first: _Map, then: _Map) -> _Map:
@@ -137,10 +137,10 @@ def _compose(first: _Map, then: _Map) -> _Map:
 
 def _products_before(factors: Array, *, reverse: bool) -> Array:
     products = lax.associative_scan(jnp.multiply, factors, reverse=reverse)
-    return _moved_on(products, 1.0, reverse=reverse)
+    return _shifted(products, 1.0, reverse=reverse)
 
 
-def _moved_on(rows: Array, fill: float, *, reverse: bool) -> Array:
+def _shifted(rows: Array, fill: float, *, reverse: bool) -> Array:
     """Each row in the place of the next."""
     return lax.pad(rows, fill, [(-1, 1, 0) if reverse else (1, -1, 0), (0, 0, 0)])
 

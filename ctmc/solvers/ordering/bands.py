@@ -42,7 +42,7 @@ def sparse_levels(pattern: Pattern) -> tuple[Indices | None, int]:
     given = _block_size(pattern)
     if given <= max(min(2 * least + 1, _NARROW), 3 * least) or size <= _NARROW:
         return None, given
-    # A search along the arrows costs little, and shows the chains that are far too wide.
+    # A search along the arrows costs little, and rules out chains of far too large a bandwidth.
     widest = pattern.outward.widths().max()
     if _NARROW < given <= widest // 2 + 1 or widest > 4 * WIDEST:
         return None, given

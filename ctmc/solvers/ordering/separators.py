@@ -35,7 +35,7 @@ class Dissected(NamedTuple):
     cell: Indices
 
 
-def widest_separator(size: int) -> int:
+def _largest_separator(size: int) -> int:
     """Beyond this, a chain is not like a plane, and its fronts would be too large."""
     return 300 + 4 * math.isqrt(size)
 
@@ -46,9 +46,9 @@ def dissect(pattern: Pattern) -> Dissected:
     hubs = _hubs(pattern)
     if len(hubs):
         pattern = _without(pattern, hubs)
-    # Along the arrows no symmetric copy is needed. A search from the middle is twice too wide.
+    # Along the arrows no symmetric copy is needed. A search from the middle doubles the widths.
     widths = pattern.outward.widths()
-    if widths.max() > 2 * widest_separator(size):
+    if widths.max() > 2 * _largest_separator(size):
         raise Unsuitable(f"it takes some {widths.max():,} states to cut it in two")
 
     height = max(0, math.ceil(math.log2(size / _CELL)))
@@ -99,8 +99,8 @@ def dissect_lattice(pattern: Pattern, columns: list[Indices]) -> Dissected:
         tabulated = spans[axis] <= pattern.size
         values = np.arange(spans[axis]) if tabulated else columns[axis] - lows[axis]
         slab = (values * (2 ** len(bits) / spans[axis])).astype(np.int64)
-        spread = sum((slab >> place & 1) << bit for place, bit in enumerate(bits))
-        cell += np.take(spread, columns[axis] - lows[axis]) if tabulated else spread
+        code = sum((slab >> place & 1) << bit for place, bit in enumerate(bits))
+        cell += np.take(code, columns[axis] - lows[axis]) if tabulated else code
     return _separate(pattern, height, cell, is_hub)
 
 
@@ -162,7 +162,7 @@ def _coordinates(both: Pattern) -> Any:
         search = both.search(landmark)
         order, widths = search.order, search.widths()
         middle = widths[np.searchsorted(np.cumsum(widths), size / 2)]
-        if number == 0 and middle > widest_separator(size):
+        if number == 0 and middle > _largest_separator(size):
             raise Unsuitable(f"it takes some {middle:,} states to cut it in two")
         distance[order] = np.repeat(np.arange(len(widths), dtype=np.int32), widths)
         landmark = np.minimum(nearest, distance, out=nearest).argmax()
@@ -173,7 +173,7 @@ def _halve(coordinates: Any, height: int) -> Indices:
     """The cell of each state, out of 2^height."""
     size = coordinates.shape[1]
     padded = 2**height * -(-size // 2**height)
-    # Evenly spread repeats make the halves equal. A repeated state keeps one of its cells.
+    # Evenly spaced repeats make the halves equal. A repeated state keeps one of its cells.
     states = (np.arange(padded) * size // padded).astype(np.int32)
     by_state = np.ascontiguousarray(coordinates.T)
     random = np.random.default_rng(0)
@@ -181,7 +181,7 @@ def _halve(coordinates: Any, height: int) -> Indices:
         states = states.reshape(2**depth, -1)
         count, length = states.shape
         picked = random.permutation(length)[: max(16, 2**17 // count)]
-        axes = _widest_axes(by_state[states[:, picked].T].astype(np.float32))
+        axes = _principal_axes(by_state[states[:, picked].T].astype(np.float32))
         major, minor = (coordinates.take(axis[:, None] * size + states) for axis in axes)
         halves = np.argpartition(major.astype(np.int64) * size + minor, length // 2, axis=1)
         states = np.take_along_axis(states, halves, 1)
@@ -190,13 +190,13 @@ def _halve(coordinates: Any, height: int) -> Indices:
     return cell
 
 
-def _widest_axes(sample: Any) -> tuple[Indices, Indices]:
+def _principal_axes(sample: Any) -> tuple[Indices, Indices]:
     """From [state, domain, coordinate], the coordinate that varies most in each domain.
 
     With it comes the one that it explains least, which breaks ties so that cuts are straight.
     """
     centred = sample - sample.mean(0)
-    spread = np.einsum("sdc,sdc->dc", centred, centred)
-    major = spread.argmax(1)
+    variance = np.einsum("sdc,sdc->dc", centred, centred)
+    major = variance.argmax(1)
     shared = np.einsum("sdc,sd->dc", centred, centred[:, np.arange(len(major)), major])
-    return major, (spread - shared * (shared / (1e-9 + spread.max(1, keepdims=True)))).argmax(1)
+    return major, (variance - shared * (shared / (1e-9 + variance.max(1, keepdims=True)))).argmax(1)

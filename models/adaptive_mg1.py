@@ -16,7 +16,7 @@ from ctmc.models.distributions import Deterministic, Distribution, as_distributi
 from ctmc.models.workload import speed_rules
 from ctmc.models.workload.exponents import band_exponents, band_name, density_regions
 from ctmc.models.workload.general_grid import GeneralGrid
-from ctmc.models.workload.grid import Grid
+from ctmc.models.workload.grid import WorkloadGrid
 from ctmc.models.workload.laws import AdaptiveLaw
 from ctmc.models.workload.model import WorkloadModel
 from ctmc.models.workload.modes import Modes
@@ -165,7 +165,7 @@ class AdaptiveMG1(WorkloadModel):
             return PeriodicGrid
         return GeneralGrid if self.work.phase_type() is None else None
 
-    def _grid(self, truncation: int, request: Request) -> Grid:
+    def _grid(self, truncation: int, request: Request) -> WorkloadGrid:
         if self._phaseless is None:
             return super()._grid(truncation, request)
         given: tuple[Any, Any, Any, Any] = (
@@ -187,5 +187,5 @@ class AdaptiveMG1(WorkloadModel):
         bands = floats(self.speeds), floats(self.levels)
         return speed_rules.at_arrivals(floats(self.lam), phases_of(self.work), *bands)
 
-    def _law(self, parts: Sequence[Any], grid: Grid) -> Law:
+    def _law(self, parts: Sequence[Any], grid: WorkloadGrid) -> Law:
         return AdaptiveLaw(parts[0], parts[-1])

@@ -13,7 +13,7 @@ from ctmc.modelling.model import parameter
 from ctmc.models.distributions import Distribution, Exponential, as_distribution
 from ctmc.models.workload import speed_rules
 from ctmc.models.workload.exponents import band_exponents, density_regions
-from ctmc.models.workload.grid import Grid
+from ctmc.models.workload.grid import WorkloadGrid
 from ctmc.models.workload.laws import ThresholdWorkloadLaw
 from ctmc.models.workload.model import WorkloadModel
 from ctmc.models.workload.modes import Modes, Phases
@@ -164,5 +164,5 @@ class ThresholdWorkload(WorkloadModel):
         rule = speed_rules.at_arrivals if self.adapt == "arrival" else speed_rules.continuous
         return rule(*given, floats([self.K]))
 
-    def _law(self, parts: Sequence[Any], grid: Grid) -> Law:
+    def _law(self, parts: Sequence[Any], grid: WorkloadGrid) -> Law:
         return ThresholdWorkloadLaw(*parts[:3])

@@ -75,9 +75,9 @@ def command(
         print_text(heading + "\n")
         _print(found)
     save_plot(plot, found, heading)
-    if unsettled := [measure for measure, x in found.limits.items() if x.value is None]:
+    if unconverged := [measure for measure, x in found.limits.items() if x.value is None]:
         raise SolveError(
-            f"The data do not settle for {', '.join(unsettled)}, so no number is given."
+            f"The data do not settle for {', '.join(unconverged)}, so no number is given."
         )
 
 

@@ -81,7 +81,7 @@ def print_table(
 
 
 def save_plot(path: Path | None, item: Any, heading: str | None = None) -> None:
-    """Draw to `path`, if one was asked for. Every process takes part, since a law may be spread."""
+    """Draw to `path`, if one was asked for. Every process takes part, as a law may be sharded."""
     if path is None:
         return
     from ctmc.plots.canvas import save_figure

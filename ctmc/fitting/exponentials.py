@@ -33,7 +33,7 @@ class Samples:
         self.values = values[self.k]
         self.least_scale = floor / rtol
         self.scale = _envelope(self.values) + self.least_scale if self.count else self.values
-        self.rows = spread(len(self.k), _ROWS)
+        self.rows = subsample(len(self.k), _ROWS)
 
     @property
     def scaled(self) -> Floats:
@@ -49,8 +49,8 @@ class Terms(NamedTuple):
     residual: Complexes
 
 
-def spread(size: int, count: int) -> Integers:
-    """Some of 0..size-1, even in the middle and dense at the ends, where brief terms live."""
+def subsample(size: int, count: int) -> Integers:
+    """Some of 0..size-1, even in the middle and dense at the ends, where fast terms matter."""
     if size <= 3 * count:
         return np.arange(size)
     near = np.geomspace(1, size, count).astype(int) - 1
@@ -101,8 +101,8 @@ def misfit(samples: Samples, exponents: Complexes, rows: Integers | None = None)
     return float(np.max(np.abs(residual(samples, exponents, rows)), initial=0.0))
 
 
-def slopes(samples: Samples, exponents: Complexes, terms: Terms) -> tuple[Complexes, Integers]:
-    """How the fit moves with each distinct exponent, beyond what the weights can undo.
+def jacobian(samples: Samples, exponents: Complexes, terms: Terms) -> tuple[Complexes, Integers]:
+    """The Jacobian of the fit in the distinct exponents, with the weights projected out.
 
     Also returns which column belongs to each of `exponents`.
     """
@@ -114,13 +114,13 @@ def slopes(samples: Samples, exponents: Complexes, terms: Terms) -> tuple[Comple
 
 
 def least_squares(matrix: Complexes, target: Floats | Complexes) -> Complexes:
-    """Least squares in which a small column counts as much as a large one."""
+    """Least squares with equilibrated columns."""
     norms = np.maximum(np.linalg.norm(matrix, axis=0), 1e-150)
     return np.linalg.lstsq(matrix / norms, target, rcond=1e-15)[0] / norms
 
 
 def _envelope(values: Floats) -> Floats:
-    """The size of the values, bridged where terms cancel and leave no relative accuracy."""
+    """The size of the values, interpolated where terms cancel and leave no relative accuracy."""
     size = np.abs(values)
     if len(size) < 3:
         return np.where(size > 0, size, size.max())

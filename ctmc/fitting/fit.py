@@ -1,4 +1,4 @@
-"""Hold a solved model against the structure that its theory predicts."""
+"""Compare a solved model with the structure that its theory predicts."""
 
 from dataclasses import dataclass
 from typing import Any

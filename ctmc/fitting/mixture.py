@@ -144,8 +144,8 @@ def found_mixture(samples: Samples, exponents: Complexes) -> Mixture:
     """The best mixture with exponents that were estimated from the same samples."""
     exponents = exponents[np.lexsort((-exponents.imag, -exponents.real))]
     worst = misfit(samples, exponents)
-    spread = uncertainty(samples, exponents, max(worst, 1e-15)) * np.exp(exponents.real)
-    return Mixture(exponents, fit_terms(samples, exponents).log_weights, spread, worst)
+    errors = uncertainty(samples, exponents, max(worst, 1e-15)) * np.exp(exponents.real)
+    return Mixture(exponents, fit_terms(samples, exponents).log_weights, errors, worst)
 
 
 def _shortest(samples: Samples, rtol: float | None) -> Complexes:
@@ -193,8 +193,8 @@ def is_determined(samples: Samples, exponents: Complexes, worst: float) -> bool:
     """
     distances = gaps(exponents)
     nearest = np.where(distances > 0, distances, np.inf).min(axis=1).clip(max=1.0)
-    spread = uncertainty(samples, exponents, max(worst, 1e-15))
-    if not np.all(spread <= max(2e-3, np.cbrt(worst)) * nearest):
+    errors = uncertainty(samples, exponents, max(worst, 1e-15))
+    if not np.all(errors <= max(2e-3, np.cbrt(worst)) * nearest):
         return False
     # Outliers at an end can be fitted by a very large or small root. Such a root is spurious if the
     # fit stays as good when it is moved further out.

@@ -13,10 +13,10 @@ from ctmc.fitting.exponentials import (
     Floats,
     Samples,
     fit_terms,
+    jacobian,
     least_squares,
     misfit,
-    slopes,
-    spread,
+    subsample,
 )
 
 ROUNDING = 1e-12  # the misfit that rounding can leave in terms that span hundreds of decades
@@ -45,7 +45,7 @@ def uncertainty(samples: Samples, exponents: Complexes, noise: float) -> Floats:
     """To first order, how far each exponent moves if each value errs by `noise`, relatively."""
     if not exponents.size:
         return np.zeros(0)
-    moves, owner = slopes(samples, exponents, fit_terms(samples, exponents))
+    moves, owner = jacobian(samples, exponents, fit_terms(samples, exponents))
     norms = np.maximum(np.linalg.norm(moves, axis=0), 1e-150)
     inverse = np.linalg.pinv(moves / norms, rcond=1e-15)
     return np.where(norms > 1e-150, noise * np.abs(inverse).sum(axis=1) / norms, np.inf)[owner]
@@ -79,7 +79,7 @@ def logarithm(roots: Complexes) -> Complexes:
 
 
 def _pencils(samples: Samples, order: int) -> Iterator[Complexes]:
-    """Estimates from windows of several widths: wide ones part close roots, narrow ones far."""
+    """Estimates from windows of several widths: wide ones resolve close roots, narrow ones far."""
     size = len(samples.k)
     widest = max(order, size // 2)
     logs = np.log(samples.scale)
@@ -87,7 +87,7 @@ def _pencils(samples: Samples, order: int) -> Iterator[Complexes]:
     for width in np.unique(np.geomspace(order, widest, 6).round().astype(int)):
         lags = np.unique(np.linspace(0, width - 1, min(width, 3 * order + 8)).round().astype(int))
         columns = np.union1d(lags, lags + 1)
-        index = spread(size - width, 100)[:, None] + columns
+        index = subsample(size - width, 100)[:, None] + columns
         sizes = logs[index] - trend * columns
         hankel = samples.scaled[index] * np.exp(sizes - sizes.max(axis=1, keepdims=True))
         space = np.linalg.svd(hankel, full_matrices=False)[2][:order].T
@@ -100,7 +100,7 @@ def _refine(samples: Samples, exponents: Complexes) -> Complexes:
     """Gauss-Newton in the exponents, with the weights projected out."""
     terms = fit_terms(samples, exponents)
     for _ in range(30):
-        moves, owner = slopes(samples, exponents, terms)
+        moves, owner = jacobian(samples, exponents, terms)
         step = least_squares(moves, terms.residual)[owner]
         step /= np.maximum(np.abs(step), 1.0)
         before = np.linalg.norm(terms.residual)
@@ -116,7 +116,7 @@ def _refine(samples: Samples, exponents: Complexes) -> Complexes:
 
 
 def _mergers(exponents: Complexes) -> Iterator[Complexes]:
-    """Ways to read close roots as multiple ones, the boldest first."""
+    """Ways to read close roots as multiple ones, the coarsest first."""
     sizes = np.unique(gaps(exponents))
     tried = len(exponents) + 1
     for gap in sizes[(sizes > 0) & (sizes < 0.1)][::-1]:

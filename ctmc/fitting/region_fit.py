@@ -1,4 +1,4 @@
-"""Hold one region of a solution against the terms predicted for it."""
+"""Compare one region of a solution with the terms predicted for it."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -10,7 +10,7 @@ from ctmc.fitting.mixture import MOST_TERMS, Mixture, given_mixture, is_determin
 from ctmc.fitting.pencil import find_exponents, logarithm, uncertainty, wrap
 from ctmc.fitting.regions import Region
 
-# A region's stated error is an estimate, and least squares spreads it: allow this much more.
+# A region's stated error is an estimate, and least squares redistributes it: allow this much more.
 _SLACK = 30
 
 
@@ -107,36 +107,36 @@ def _terms(
     counted = np.flatnonzero((same_root & (mixture.powers[:, None] <= mixture.powers)) @ visible)
     most = len(counted) if mixture.misfit <= tolerance else MOST_TERMS
     found = _found(samples, most, tolerance)
-    spreads = uncertainty(samples, found, region.rtol) / region.step
+    errors = uncertainty(samples, found, region.rtol) / region.step
 
     offsets = wrap(found - predicted[counted, None])
     rows, columns = linear_sum_assignment(np.abs(offsets))
     matches = {counted[row]: (row, column) for row, column in zip(rows, columns, strict=True)}
 
-    def shown(exponent: complex, spread: Floats) -> tuple[complex, float]:
+    def shown(exponent: complex, error: Floats) -> tuple[complex, float]:
         value = exponent / region.step
         if not region.geometric:
-            return complex(value), float(spread)
+            return complex(value), float(error)
         root = complex(np.exp(value))
-        return root.real if value.imag % np.pi == 0 else root, float(spread * abs(root))
+        return root.real if value.imag % np.pi == 0 else root, float(error * abs(root))
 
     terms = []
     for j, root in enumerate(region.predicted):
-        fitted, spread, note = None, None, "" if visible[j] else "weight 0 or below the noise"
+        fitted, error, note = None, None, "" if visible[j] else "weight 0 or below the noise"
         if j in matches:
             row, column = matches[j]
             # Sampling aliases frequencies that differ by 2π, so take the one nearest theory.
             turns = np.round((predicted[j] + offsets[row, column] - found[column]).imag / 2 / np.pi)
-            fitted, spread = shown(found[column] + 2j * np.pi * turns, spreads[column])
+            fitted, error = shown(found[column] + 2j * np.pi * turns, errors[column])
         elif visible[j]:
             short = samples.count < 2 * len(counted)
             note = "too few values to find it" if short else "the values do not single it out"
         power = int(mixture.powers[j])
         weight = complex(mixture.weights[j]) / region.step**power
-        terms.append(Term(complex(root), fitted, spread, power, weight, note))
+        terms.append(Term(complex(root), fitted, error, power, weight, note))
     for column in np.setdiff1d(np.arange(len(found)), columns):
-        fitted, spread = shown(found[column], spreads[column])
-        terms.append(Term(None, fitted, spread, 0, None, "not predicted"))
+        fitted, error = shown(found[column], errors[column])
+        terms.append(Term(None, fitted, error, 0, None, "not predicted"))
     return terms
 
 

@@ -17,7 +17,13 @@ from ctmc.errors import InputError
 from ctmc.io.contents import Contents
 from ctmc.io.edge_list import Columns, read_edge_list
 from ctmc.io.sheet import Row, Sheet, is_number, is_value
-from ctmc.io.square_table import Grid, find_grid, read_grid, side_named_table, unnamed_table
+from ctmc.io.square_table import (
+    Crosstab,
+    find_crosstab,
+    read_crosstab,
+    side_named_table,
+    unnamed_table,
+)
 from ctmc.io.text import quoted
 
 LAYOUTS = {
@@ -40,9 +46,9 @@ class _Reading(NamedTuple):
 
 
 def read_by_values(
-    sheet: Sheet, rows: list[Row], kind: str | None, layout: str | None, grid: Grid | None
+    sheet: Sheet, rows: list[Row], kind: str | None, layout: str | None, table: Crosstab | None
 ) -> Contents:
-    """Read the table in `rows`. `grid` is the table if its first row of numbers is a header."""
+    """Read the table in `rows`. `table` is its reading with the first row as a header."""
     start = next((place for place, row in enumerate(rows) if has_data(row)), None)
     if start is None:
         raise sheet.text.fault("found no table: neither rows of 'from,to,rate' nor a matrix.")
@@ -50,10 +56,11 @@ def read_by_values(
     # Rows of bare separators under the titles may be states that are never left.
     rows = [row for row in rows if not titles or row.line > titles[-1].line]
     filled = [row for row in rows if any(row.cells)]
-    edges, matrices = [*_edge_ways(sheet, titles, filled)], _matrix_ways(sheet, titles, rows, grid)
-    if edges and grid is None and len(filled) > len(filled[0].cells) + 1 and layout != "matrix":
+    edges = [*_edge_ways(sheet, titles, filled)]
+    matrices = _matrix_ways(sheet, titles, rows, table)
+    if edges and table is None and len(filled) > len(filled[0].cells) + 1 and layout != "matrix":
         matrices = iter(())  # far from square, so there is no need to read it twice
-    ways = [*matrices, *edges] if grid else [*edges, *matrices]
+    ways = [*matrices, *edges] if table else [*edges, *matrices]
     readings, faults = [], []
     for name, read in (way for way in ways if layout in (None, way[0])):
         trial = copy(sheet)
@@ -68,7 +75,7 @@ def read_by_values(
         raise (
             faults[0] if faults else sheet.fault(filled[0], f"this is not {LAYOUTS[layout or '']}.")
         )
-    chosen = _choose(sheet, filled, readings, settled=layout is not None)
+    chosen = _choose(sheet, filled, readings, given=layout is not None)
     sheet.notes += chosen.notes
     return chosen.contents
 
@@ -81,16 +88,16 @@ def has_data(row: Row) -> bool:
     return is_number(cells[0]) or len(row.cells) > 2
 
 
-def _choose(sheet: Sheet, rows: list[Row], readings: list[_Reading], settled: bool) -> _Reading:
+def _choose(sheet: Sheet, rows: list[Row], readings: list[_Reading], given: bool) -> _Reading:
     """The sound reading or, if none is sound, the only one. Within a layout the first counts."""
     best = [reading for reading in readings if reading.sound] or readings
     first = best[0]
     rivals = {r.layout for r in best if r.layout != first.layout and _differ(r, first)}
-    if settled:
+    if given:
         return first
     if not rivals:
-        doubtful = first.layout != "matrix" and not first.sound and len(rows) <= _FEW_ROWS
-        if doubtful and all(map(is_number, first.contents.names or ())):
+        ambiguous = first.layout != "matrix" and not first.sound and len(rows) <= _FEW_ROWS
+        if ambiguous and all(map(is_number, first.contents.names or ())):
             raise sheet.fault(
                 rows[0],
                 "the table is ambiguous: it may be a faulty matrix, or edges of which one has no "
@@ -174,7 +181,7 @@ def _read_edges(sheet: Sheet, titles: list[Row], rows: list[Row], columns: Colum
 
 
 def _matrix_ways(
-    sheet: Sheet, titles: list[Row], rows: list[Row], grid: Grid | None
+    sheet: Sheet, titles: list[Row], rows: list[Row], table: Crosstab | None
 ) -> Iterator[Way]:
     """The likelier comes first: labels on both sides, on one, or on none."""
     filled = [row for row in rows if any(row.cells)]
@@ -184,20 +191,20 @@ def _matrix_ways(
     side, last = filled[0].filled[0], max(row.filled[-1] for row in filled[:_SAMPLE])
     labels = [sheet.whole(row.cell(side)) or row.cell(side) for row in filled]
     numbered = last - side == len(filled) and _are_row_numbers(labels)
-    headed = header and find_grid(sheet, header, filled)
+    headed = header and find_crosstab(sheet, header, filled)
     if headed and headed.width > last and (numbered or not (headed.corner and _has_values(labels))):
-        yield "matrix", partial(read_grid, grid=headed)
+        yield "matrix", partial(read_crosstab, table=headed)
         return
     # A blank corner over other labels than the rows' may be the diagonal of a bare matrix.
-    if grid is not None and (grid.corner or grid.shared(sheet)[1]):
-        yield "matrix", partial(read_grid, grid=grid)
+    if table is not None and (table.corner or table.shared(sheet)[1]):
+        yield "matrix", partial(read_crosstab, table=table)
         return
     heads = [sheet.whole(cell) or cell for cell in filled[0].cells if cell]
     if header is None and 1 < len(heads) == len(filled) - 1 and _are_row_numbers(heads):
         yield "matrix", partial(_under_numbers, rows=rows[rows.index(filled[0]) :])
     yield "matrix", partial(unnamed_table, header=header, rows=rows)
-    if grid is not None:
-        yield "matrix", partial(read_grid, grid=grid)
+    if table is not None:
+        yield "matrix", partial(read_crosstab, table=table)
     if numbered and len(filled) > 1:
         yield "matrix", partial(_after_numbers, rows=filled, side=side, last=last)
 

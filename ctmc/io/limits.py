@@ -8,7 +8,7 @@ MOST_STATES = 2**31 - 1  # indices have 32 bits
 BYTES_PER_STATE = 64
 BYTES_PER_ENTRY = 48
 
-_TRIFLE = 1 << 20  # bytes that take less time to read than the free memory does to look up
+_UNCHECKED_BYTES = 1 << 20  # quicker to read than the free memory is to look up
 _ADVICE = "Check that the file is as large as it claims, or load it where there is more memory."
 
 
@@ -27,5 +27,5 @@ def check_size(where: object, states: int, entries: int = 0) -> None:
 
 def require_room(needed: float, what: str) -> None:
     """Require this many free bytes on the host, with advice that suits a file."""
-    if needed > _TRIFLE:
+    if needed > _UNCHECKED_BYTES:
         require_memory(needed, what, advice=_ADVICE)

@@ -114,10 +114,10 @@ class Sheet:
 
     def _decimal_mark(self, numbers: dict[str, int]) -> str:
         shown: dict[str, str] = {}
-        doubtful: dict[str, str] = {}
+        ambiguous: dict[str, str] = {}
         for number in numbers:
             if _EITHER_MARK.fullmatch(number):
-                doubtful.setdefault(number[-4], number)
+                ambiguous.setdefault(number[-4], number)
             elif mark := _shown_mark(number):
                 shown.setdefault(mark, number)
         if len(shown) == 2:
@@ -130,7 +130,7 @@ class Sheet:
         usual = "," if self.separator == ";" else "."
         mark = next(iter(shown), usual)
         # Only a file that keeps to its separator's convention is trusted to group its digits.
-        other = doubtful.get("." if mark == "," else ",")
+        other = ambiguous.get("." if mark == "," else ",")
         if other and (not shown or (mark != usual and self.separator == ",")):
             raise self.text.fault(
                 f"{quoted(other)} may have a decimal mark or a thousands separator. Write it as"
@@ -139,7 +139,7 @@ class Sheet:
             )
         if other:
             self.notes.append(f"Numbers like {other} were read as thousands, as in {shown[mark]}.")
-        elif mark == "," and (shown or doubtful):
+        elif mark == "," and (shown or ambiguous):
             self.notes.append("Commas in numbers were read as decimal marks.")
         return mark
 
@@ -194,13 +194,13 @@ def _split(
         lines = (line.replace("\t", " ").strip() for line in lines)
     opened = False
 
-    def feed() -> Iterator[str]:
+    def supply_lines() -> Iterator[str]:
         nonlocal opened
         for line in lines:
             yield line + "\n"
         opened = True  # the reader asks for more after a row only if a quote is open
 
-    reader = csv.reader(feed(), delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(supply_lines(), delimiter=separator, skipinitialspace=True)
     line = offset
     try:
         for cells in reader:

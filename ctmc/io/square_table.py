@@ -16,7 +16,7 @@ from ctmc.io.text import quoted
 _SAMPLE = 20  # the rows that show where the columns are, and which hold text
 
 
-class Grid(NamedTuple):
+class Crosstab(NamedTuple):
     """A header over rows that begin with a label."""
 
     header: Row
@@ -37,7 +37,7 @@ class Grid(NamedTuple):
         return bool(rows & columns), rows == columns
 
 
-def find_grid(sheet: Sheet, header: Row, rows: list[Row]) -> Grid | None:
+def find_crosstab(sheet: Sheet, header: Row, rows: list[Row]) -> Crosstab | None:
     """Where the labels and the values are, if `header` can be that of a matrix in `rows`."""
     sample, side = rows[:_SAMPLE], rows[0].filled[0]
     corner = header.cell(side)
@@ -59,31 +59,33 @@ def find_grid(sheet: Sheet, header: Row, rows: list[Row]) -> Grid | None:
     if len(columns) < 2 or (is_number(corner) and not shift):
         return None
     width = header.filled[-1] + shift + 1
-    return Grid(header, rows, side, columns, remarks, "" if shift else corner, width)
+    return Crosstab(header, rows, side, columns, remarks, "" if shift else corner, width)
 
 
-def read_grid(sheet: Sheet, grid: Grid) -> Contents:
+def read_crosstab(sheet: Sheet, table: Crosstab) -> Contents:
     """Read a table by its labels. The states are those of the rows and of the columns together."""
     from scipy.sparse import csr_array
 
-    columns = {column: label for column, label in grid.columns.items() if not is_total(label)}
-    rows = _without_footers(sheet, grid)
+    columns = {column: label for column, label in table.columns.items() if not is_total(label)}
+    rows = _without_footers(sheet, table)
     if not (rows and columns):
-        raise sheet.fault(grid.header, "the table under this header holds no transitions.")
-    names = sheet.names([*(row.cell(grid.side) for row in rows), *columns.values(), *grid.remarks])
-    down, across = [names[r.cell(grid.side)] for r in rows], [names[c] for c in columns.values()]
+        raise sheet.fault(table.header, "the table under this header holds no transitions.")
+    names = sheet.names(
+        [*(row.cell(table.side) for row in rows), *columns.values(), *table.remarks]
+    )
+    down, across = [names[r.cell(table.side)] for r in rows], [names[c] for c in columns.values()]
     _check_names(sheet, rows, down)
-    for heading in grid.remarks:
+    for heading in table.remarks:
         if names[heading] in down:
             raise sheet.fault(rows[0], f"the column {quoted(heading)} holds text, not numbers.")
         sheet.notes.append(f"The column {quoted(heading)} holds text, and was left out.")
-    sources, targets, values = _entries(sheet, rows, list(columns), grid.width)
+    sources, targets, values = _entries(sheet, rows, list(columns), table.width)
     given = csr_array((values, (sources, targets)), (len(down), len(across)))
     last_row, last_column = margins(down, across, given)
     if last_row or last_column:
         sheet.notes.append("The totals in the margin were left out.")
         down, across = down[: len(down) - last_row], across[: len(across) - last_column]
-    with sheet.blaming(grid.header):
+    with sheet.blaming(table.header):
         sides = match_sides(down, across)
     sheet.notes += sides.notes
     if all(map(is_number, across)):
@@ -91,7 +93,7 @@ def read_grid(sheet: Sheet, grid: Grid) -> Contents:
     kept = (sources < len(down)) & (targets < len(across))
     ends = sources[kept], np.array(sides.columns, np.int32)[targets[kept]]
     matrix = _matrix(sheet, rows, *ends, values[kept], len(sides.labels))
-    by_columns = sides.by_columns or side_of(grid.corner) == "targets"
+    by_columns = sides.by_columns or side_of(table.corner) == "targets"
     return Contents(matrix, names=sides.labels, by_columns=by_columns)
 
 
@@ -149,11 +151,11 @@ def _read_matrix(
     return Contents(matrix, names=names)
 
 
-def _without_footers(sheet: Sheet, grid: Grid) -> list[Row]:
+def _without_footers(sheet: Sheet, table: Crosstab) -> list[Row]:
     """The rows less totals, and less the lines of bare text that often follow a table."""
-    rows = [row for row in grid.rows if not is_total(row.cell(grid.side))]
-    heads = set(map(fold, grid.columns.values()))
-    while rows and fold(rows[-1].cell(grid.side)) not in heads and len(rows[-1].filled) == 1:
+    rows = [row for row in table.rows if not is_total(row.cell(table.side))]
+    heads = set(map(fold, table.columns.values()))
+    while rows and fold(rows[-1].cell(table.side)) not in heads and len(rows[-1].filled) == 1:
         sheet.notes.append(f"The text on line {rows.pop().line} was left out.")
     return rows
 

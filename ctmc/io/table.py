@@ -8,14 +8,14 @@ from ctmc.io.contents import Contents
 from ctmc.io.edge_list import Columns, named_columns, read_edge_list
 from ctmc.io.layout import has_data, read_by_values
 from ctmc.io.sheet import Row, Sheet, is_number, is_value
-from ctmc.io.square_table import find_grid, read_grid
+from ctmc.io.square_table import find_crosstab, read_crosstab
 
 _TITLE_ROWS = 40  # how far down a header is looked for
 _UNIT = re.compile(r"-?|[(\[]\D*[)\]]")
 
 
 def read_table(sheet: Sheet, kind: str | None, layout: str | None) -> Contents:
-    """Read a list of edges or a square table. `kind` and `layout` settle what is left open."""
+    """Read a list of edges or a square table. `kind` and `layout` resolve any ambiguity."""
     contents = _read(sheet, kind, layout)
     contents.notes += sheet.notes
     contents.is_table = True
@@ -31,21 +31,21 @@ def _read(sheet: Sheet, kind: str | None, layout: str | None) -> Contents:
         header, body = _uncommented(sheet, header), rows[place + 1 :]
         if not (body and header.filled):
             continue
-        grid = None
+        table = None
         if not _is_comment(body[0]):
             above = sum(row.line <= header.line for row in data[:_TITLE_ROWS])
             above += len(data) > above + 1 and _gives_units(data[above], header)
-            grid = find_grid(sheet, *_labels_first(header, data[above:]))
-        if grid is not None:
-            some, every = grid.shared(sheet)
-            numbered = any(map(is_number, grid.columns.values()))
-            if (some or grid.header != header) and not numbered:  # or its labels were moved
+            table = find_crosstab(sheet, *_labels_first(header, data[above:]))
+        if table is not None:
+            some, every = table.shared(sheet)
+            numbered = any(map(is_number, table.columns.values()))
+            if (some or table.header != header) and not numbered:  # or its labels were moved
                 _note_unused(sheet, layout, "matrix")
-                return read_grid(sheet, grid)
+                return read_crosstab(sheet, table)
             # A header of numbers may be a row of values, and surely is under other such rows.
             if numbered and numbers_above < 2 and (every or (some and not under_data)):
                 rest = [row for row in plain if row.line >= header.line or not under_data]
-                return read_by_values(sheet, rest, kind, layout, grid)
+                return read_by_values(sheet, rest, kind, layout, table)
         is_law = place == 0 and _is_law(header, body)
         if is_law and not any(map(side_of, header.cells)):
             raise sheet.fault(header, "this is a saved law, a row for each state, and no chain.")

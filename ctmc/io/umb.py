@@ -182,7 +182,7 @@ def _unpack(words: NDArray[Any], start: int, width: int, field: Mapping[str, Any
             return bits != 0
         case "double":
             return bits.view(np.float64)
-        case "int":  # two's complement, so the top bit is spread to the left
+        case "int":  # two's complement, so extend the sign
             values = bits.view(np.int64) << (64 - width) >> (64 - width)
         case _:
             values = bits.view(np.int64)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ctmc.fitting.exponentials import Samples, spread
+from ctmc.fitting.exponentials import Samples, subsample
 from ctmc.fitting.fit import Fit
 from ctmc.fitting.region_fit import RegionFit
 from ctmc.plots.canvas import Canvas, literal
@@ -36,7 +36,7 @@ def draw_fit(canvas: Canvas, found: Fit) -> None:
 def _draw(above: Axes, below: Axes, found: RegionFit) -> None:
     region = found.region
     samples = Samples(region.values, region.rtol, region.atol)
-    k, shown = samples.k, spread(len(samples.k), 40)
+    k, shown = samples.k, subsample(len(samples.k), 40)
     points = region.points[k]
     above.set_title(literal(f"{region.name}: {found.verdict}"))
     above.plot(points[shown], np.abs(samples.values[shown]), "ko", ms=3.5, label="solved")

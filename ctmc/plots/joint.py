@@ -40,7 +40,7 @@ def observer_joint(law: JointLaw) -> Joint:
 
 
 def lattice_joint(law: Any) -> Joint | None:
-    """From a lattice of two wide variables. Each cell shows the likeliest of its states."""
+    """From a lattice of two many-valued variables. Each cell shows its likeliest state."""
     names = list(law.extents)
     if len(names) != 2 or min(law.extents.values()) < _FEWEST_VALUES:
         return None

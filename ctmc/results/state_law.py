@@ -24,7 +24,7 @@ _BLOCK = 2**20
 class DiscreteLaw(EnumerableLaw):
     """The probabilities of a chain's states, and sums over them.
 
-    `values` has the shape of the space. When it is spread over devices, an axis is padded with
+    `values` has the shape of the space. When it is sharded over devices, an axis is padded with
     zeros to divide evenly, and sums are taken where the parts lie.
     """
 

@@ -1,4 +1,4 @@
-"""Estimate what a truncation cut off, from how a law decays toward the edge."""
+"""Estimate the mass beyond a truncation, from how a law decays toward the edge."""
 
 from ctmc.runtime.tracing import Numbers, Scalar, namespace
 
@@ -25,5 +25,5 @@ def tail_error(marginal: Numbers) -> Scalar:
     beyond = near * ratio**2 / xp.where(decays, 1 - ratio, 1.0)
     # Rounding noise need not decay, and a law that rises again is judged by its last window.
     beyond = xp.where(decays, beyond, 16 * near)
-    piled_up = xp.where(last > near * ratio, last - near * ratio, 0.0)
-    return xp.minimum(_SAFETY * (xp.minimum(beyond, 1e3 * near) + piled_up + marginal[-1]), 2.0)
+    excess = xp.where(last > near * ratio, last - near * ratio, 0.0)  # of the boundary mass
+    return xp.minimum(_SAFETY * (xp.minimum(beyond, 1e3 * near) + excess + marginal[-1]), 2.0)

@@ -19,7 +19,7 @@ _PROBE_STATES = 1024
 class Approach:
     """A family's one parameter on its way to `target`, from below (`side` −1) or above (+1).
 
-    h is the distance still to go, or 1/|x| toward infinity. `first` is the h to begin with.
+    h is the distance to the target, or 1/|x| toward infinity. `first` is the h to begin with.
     """
 
     family: Family
@@ -84,17 +84,17 @@ def approaches(family: Family, target: float, ask: Ask) -> list[Approach]:
         if isinstance(given, Real) and given != target:
             found.sort(key=lambda way: way.side * (target - float(given)))
         else:
-            found.sort(key=lambda way: _cut_off(way, ask))
+            found.sort(key=lambda way: _boundary_mass(way, ask))
     if not family.is_built_in:  # a function may build something huge so near the limit
         return found
-    refusals = [_refusal(way) for way in found]
-    if all(refusals):
-        raise InputError(f"The model is not valid near {name} = {target:.15g}. {refusals[0]}")
-    return [way for way, refusal in zip(found, refusals, strict=True) if not refusal]
+    errors = [_validation_error(way) for way in found]
+    if all(errors):
+        raise InputError(f"The model is not valid near {name} = {target:.15g}. {errors[0]}")
+    return [way for way, error in zip(found, errors, strict=True) if not error]
 
 
-def _refusal(way: Approach) -> str:
-    """What the model objects to very near the target, if anything."""
+def _validation_error(way: Approach) -> str:
+    """Why the model is invalid very near the target, or "" if it is valid."""
     try:
         way.problem(way.first * 2.0**-28)
     except InputError as error:
@@ -102,7 +102,7 @@ def _refusal(way: Approach) -> str:
     return ""
 
 
-def _cut_off(way: Approach, ask: Ask) -> float:
+def _boundary_mass(way: Approach, ask: Ask) -> float:
     """The mass at the edge of a small truncation: a quick hint that a lattice is unstable."""
     try:
         problem = way.problem(way.first)

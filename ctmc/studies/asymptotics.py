@@ -2,7 +2,7 @@
 
 This is generalised Richardson extrapolation (Sidi, Practical Extrapolation Methods, 2003): the
 first terms of an expansion are fitted through a window of neighbouring samples. The window then
-slides toward 0, and the way in which its answers settle shows how far they still have to go.
+slides toward 0, and the convergence of the successive extrapolants estimates the remaining error.
 """
 
 import math
@@ -22,17 +22,17 @@ CORRECTIONS: dict[str, list[tuple[float, int]]] = {
     "sqrt(h)": [(n / 2, 0) for n in range(1, 10)],
     "h log h": [(n, k) for n in range(1, 4) for k in range(n, -1, -1)],
 }
-_WINDOWS = 4  # an answer is judged by its three steps from the windows before it
+_WINDOWS = 4  # an extrapolant's error is estimated from the last three differences
 FEWEST_SAMPLES = _WINDOWS + 1
 
 # These were set on the known limits of tests/studies/test_asymptotics.py, so that the truth lay
 # within three uncertainties in every case and no logarithm passed for a power.
-_SLOWEST_FALL = 0.9  # steps that shrink more slowly than this are not taken to converge
+_LARGEST_RATIO = 0.9  # of successive differences, for the sequence to count as convergent
 _ROUGHEST_VALUE, _ROUGHEST_FRACTION, _ROUGHEST_POWER = 0.02, 0.02, 1e-5
 _LARGEST_DENOMINATOR = 6
 
 
-class Estimate(NamedTuple):
+class Extrapolated(NamedTuple):
     """A limit, its uncertainty, and the expansion that gave it: None if it took no term."""
 
     value: float
@@ -41,14 +41,14 @@ class Estimate(NamedTuple):
 
 
 class Asymptote(NamedTuple):
-    """measure ≈ `value` · h^`power` as h → 0. The numbers are None if the data do not settle.
+    """measure ≈ `value` · h^`power` as h → 0. The numbers are None without convergence.
 
     Attributes:
         value: The coefficient, which is the limit itself if the power is 0.
         power: A simple fraction where the data support one.
         uncertainty: That of `value`. The truth should lie within three times it.
         power_uncertainty: That of `power`, or 0 if it was recognised as a fraction.
-        correction: How the rest vanishes: like `h`, `sqrt(h)` or `h log h`; None if none is seen.
+        correction: The order of the remainder: `h`, `sqrt(h)` or `h log h`; None if none is seen.
         note: Why there is no number, or what else should be known.
     """
 
@@ -104,8 +104,8 @@ def asymptote(h: Floats, values: Floats, errors: Floats) -> Asymptote:
         found = extrapolate(h, logarithms, relative, with_slope=True)
         if found.uncertainty <= _ROUGHEST_VALUE:
             size = math.exp(found.value)
-            value, spread = math.copysign(size, values[-1]), size * math.expm1(found.uncertainty)
-            return Asymptote(value, power.value, spread, power.uncertainty, found.correction)
+            value, error = math.copysign(size, values[-1]), size * math.expm1(found.uncertainty)
+            return Asymptote(value, power.value, error, power.uncertainty, found.correction)
     slopes = ", ".join(f"{s:.4g}" for s in (np.diff(logarithms) / np.diff(np.log(h)))[-3:])
     return Asymptote(
         note=f"The last slopes against h, in logarithms, are {slopes}. The limit may lie beyond "
@@ -115,11 +115,11 @@ def asymptote(h: Floats, values: Floats, errors: Floats) -> Asymptote:
 
 def extrapolate(
     h: Floats, values: Floats, errors: Floats, *, with_slope: bool = False, slope: bool = False
-) -> Estimate:
-    """The limit at h = 0 under the expansion and the number of its terms that settle best.
+) -> Extrapolated:
+    """The limit at h = 0 under the expansion and the number of its terms that converge best.
 
     `with_slope` adds a term in log h, and `slope` asks for its coefficient instead of the limit.
-    If nothing settles, the uncertainty is infinite.
+    If none converges, the uncertainty is infinite.
 
     >>> h = 0.5 ** np.arange(1, 12)
     >>> found = extrapolate(h, 2 + h * np.log(3 / h), np.full(11, 1e-15))
@@ -128,20 +128,21 @@ def extrapolate(
     """
     leading = [(0.0, 0), (0.0, 1)][: 1 + with_slope]
 
-    def slide(terms: list[tuple[float, int]]) -> _Answers:
+    def slide(terms: list[tuple[float, int]]) -> _Extrapolants:
         return _slide(h, values, errors, leading + terms, int(slope))
 
-    ladders = {
+    tableaux = {
         name: [slide(terms[:count]) for count in range(1, len(terms) + 1)]
         for name, terms in CORRECTIONS.items()
     }
-    best = Estimate(*_settled(slide([]), [ladder[0] for ladder in ladders.values()]), None)
-    for name, ladder in ladders.items():
-        for count, answers in enumerate(ladder, 1):
-            value, uncertainty = _settled(answers, ladder[count : count + 2])
+    first_order = [tableau[0] for tableau in tableaux.values()]
+    best = Extrapolated(*_best_extrapolant(slide([]), first_order), None)
+    for name, tableau in tableaux.items():
+        for count, sequence in enumerate(tableau, 1):
+            value, uncertainty = _best_extrapolant(sequence, tableau[count : count + 2])
             # The expansions in √h and h log h hold that in h, so they must do clearly better.
             if uncertainty < best.uncertainty / (1 if name == best.correction else 3):
-                best = Estimate(value, uncertainty, name)
+                best = Extrapolated(value, uncertainty, name)
     return best
 
 
@@ -150,8 +151,8 @@ def columns(h: Floats, terms: list[tuple[float, int]]) -> Floats:
     return np.array([h**a * np.log(h) ** b for a, b in terms]).T
 
 
-class _Answers(NamedTuple):
-    """For the window that ends at each sample, its answer and how far errors could move that."""
+class _Extrapolants(NamedTuple):
+    """For the window that ends at each sample, its extrapolant and the error propagated to it."""
 
     values: Floats
     noise: Floats
@@ -159,9 +160,9 @@ class _Answers(NamedTuple):
 
 def _slide(
     h: Floats, values: Floats, errors: Floats, terms: list[tuple[float, int]], wanted: int
-) -> _Answers:
+) -> _Extrapolants:
     """One coefficient of the fit through each window. It is NaN until a window is full."""
-    answers = _Answers(np.full(len(h), np.nan), np.full(len(h), np.nan))
+    sequence = _Extrapolants(np.full(len(h), np.nan), np.full(len(h), np.nan))
     errors = errors + np.spacing(np.abs(values))
     for last in range(len(terms) - 1, len(h)):
         window = slice(last + 1 - len(terms), last + 1)
@@ -169,22 +170,22 @@ def _slide(
         scale = np.abs(matrix).max(0) + 1e-300
         with suppress(np.linalg.LinAlgError):
             weights = np.linalg.solve((matrix / scale).T, np.eye(len(terms))[wanted])
-            answers.values[last] = weights @ values[window] / scale[wanted]
-            answers.noise[last] = np.abs(weights) @ errors[window] / scale[wanted]
-    return answers
+            sequence.values[last] = weights @ values[window] / scale[wanted]
+            sequence.noise[last] = np.abs(weights) @ errors[window] / scale[wanted]
+    return sequence
 
 
-def _settled(answers: _Answers, longer: list[_Answers]) -> tuple[float, float]:
-    """The best of the answers, and its uncertainty. `longer` are those with more terms."""
+def _best_extrapolant(sequence: _Extrapolants, longer: list[_Extrapolants]) -> tuple[float, float]:
+    """The most accurate extrapolant, and its uncertainty. `longer` are those of higher order."""
     best = math.nan, math.inf
-    if any(map(_runs_away, (answers, *longer))):
+    if any(map(_diverges, (sequence, *longer))):
         return best
-    for end in range(_WINDOWS, len(answers.values) + 1):
+    for end in range(_WINDOWS, len(sequence.values) + 1):
         recent = slice(end - _WINDOWS, end)
-        value, noise = answers.values[end - 1], answers.noise[recent].max()
-        uncertainty = _still_to_go(np.diff(answers.values[recent]), noise) + noise
+        value, noise = sequence.values[end - 1], sequence.noise[recent].max()
+        uncertainty = _remainder(np.diff(sequence.values[recent]), noise) + noise
         # Nearer samples may be too noisy to do better, but if they disagree, a new term is rising.
-        if not uncertainty < best[1] or _gap(answers, end, value) > uncertainty:
+        if not uncertainty < best[1] or _gap(sequence, end, value) > uncertainty:
             continue
         uncertainty = max([uncertainty, *(2 * _gap(other, end, value) for other in longer)])
         if uncertainty < best[1]:
@@ -192,34 +193,34 @@ def _settled(answers: _Answers, longer: list[_Answers]) -> tuple[float, float]:
     return best
 
 
-def _runs_away(answers: _Answers) -> bool:
-    """Whether the last steps all grow one way, as when another regime is about to take over."""
-    steps = np.diff(answers.values[-_WINDOWS:])
-    return bool(abs(steps[0]) > answers.noise[-1] and (np.diff(steps) * steps[0] > 0).all())
+def _diverges(sequence: _Extrapolants) -> bool:
+    """Whether the last differences have one sign and grow, as before a change of regime."""
+    steps = np.diff(sequence.values[-_WINDOWS:])
+    return bool(abs(steps[0]) > sequence.noise[-1] and (np.diff(steps) * steps[0] > 0).all())
 
 
-def _gap(answers: _Answers, end: int, value: float) -> float:
-    """How far the answers from sample `end` on lie from a value, beyond their noise."""
-    gaps = np.abs(answers.values[end - 1 :] - value) - answers.noise[end - 1 :]
+def _gap(sequence: _Extrapolants, end: int, value: float) -> float:
+    """How far the extrapolants from sample `end` on lie from a value, beyond their noise."""
+    gaps = np.abs(sequence.values[end - 1 :] - value) - sequence.noise[end - 1 :]
     return float(np.nanmax([0.0, *gaps]))
 
 
-def _still_to_go(steps: Floats, noise: float) -> float:
-    """The sum of all further steps, if they go on shrinking as slowly as the slowest so far."""
+def _remainder(steps: Floats, noise: float) -> float:
+    """The sum of all further differences, as a geometric series at the largest ratio so far."""
     sizes = np.abs(steps)
     if not np.isfinite(sizes).all():
         return math.inf
-    # Steps that all go one way are a drift, even if each is small enough to be noise.
+    # Differences of one sign are a trend, even if each is below the noise.
     floor = noise / 10 if abs(np.sign(steps).sum()) == len(steps) else noise
-    fall = max((b / max(a, 1e-300) for a, b in pairwise(sizes) if b > floor), default=0.0)
-    if fall > _SLOWEST_FALL:
+    ratio = max((b / max(a, 1e-300) for a, b in pairwise(sizes) if b > floor), default=0.0)
+    if ratio > _LARGEST_RATIO:
         return math.inf
-    # The last step may be small by chance, where the answers turn round.
+    # The last difference may be small by chance, at a turning point of the sequence.
     step = max(sizes[-1], sizes[-2] / 2, sizes[-3] / 4)
-    return float(step * max(3, 2 * fall / (1 - fall)))
+    return float(step * max(3, 2 * ratio / (1 - ratio)))
 
 
-def _simple_fraction(power: Estimate) -> float | None:
+def _simple_fraction(power: Extrapolated) -> float | None:
     """The fraction with the least denominator that the estimate allows, if it is no accident."""
     for denominator in range(1, _LARGEST_DENOMINATOR + 1):
         if not power.uncertainty <= _ROUGHEST_FRACTION / denominator:

@@ -74,7 +74,7 @@ class Axis:
             return math.log(value / self.low) / math.log(self.high / self.low)
         return (value - self.low) / (self.high - self.low)
 
-    def stretch(self, value: float) -> float:
+    def derivative(self, value: float) -> float:
         """The derivative of `at`, where it gives `value`."""
         return value * math.log(self.high / self.low) if self.logarithmic else self.high - self.low
 

@@ -76,7 +76,7 @@ def _of_lattice(lattice: Lattice, box: list[int]) -> float:
     random = np.random.default_rng(0)
 
     def sample(ends: list[int], count: int) -> NDArray[np.int64]:
-        """States whose variables are spread evenly in the logarithm."""
+        """States whose variables are log-uniformly distributed."""
         return np.array([(end + 1.0) ** random.random(count) - 1 for end in ends], np.int64)
 
     near = list(box)

@@ -32,8 +32,8 @@ from ctmc.studies.user_code import reason
 
 # h halves from point to point, so these span over three decades, five, and twelve.
 _FEWEST_POINTS, _CHEAP_POINTS, _MOST_POINTS = 12, 18, 40
-_PATIENCE = 5  # points that may pass without halving an uncertainty
-# "Unstable" is believed after a solve below this size. After a larger one it may mean "too large".
+_STAGNATION_POINTS = 5  # points that may pass without halving an uncertainty
+# An "unstable" error is trusted only after a solve below this size. Beyond, it may mean too large.
 _SMALL = 10**5
 
 
@@ -56,7 +56,7 @@ class LimitStudy:
         toward: The parameter and its limit.
         h: The distance to the limit in terms of the parameter, such as `1 - lam`.
         limits: For each measure, the `value`, `power` and `uncertainty` in
-            measure ≈ value · h^power. They are None if the data do not settle.
+            measure ≈ value · h^power. They are None if the extrapolation does not converge.
         points: The solves, by falling h.
         notes: Why the points end where they do, if not because the accuracy was reached, and
             which parameters have no effect.
@@ -128,7 +128,7 @@ def limit(
 
     Toward infinity h = 1/x. The model is solved as h halves, on the side where it is valid and
     stable, and the measures are extrapolated with corrections in h, √h or h log h. The result is
-    numerical evidence, not a proof. A measure whose data do not settle gets no number, but a note.
+    numerical evidence, not a proof. A measure that does not converge gets a note and no number.
 
     Arguments:
         model: A model, or a function from the parameter to a model, a lattice or a chain. Its own
@@ -172,15 +172,15 @@ def limit(
 
     check_request(Request(Options(method=method, backend=backend), initial=initial), exact)
     with progress_bar(f"Toward {name} = {target:g}", None, progress) as tick:
-        walk = _Walk(ask, exact, max_seconds, tick)
-        way = walk.begin(approaches(family, target, ask))
-        note = walk.inward(way, accuracy)
-        walk.outward(way)
-    notes = (*[note] * bool(note), *common(walk.notes))
-    return LimitStudy({name: target}, way.formula, walk.limits(), tuple(walk.points), notes)
+        sampler = _Sampler(ask, exact, max_seconds, tick)
+        way = sampler.begin(approaches(family, target, ask))
+        note = sampler.inward(way, accuracy)
+        sampler.outward(way)
+    notes = (*[note] * bool(note), *common(sampler.notes))
+    return LimitStudy({name: target}, way.formula, sampler.limits(), tuple(sampler.points), notes)
 
 
-class _Walk:
+class _Sampler:
     """The solves of one study, by falling h."""
 
     def __init__(self, ask: Ask, exact: bool, seconds: float, tick: Callable[[], None]) -> None:
@@ -233,8 +233,8 @@ class _Walk:
             grows = self.points[-1].states > self.points[-2].states
             if len(self.points) >= (_FEWEST_POINTS if grows else _CHEAP_POINTS):
                 history.append(self.limits())
-                alive = (n for n in history[0] if any(p.measures[n] for p in self.points[-2:]))
-                if all(_is_done([x[name] for x in history], accuracy) for name in alive):
+                nonzero = (n for n in history[0] if any(p.measures[n] for p in self.points[-2:]))
+                if all(_is_done([x[name] for x in history], accuracy) for name in nonzero):
                     break
         return ""
 
@@ -289,13 +289,14 @@ class _Walk:
 
 
 def _is_done(history: list[Asymptote], accuracy: float) -> bool:
-    """Whether a measure is known well enough, or no longer gains from nearer points."""
-    now, then = history[-1], history[-1 - _PATIENCE] if len(history) > _PATIENCE else Asymptote()
+    """Whether a measure is known well enough, or its uncertainty has stagnated."""
+    now = history[-1]
+    then = history[-1 - _STAGNATION_POINTS] if len(history) > _STAGNATION_POINTS else Asymptote()
     if now.value is None or now.uncertainty is None:
         return False
-    # An uncertainty that grows is no stall: it is how another regime announces itself.
-    stalled = then.uncertainty is not None and 0.5 < now.uncertainty / (then.uncertainty or 1) <= 1
-    return stalled or now.uncertainty <= accuracy * abs(now.value)
+    # An uncertainty that grows is not stagnation: it signals a change of regime.
+    stagnant = then.uncertainty is not None and 0.5 < now.uncertainty / (then.uncertainty or 1) <= 1
+    return stagnant or now.uncertainty <= accuracy * abs(now.value)
 
 
 def _read(toward: Mapping[str, float] | str) -> tuple[str, float]:

@@ -18,7 +18,7 @@ from ctmc.runtime.tracing import Scalar
 from ctmc.solve import Problem, solve
 from ctmc.studies.axes import Axis
 from ctmc.studies.family import Family
-from ctmc.studies.search import Point, Slope, Vector
+from ctmc.studies.search import Point, ValueAndGradient, Vector
 from ctmc.studies.solving import Ask, fills_its_box, fixed_truncation
 
 Goal: TypeAlias = str | Callable[..., Scalar]
@@ -86,7 +86,7 @@ class Objective:
                 if len(line) > 2 and not self._take_curve(i, line, self.goal):
                     break
 
-    def slope(self, near: Point) -> Slope | None:
+    def gradient_near(self, near: Point) -> ValueAndGradient | None:
         """The gradient by `jax.grad` at the truncation that `near` needs, if there is one."""
         if self._differentiable and near not in self._truncations:
             self.solve(near)

@@ -13,7 +13,7 @@ from ctmc.studies.axes import Axis, check_count
 Number = TypeVar("Number", bound=float)
 Point: TypeAlias = tuple[float, ...]
 Vector: TypeAlias = NDArray[np.float64]
-Slope: TypeAlias = Callable[[Point], tuple[float, Vector]]
+ValueAndGradient: TypeAlias = Callable[[Point], tuple[float, Vector]]
 
 _STARTS = 4
 _SCAN = {1: 33, 2: 9, 3: 5}  # values on each sampled axis, by the number of such axes
@@ -21,38 +21,38 @@ _LARGEST_SCAN = 125
 _RESOLUTION = 1e-7  # of a range; a smooth minimum is flat to rounding within this
 
 
-class Landscape(Protocol):
+class Function(Protocol):
     """A function of the axes' values, infinite where it has none."""
 
     def __call__(self, point: Point) -> float: ...
 
     def prepare(self, points: Sequence[Point]) -> None:
-        """Hear of points about to be asked for, which may be cheaper together."""
+        """Announce points about to be evaluated, which may be cheaper as a batch."""
 
-    def slope(self, near: Point) -> Slope | None:
+    def gradient_near(self, near: Point) -> ValueAndGradient | None:
         """The value and the gradient in the continuous axes, valid around `near`; or None."""
 
 
-def local_minima(landscape: Landscape, axes: Sequence[Axis]) -> list[Point]:
+def local_minima(function: Function, axes: Sequence[Axis]) -> list[Point]:
     """Distinct local minima, the lowest first; none if the function is nowhere finite."""
     count = _SCAN.get(sum(not axis.exhaustive for axis in axes), 3)
     scan = _scan(axes, count)
-    landscape.prepare(list(scan.values()))
-    heights = {cell: landscape(point) for cell, point in scan.items()}
+    function.prepare(list(scan.values()))
+    values = {cell: function(point) for cell, point in scan.items()}
 
     def is_below_neighbours(cell: tuple[int, ...]) -> bool:
         for i, move in itertools.product(range(len(cell)), (-1, 1)):
-            rise = heights.get(_moved(cell, i, cell[i] + move), math.inf) - heights[cell]
-            # Of a flat stretch, only the first cell counts.
-            if rise <= -move * 1e-9 * abs(heights[cell]) and (move < 0 or rise < 0):
+            rise = values.get(_moved(cell, i, cell[i] + move), math.inf) - values[cell]
+            # Of a plateau, only the first cell counts.
+            if rise <= -move * 1e-9 * abs(values[cell]) and (move < 0 or rise < 0):
                 return False
         return True
 
-    cells = sorted((cell for cell in scan if heights[cell] < math.inf), key=heights.__getitem__)
+    cells = sorted((cell for cell in scan if values[cell] < math.inf), key=values.__getitem__)
     starts = cells[:1] + [cell for cell in cells[1:] if is_below_neighbours(cell)][: _STARTS - 1]
-    descent = _Descent(landscape, axes, cell=1 / (count - 1))
+    descent = _Descent(function, axes, cell=1 / (count - 1))
     minima: list[Point] = []
-    for point in sorted((descent.run(scan[cell]) for cell in starts), key=landscape):
+    for point in sorted((descent.run(scan[cell]) for cell in starts), key=function):
         if not any(descent.same(point, other) for other in minima):
             minima.append(point)
     return minima
@@ -81,21 +81,21 @@ def _scan(axes: Sequence[Axis], count: int) -> dict[tuple[int, ...], Point]:
 
 
 class _Descent:
-    """Downhill from a point of the scan, whose spacing is the fraction `cell` of each range."""
+    """Descent from a point of the scan, whose spacing is the fraction `cell` of each range."""
 
-    def __init__(self, landscape: Landscape, axes: Sequence[Axis], cell: float) -> None:
-        self.landscape, self.axes, self.cell = landscape, axes, cell
+    def __init__(self, function: Function, axes: Sequence[Axis], cell: float) -> None:
+        self.function, self.axes, self.cell = function, axes, cell
         self.free = [i for i, axis in enumerate(axes) if axis.values is None]
 
     def run(self, point: Point) -> Point:
         """Step along the discrete axes, with the continuous ones at their best after each step."""
-        point = self._polish(point)
+        point = self._minimize_continuous(point)
         seen = {self._discrete(point)}
         reach = self.cell
         while True:
             steps = [step for step in self._steps(point, reach) if self._discrete(step) not in seen]
             seen.update(map(self._discrete, steps))
-            best = min([point, *map(self._polish, steps)], key=self.landscape)
+            best = min([point, *map(self._minimize_continuous, steps)], key=self.function)
             if best == point:
                 if self._steps(point, reach) == self._steps(point, 0.0):
                     return point
@@ -103,11 +103,11 @@ class _Descent:
             point = best
 
     def same(self, point: Point, other: Point) -> bool:
-        """Whether two descents ended in one minimum, or on one flat floor."""
+        """Whether two descents ended in one minimum, or on one plateau."""
         gaps = np.abs(self._fractions(point) - self._fractions(other))
         if self._discrete(point) == self._discrete(other) and np.all(gaps < self.cell / 4):
             return True
-        return math.isclose(self.landscape(point), self.landscape(other), rel_tol=1e-9)
+        return math.isclose(self.function(point), self.function(other), rel_tol=1e-9)
 
     def _steps(self, point: Point, reach: float) -> list[Point]:
         steps = []
@@ -119,38 +119,37 @@ class _Descent:
                 steps += [_moved(point, i, axis.values[p]) for p in places if p != place]
         return steps
 
-    def _polish(self, point: Point) -> Point:
+    def _minimize_continuous(self, point: Point) -> Point:
         """The local minimum in the continuous axes."""
-        if not self.free or self.landscape(point) == math.inf:
+        if not self.free or self.function(point) == math.inf:
             return point
         near = point
         for _ in range(3):
-            slope = self.landscape.slope(near)
-            if slope is None:
+            evaluate = self.function.gradient_near(near)
+            if evaluate is None:
                 break
-            near = self._follow(slope, point)
-            if self.landscape(near) == math.inf:
+            near = self._quasi_newton(evaluate, point)
+            if self.function(near) == math.inf:
                 break
-            point = min(point, near, key=self.landscape)
-            # A slope is valid only around where it was made: one made here may lead further.
+            point = min(point, near, key=self.function)
+            # A gradient holds only near the point whose truncation it uses, so renew it here.
             if self._is_minimum(point):
                 return point
-        return self._without_slope(point)
+        return self._derivative_free(point)
 
-    def _follow(self, slope: Slope, start: Point) -> Point:
+    def _quasi_newton(self, evaluate: ValueAndGradient, start: Point) -> Point:
         from scipy.optimize import minimize
 
-        height, gradient = slope(start)
-        stretch = self._stretch(start)
+        height, gradient = evaluate(start)
         # In these units the first step crosses at most one cell, whatever the function's size.
-        unit = float(np.linalg.norm(gradient * stretch)) or 1.0
+        unit = float(np.linalg.norm(gradient * self._jacobian(start))) or 1.0
 
         def scaled(cells: Vector) -> tuple[float, Vector]:
             point = self._placed(start, cells * self.cell)
-            value, gradient = slope(point)
+            value, gradient = evaluate(point)
             if value == math.inf:
                 return 1.0, np.zeros(len(cells))  # above the start, so the line search backs off
-            return (value - height) / unit, gradient * self._stretch(point) / unit
+            return (value - height) / unit, gradient * self._jacobian(point) / unit
 
         found = minimize(
             scaled,
@@ -164,15 +163,15 @@ class _Descent:
 
     def _is_minimum(self, point: Point) -> bool:
         """Whether no small move along an axis gains more than the error of a solve."""
-        height, fractions = self.landscape(point), self._fractions(point)
+        height, fractions = self.function(point), self._fractions(point)
         moves = 1e-4 * np.eye(len(self.free))
         probes = (self._placed(point, fractions + move) for move in (*moves, *-moves))
-        return all(self.landscape(probe) >= height - 1e-10 * abs(height) for probe in probes)
+        return all(self.function(probe) >= height - 1e-10 * abs(height) for probe in probes)
 
-    def _without_slope(self, point: Point) -> Point:
+    def _derivative_free(self, point: Point) -> Point:
         for _ in range(len(self.free) + round(1 / self.cell)):
-            found = self._brent(point) if len(self.free) == 1 else self._simplex(point)
-            if not self.landscape(found) < self.landscape(point):
+            found = self._brent(point) if len(self.free) == 1 else self._nelder_mead(point)
+            if not self.function(found) < self.function(point):
                 break
             point = found
             if self._is_minimum(point):
@@ -185,11 +184,11 @@ class _Descent:
         (middle,) = self._fractions(start)
         if middle in (0, 1) and self._is_minimum(start):
             return start
-        ceiling = self.landscape(start) + abs(self.landscape(start)) + 1
+        ceiling = self.function(start) + abs(self.function(start)) + 1
 
         def height(fraction: float) -> float:
-            value = self.landscape(self._placed(start, np.array([fraction])))
-            # Points without a value slope down towards the start, which has one.
+            value = self.function(self._placed(start, np.array([fraction])))
+            # Infeasible points get a penalty that falls toward the start, which is feasible.
             return value if value < math.inf else ceiling + abs(ceiling * (fraction - middle))
 
         ends = max(middle - self.cell, 0), min(middle + self.cell, 1)
@@ -198,13 +197,13 @@ class _Descent:
         )
         return self._placed(start, self._snapped(np.array([found.x])))
 
-    def _simplex(self, start: Point) -> Point:
+    def _nelder_mead(self, start: Point) -> Point:
         from scipy.optimize import minimize
 
-        # Folding the box, instead of clipping to it, keeps the simplex from flattening on a wall.
+        # Substituting sin² for the bounds, unlike clipping, keeps the simplex from degenerating.
         first = np.arcsin(np.sqrt(self._fractions(start).clip(0, 1)))
         found = minimize(  # type: ignore[call-overload]
-            lambda angles: self.landscape(self._placed(start, np.sin(angles) ** 2)),
+            lambda angles: self.function(self._placed(start, np.sin(angles) ** 2)),
             first,
             method="Nelder-Mead",
             options={
@@ -217,7 +216,7 @@ class _Descent:
         return self._placed(start, self._snapped(np.sin(found.x) ** 2))
 
     def _snapped(self, fractions: Vector) -> Vector:
-        """Put on the boundary what has only crept up to it."""
+        """Round to the boundary the coordinates that are within the resolution of it."""
         ends = fractions.round()
         return np.where(np.abs(fractions - ends) < 3 * _RESOLUTION, ends, fractions)
 
@@ -227,8 +226,8 @@ class _Descent:
     def _fractions(self, point: Point) -> Vector:
         return np.array([self.axes[i].fraction(point[i]) for i in self.free])
 
-    def _stretch(self, point: Point) -> Vector:
-        return self.cell * np.array([self.axes[i].stretch(point[i]) for i in self.free])
+    def _jacobian(self, point: Point) -> Vector:
+        return self.cell * np.array([self.axes[i].derivative(point[i]) for i in self.free])
 
     def _placed(self, point: Point, fractions: Vector) -> Point:
         for i, fraction in zip(self.free, fractions, strict=True):

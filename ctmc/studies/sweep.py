@@ -27,9 +27,9 @@ from ctmc.studies.axes import check_count
 from ctmc.studies.checksum import checksum, has_checksum, holds_functions
 from ctmc.studies.family import Family, Subject
 from ctmc.studies.frames import to_frame
+from ctmc.studies.parallel import in_first_process, parallel_map
 from ctmc.studies.progress_bar import progress_bar
 from ctmc.studies.solving import Ask, check_request, closed_form, common, usual_measures
-from ctmc.studies.spread import in_first_process, spread
 from ctmc.studies.sweep_file import DIAGNOSTICS, OtherSweep, Row, SweepFile
 from ctmc.studies.sweep_settings import plain, sweep_settings
 from ctmc.studies.user_code import reason
@@ -194,7 +194,7 @@ def sweep(
         resumed = len(record.rows)
         pending = [index for index in range(len(grid)) if index not in record.rows]
         with progress_bar("Sweeping", len(grid), progress, done=resumed) as tick:
-            for rows in spread(points.solve, pending, workers):
+            for rows in parallel_map(points.solve, pending, workers):
                 record.add(rows)
                 for _ in rows:
                     tick()
@@ -243,14 +243,14 @@ class _Points:
         return row
 
     def confirm(self, rows: list[Row]) -> list[Row]:
-        """The saved rows, if they are this sweep's. One that is in doubt is solved again."""
-        doubted = [row for row in rows if row["checksum"] and not self._is_same(row)]
-        # Without checksums, only the settings of a model whose parameters are numbers are proof.
+        """The saved rows, if they are this sweep's. Unverified ones are solved again."""
+        unverified = [row for row in rows if row["checksum"] and not self._is_same(row)]
+        # Without checksums, the settings identify only a built-in model with numeric parameters.
         if not self.family.is_built_in or holds_functions(self.family.fixed):
             old = [row for row in rows if not row["checksum"]]
             picks = np.linspace(len(old) - 1, 0, min(len(old), _SPOT_CHECKS)).round()
-            doubted += [old[int(pick)] for pick in picks]
-        again = {row["index"]: self._solved_alike(row) for row in doubted}
+            unverified += [old[int(pick)] for pick in picks]
+        again = {row["index"]: self._solve_and_compare(row) for row in unverified}
         return [again.get(row["index"], row) for row in rows]
 
     def _is_same(self, row: Row) -> bool:
@@ -259,7 +259,7 @@ class _Points:
         except Exception:  # solving it will say why
             return False
 
-    def _solved_alike(self, saved: Row) -> Row:
+    def _solve_and_compare(self, saved: Row) -> Row:
         row = self.solve(saved["index"])
         place = ", ".join(f"{name}={value}" for name, value in row["parameters"].items())
         other = f"holds a sweep of another model, or with other settings: at {place}"

@@ -190,7 +190,7 @@ class _Object(_Layout):
     def read(self, text: str) -> list[Row]:
         try:
             saved = json.loads(text)
-        except ValueError:  # cut short, perhaps in the middle of the foot being overwritten
+        except ValueError:  # an interrupted write, perhaps while the foot was overwritten
             whole = [line for line in text.split("\n")[:-1] if line.endswith(("[", '"}'))]
             saved = json.loads("".join(whole) + "]}")
         self.check(saved["format_version"], saved["settings"])

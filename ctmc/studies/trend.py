@@ -58,9 +58,9 @@ def trend(h: Floats, values: Floats, errors: Floats) -> Trend:
     others = [limit for limit, _ in fits.values()] + [fitted(shapes[best], slice(1, None))[0]]
     limit = fits[best][0]
     uncertainty = max(abs(other - limit) for other in others) + 3 * errors[-2:].max()
-    settled = extrapolate(h, values, errors)
-    if settled.uncertainty < uncertainty:
-        limit, uncertainty = settled.value, settled.uncertainty
+    extrapolated = extrapolate(h, values, errors)
+    if extrapolated.uncertainty < uncertainty:
+        limit, uncertainty = extrapolated.value, extrapolated.uncertainty
     misfits = {name: misfit for name, (_, misfit) in fits.items()}
     return Trend(limit, float(uncertainty), best, float(search.x), misfits)
 

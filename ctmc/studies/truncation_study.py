@@ -167,17 +167,17 @@ def truncation_study(
             note = solves.grow(subject.first_truncation(tol, request.measures), goal)
         *smaller, largest = solves.results
         errors = [_distance(result, largest) for result in smaller]
-        settled = bool(errors) and max(errors[-1], _estimate(largest)) <= goal
-        if settled and (doubted := subject.doubted_below(largest, goal)):
-            settled, note = False, f"The rates change further out: go beyond {doubted:,}."
-        smallest = solves.smallest(errors, goal) if settled else None
+        converged = bool(errors) and max(errors[-1], _own_error(largest)) <= goal
+        if converged and (larger := subject.doubted_below(largest, goal)):
+            converged, note = False, f"The rates change further out: go beyond {larger:,}."
+        smallest = solves.smallest(errors, goal) if converged else None
 
     points = tuple(
         point._replace(distance=error)
         for point, error in zip(solves.points, [*errors, None], strict=True)
     )
-    if not settled:
-        # The largest is then no stand-in for the limit, but the steps between sizes fall as fast.
+    if not converged:
+        # The largest is then far from the limit, but successive differences decay at its rate.
         errors = [_distance(a, b) for a, b in itertools.pairwise(solves.results)]
         note = f"No truncation up to {largest.truncation:,} was shown to meet tol = {tol:g}. {note}"
     rate = _rate([point.truncation for point in points], errors)
@@ -234,7 +234,7 @@ class _Solves:
         return ""
 
     def grow(self, guess: int, goal: float) -> str:
-        """Solve from well below the model's own guess until two agree, or there is no hope."""
+        """Solve from well below the model's own guess until two agree, or the error stagnates."""
         size = max(4, round_up(guess) // 16)
         history: list[tuple[int, float]] = []
         while True:
@@ -246,7 +246,7 @@ class _Solves:
                     raise
             if len(self.results) > 1:
                 previous, current = self.results[-2:]
-                gap = max(_distance(previous, current), _estimate(current))
+                gap = max(_distance(previous, current), _own_error(current))
                 if gap <= goal:
                     return ""
                 history += [(size, gap)] if size > guess else []
@@ -274,12 +274,12 @@ class _Solves:
             result = self.solve(size)
         self.results.append(result)
         measures = {name: float(value) for name, value in result.measures.items()}
-        figures = float(result.law.edge_mass()), _estimate(result), None, result.seconds, memory
+        figures = float(result.law.edge_mass()), _own_error(result), None, result.seconds, memory
         self.points.append(Size(size, result.states, measures, *figures))
         self.tick()
 
 
-def _estimate(result: Result) -> float:
+def _own_error(result: Result) -> float:
     return float(result.truncation_error) + float(result.grid_error)
 
 
@@ -291,7 +291,7 @@ def _distance(result: Result, reference: Result) -> float:
         ours, theirs = float(value), float(reference.measure(name))
         change = 0.0 if ours == theirs else abs(ours - theirs) / max(abs(ours), abs(theirs), 1e-280)
         distances.append(1.0 if math.isnan(change) else change)
-    return max(distances, default=_estimate(result))
+    return max(distances, default=_own_error(result))
 
 
 def _rate(sizes: list[int], errors: list[float]) -> Rate | None:

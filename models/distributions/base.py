@@ -1,4 +1,4 @@
-"""What every distribution of work or of interarrival times offers."""
+"""The interface of a distribution of work or of interarrival times."""
 
 import abc
 import dataclasses

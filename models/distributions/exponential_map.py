@@ -10,7 +10,7 @@ def expm(matrices: NDArray[Any]) -> NDArray[Any]:
     """exp(A) for each matrix on the last two axes, with the squaring done here.
 
     SciPy's own squaring of a triangular matrix cancels when two exponents are nearly equal. And
-    rounding must not fill an entry that no path leads to, since squaring would feed on it.
+    rounding must not fill an entry that no path leads to, since squaring would amplify it.
     """
     from scipy import linalg
 

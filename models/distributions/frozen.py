@@ -41,10 +41,10 @@ class AbstractFrozen(AbstractDensity):
 
     def moment(self, n: int) -> float:
         # SciPy marks a moment that diverges by NaN, a warning or a wrong sign.
-        with warnings.catch_warnings(record=True) as doubts:
+        with warnings.catch_warnings(record=True) as warned:
             warnings.simplefilter("always")
             value = float(self.frozen.moment(n))
-        diverges = not value > 0 or (doubts and self.support[1] == math.inf)
+        diverges = not value > 0 or (warned and self.support[1] == math.inf)
         return math.inf if diverges else value
 
     def cdf(self, x: Any) -> Numbers:

@@ -84,14 +84,14 @@ class AbstractDensity(Distribution):
 def _fitted_edges(law: AbstractDensity) -> Floats:
     """Panels on each of which the density is integrated to its last digits, however small."""
     (low, high), mean = law.support, float(law.mean)
-    spread = math.sqrt(max(min(law.moment(2) - mean**2, mean**2), 1e-24 * mean**2))
+    deviation = math.sqrt(max(min(law.moment(2) - mean**2, mean**2), 1e-24 * mean**2))
     first = low + max(1e-30 * (mean - low), 2e-15 * low)
     last = high * (1 - 2e-15) if high < math.inf else 1e250 * min(mean, 1.0)
     halves = 0.5 ** np.arange(1, 101)
     seeds = [
         low + (mean - low) * halves,
         mean * 2.0 ** np.arange(830) if mean < 1e50 else mean / halves,
-        mean + spread * np.arange(-8, 9),
+        mean + deviation * np.arange(-8, 9),
         high - (last - mean) * halves,
     ]
     edges = np.unique(np.clip(np.concatenate([[first, last], *seeds]), first, last))

@@ -179,7 +179,7 @@ def _solve_for_first(system: Array) -> Array:
 
 
 def _polished(system: Array, inverse: Array, x: Array) -> Array:
-    """Refine with exact residuals, so that rounding in large constants cannot swamp tiny ones."""
+    """Iterative refinement with exact residuals, so that tiny constants keep their digits."""
     exactly = np.vectorize(Fraction, otypes=[object])
     matrix, residual, total = exactly(system), exactly(np.eye(len(x))[0]), exactly(0 * x)
     for _ in range(_MOST_REFINEMENTS):

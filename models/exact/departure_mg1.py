@@ -47,8 +47,10 @@ class ExactDepartureMG1(TwoSpeedLaw):
         # Binomial moments are Taylor coefficients at z = 1, so they divide as series do.
         source, upper = self._source_moments(n), list[float]()
         for order in range(n + 1):
-            fed = sum(self._tail_moment(1, order - i) * moment for i, moment in enumerate(upper))
-            upper.append((source[order] + fed) / (1 - self._tail_moment(1, 0)))
+            convolved = sum(
+                self._tail_moment(1, order - i) * moment for i, moment in enumerate(upper)
+            )
+            upper.append((source[order] + convolved) / (1 - self._tail_moment(1, 0)))
         from scipy.special import factorial, stirling2
 
         orders = np.arange(n + 1)

@@ -53,11 +53,11 @@ class Piece:
 
     def moment(self, n: int) -> Array:
         """The integral of xⁿ times the density."""
-        offsets = self._endless_integrals(n) if self.upper == math.inf else self._integrals(n)
+        offsets = self._improper_integrals(n) if self.upper == math.inf else self._integrals(n)
         binomials = [math.comb(n, k) * self.lower ** (n - k) for k in range(n + 1)]
         return np.asarray(binomials, float) @ offsets
 
-    def _endless_integrals(self, n: int) -> Array:
+    def _improper_integrals(self, n: int) -> Array:
         rows = [math.exp(self.log_scale) * self.row]
         for k in range(n + 1):
             rows.append(max(k, 1) * np.linalg.solve(-self.matrix.T, rows[-1]))
@@ -70,11 +70,11 @@ class Piece:
         # The exponential of `powers` holds 1, s, s², …, in the distance s from the lower end.
         powers = np.kron(np.diag(np.arange(1.0, n + 1), 1), np.eye(size))
         if self.reflected:
-            states, feed, sums = self.matrix * length, np.eye(size, len(powers)), powers
+            states, coupling, sums = self.matrix * length, np.eye(size, len(powers)), powers
         else:
             states = np.kron(np.eye(n + 1), self.matrix * length) + powers
-            feed, sums = np.eye(len(powers)), np.zeros_like(powers)
-        joint = np.block([[states, feed], [np.zeros_like(feed.T), sums]])
+            coupling, sums = np.eye(len(powers)), np.zeros_like(powers)
+        joint = np.block([[states, coupling], [np.zeros_like(coupling.T), sums]])
         shift = self.growth * length
         corner = expm(joint - shift * np.eye(len(joint)))[:size, len(states) :]
         integrals = (self.row @ corner).reshape(n + 1, size) @ self.readout

@@ -22,8 +22,8 @@ class ExactThresholdQueue(GeometricTails, TwoSpeedLaw):
 def quadratic_roots(lam: float, mu: float, nu: float) -> tuple[Root, float]:
     """The roots of μx² − (λ + μ + ν)x + λ: the one below 1, and by how much the other exceeds 1."""
     slope = mu - lam - nu
-    spread = math.hypot(slope, 2 * math.sqrt(mu * nu))
-    large, small = (abs(slope) + spread) / (2 * mu), 2 * nu / (abs(slope) + spread)
+    radical = math.hypot(slope, 2 * math.sqrt(mu * nu))
+    large, small = (abs(slope) + radical) / (2 * mu), 2 * nu / (abs(slope) + radical)
     below, above = (large, small) if slope > 0 else (small, large)
     return Root(lam / mu / (1 + above), below), above
 

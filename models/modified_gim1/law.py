@@ -90,7 +90,7 @@ class SolvedArrivalLaw(SolvedQueueLaw, ArrivalLaw):
         if s not in (1, 2) or (s == 2 and k <= self.N):
             raise InputError(f"There is no state with {k} customers and the setting {s}.")
         self._at(k)
-        # No path climbs more than a level a step.
+        # The chain is skip-free upward: a step raises the level by at most 1.
         chain = self._chain(0.0, min(self.space.shape[0], k + n + 2))
         x: Any = np.zeros(chain.space.shape)
         x[k, int(s) - 1] = 1

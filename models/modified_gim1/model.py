@@ -107,7 +107,7 @@ class ModifiedGIM1(Model):
         return SolvedArrivalLaw(pi, chain.space, *self._queue)
 
     def first_truncation(self, tol: float, measures: Sequence[Measure]) -> int:
-        # A path of n steps climbs by at most n, and seldom by much more than √n.
+        # In n steps the level rises by at most n, and seldom by much more than √n.
         starts = [m.arguments[1] + math.isqrt(m.arguments[0]) for m in measures if m.name == "pk0"]
         return queue_law.covering(max([self.N or 0, *starts]), self._decay, tol, measures)
 

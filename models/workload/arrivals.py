@@ -1,6 +1,6 @@
-"""The workload from one arrival to the next, for work that has no phases.
+"""The workload from one arrival to the next, for work that is not of phase type.
 
-Mass between two nodes is shared between them so that its mean is kept, which errs in even powers of
+Mass between two nodes is split between them to preserve its mean, with an error in even powers of
 the step. The fall between arrivals is exact. Each panel has its own two end nodes, so that the mass
 on either side of a level keeps its speed.
 """
@@ -31,7 +31,7 @@ def nodes(edges: Numbers, refinement: int) -> Numbers:
 
 
 def falls(x: Numbers, starts: Any, band: Any, rates: Numbers) -> tuple[Numbers, Numbers, Numbers]:
-    """Where a fall ends that starts at node `starts[s]` and meets arrivals at `rates[band[s]]`.
+    """The workload at the next arrival, from node `starts[s]`, at the rates `rates[band[s]]`.
 
     Returns, for each fall, the mass on each node, the mass between each node and the one before,
     and the probability of passing below the first node. The rates are per unit of length.

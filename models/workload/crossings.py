@@ -1,6 +1,6 @@
-"""How a point that enters a cell of the grid leaves it, under the trapezoid rule.
+"""The exit probabilities of the fluid from each cell of the grid, by the doubling method.
 
-A step of length h is a Markov chain between the modes if h times their rates is at most 2. A cell
+The trapezoid rule over a step h is stochastic if h times each exit rate is at most 2. A cell
 is 2ᵏ such steps, with the nodes between them censored by k doublings. So the step can resolve the
 fastest rate while the cells follow the density, and stiffness costs only its logarithm.
 
@@ -60,7 +60,7 @@ def _trapezoid_step(changes: Numbers) -> Numbers:
 
 
 def _join(exits: Numbers, first: int) -> Numbers:
-    """Two equal cells as one. The point may turn to and fro across their common node.
+    """Join two equal cells, censoring the fluid's visits to their common node.
 
     The `first` modes move one way, called forth, and the others back.
     """
@@ -70,8 +70,8 @@ def _join(exits: Numbers, first: int) -> Numbers:
     passes_forth, turns_back = forward[..., :first], forward[..., first:]
     turns_forth, passes_back = backward[..., :first], backward[..., first:]
 
-    # The exit probabilities of a point at the common node, moving forth or back.
-    if_forth = _after_returns(
+    # The exit probabilities of the fluid at the common node, moving forth or back.
+    if_forth = _censor_returns(
         turns_back @ turns_forth, forward * forth + turns_back @ (backward * ~forth)
     )
     if_back = turns_forth @ if_forth + backward * ~forth
@@ -80,8 +80,8 @@ def _join(exits: Numbers, first: int) -> Numbers:
     return _stochastic(xp.concatenate(joined, 1))  # renormalised, or rounding would double too
 
 
-def _after_returns(returns: Numbers, leaves: Numbers) -> Numbers:
-    """How the point leaves in the end: censor its returns to the node, one mode after another."""
+def _censor_returns(returns: Numbers, leaves: Numbers) -> Numbers:
+    """(I − returns)⁻¹ leaves, by GTH elimination of one mode after another."""
     xp, modes = namespace(returns), returns.shape[1]
     rows = xp.concatenate([returns, leaves], 2)
     for mode in range(modes):

@@ -19,7 +19,7 @@ from ctmc.models.workload.arrivals import (
     nodes,
     panel_shares,
 )
-from ctmc.models.workload.grid import Grid, Reading
+from ctmc.models.workload.grid import Reconstruction, WorkloadGrid
 from ctmc.models.workload.overshoot import Excursions, complete, excess
 from ctmc.models.workload.piecewise import interpolation, lobatto
 from ctmc.runtime.memory import require_memory
@@ -30,7 +30,7 @@ Array = NDArray[Any]
 _MOST_PANELS = 192
 
 
-class GeneralGrid(Grid):
+class GeneralGrid(WorkloadGrid):
     """A state is a node. A step is a fall until the next arrival, and then that arrival's jump."""
 
     refinements: ClassVar[int] = 3
@@ -41,7 +41,7 @@ class GeneralGrid(Grid):
     """The arrivals while the workload falls by one unit, in each band."""
     excursions: Excursions
     stop_loss: Any
-    """u ↦ E (B − u)⁺, whose differences share a jump among the nodes."""
+    """u ↦ E (B − u)⁺, the stop-loss transform, whose differences split a jump among the nodes."""
 
     def __init__(
         self, lam: Numbers, work: Any, speeds: Numbers, levels: Numbers, panels: int, tol: float
@@ -88,7 +88,7 @@ class GeneralGrid(Grid):
         # The tail is the coarsest part of the grid, so it must not set the scale.
         return masses / masses[: 1 + CELLS * (self.band < len(self.rates) - 1).sum()].sum()
 
-    def read(self, samples: Numbers) -> Reading:
+    def read(self, samples: Numbers) -> Reconstruction:
         series = density_series(samples[1:], self.edges)
         level = self.edges[(self.band < len(self.rates) - 1).sum()]
         return complete(samples[0], self.edges, series, level, self.excursions)
@@ -128,7 +128,7 @@ def _stop_loss(work: Any, top: float) -> Any:
     fitted = np.clip([*work.atoms(np.empty(0))[0], *work.support], 1e-13 * work.mean, top)
     coarse = np.union1d(fitted, [0.0, top])
     knots = np.unique(np.interp(np.arange(0, len(coarse), 1 / 16), np.arange(len(coarse)), coarse))
-    # Knots crowd at each jump of the density. Both ends of a crowd stay, so that none spans it.
+    # Knots cluster at each jump of the density. Keep both ends, so that no piece spans it.
     apart = np.diff(knots) > 1e-9 * knots[1:]
     knots = knots[np.append(True, apart) | np.append(apart, True)]
     beyond, loss = excess(work, knots, 1)
@@ -143,7 +143,7 @@ def _stop_loss(work: Any, top: float) -> Any:
 
 
 def _edges(work: Any, stop_loss: Any, rates: Array, levels: Array, top: float, count: int) -> Array:
-    """Start from the density's known kinks, and halve the panel that promises the largest error."""
+    """Start from the density's known kinks, and bisect the panel of largest estimated error."""
     mean, last = work.mean, levels.max(initial=0.0)
     ends = np.array([0.0, *(end for end in work.support if end < math.inf)])
     origins = np.append(0.0, levels)
@@ -158,7 +158,7 @@ def _edges(work: Any, stop_loss: Any, rates: Array, levels: Array, top: float, c
     residual = min(work.moment(2) / (2 * mean), 100 * mean)
 
     def mass_above(x: float) -> float:
-        """A guess: even up to the last level, then the larger of a light and a heavy tail."""
+        """A guess: uniform up to the last level, then the larger of a light and a heavy tail."""
         over = max(x - last, 0.0)
         heavy = stop_loss(np.array([over]))[0] / mean
         tail = load * max(math.exp(-(1 - load) * over / residual), heavy)

@@ -1,4 +1,4 @@
-"""What the three kinds of grid have in common."""
+"""The interface of a discretisation of the workload."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.runtime.tracing import Numbers, Scalar
 
 
-class Reading(NamedTuple):
+class Reconstruction(NamedTuple):
     """Distributions read from a grid, of which the first is the workload's, and two L1 errors."""
 
     parts: Sequence[Any]
@@ -18,7 +18,7 @@ class Reading(NamedTuple):
     truncation_error: Scalar
 
 
-class Grid(eqx.Module):
+class WorkloadGrid(eqx.Module):
     """Chains whose step halves from one refinement to the next, with errors in powers of h²."""
 
     refinements: ClassVar[int]
@@ -34,8 +34,8 @@ class Grid(eqx.Module):
 
     @abstractmethod
     def sample(self, pi: Numbers, refinement: int) -> Numbers:
-        """What a stationary vector says at the nodes that all refinements share, flattened."""
+        """The law that a stationary vector gives at the nodes common to all refinements, flat."""
 
     @abstractmethod
-    def read(self, samples: Numbers) -> Reading:
-        """The distributions through one set of samples, extrapolated or not."""
+    def read(self, samples: Numbers) -> Reconstruction:
+        """The distributions that interpolate one set of samples, extrapolated or not."""

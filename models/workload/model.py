@@ -15,7 +15,7 @@ from ctmc.errors import InputError
 from ctmc.modelling.model import Model
 from ctmc.modelling.request import Request
 from ctmc.models.workload.extrapolation import Extrapolation, richardson
-from ctmc.models.workload.grid import Grid
+from ctmc.models.workload.grid import WorkloadGrid
 from ctmc.models.workload.modes import Modes
 from ctmc.models.workload.phase_grid import CELLS, PhaseGrid
 from ctmc.results.law import Law, Measure
@@ -41,10 +41,10 @@ class WorkloadModel(Model):
         """The dynamics, for phase-type work."""
 
     @abstractmethod
-    def _law(self, parts: Sequence[Any], grid: Grid) -> Law:
+    def _law(self, parts: Sequence[Any], grid: WorkloadGrid) -> Law:
         """Name the distributions that were read from the grid."""
 
-    def _grid(self, truncation: int, request: Request) -> Grid:
+    def _grid(self, truncation: int, request: Request) -> WorkloadGrid:
         return PhaseGrid(self._modes(), truncation, _reach(request.measures))
 
     def _truncation_of(self, chain: AbstractChain) -> int:
@@ -71,7 +71,7 @@ class WorkloadModel(Model):
             )
         return self._solve_on(self._grid(truncation, request), request)
 
-    def _solve_on(self, grid: Grid, request: Request) -> Result:
+    def _solve_on(self, grid: WorkloadGrid, request: Request) -> Result:
         result, samples = solve_refinements(grid, request.options)
         best, previous = grid.read(samples.value), grid.read(samples.previous)
         law = self._law(best.parts, grid)
@@ -82,7 +82,7 @@ class WorkloadModel(Model):
         return replace(result, law=law, grid_error=error, truncation_error=best.truncation_error)
 
 
-def solve_refinements(grid: Grid, options: Options) -> tuple[Result, Extrapolation]:
+def solve_refinements(grid: WorkloadGrid, options: Options) -> tuple[Result, Extrapolation]:
     """The diagnostics of all refinements together, and the limit of their samples."""
     method = grid.method if options.method == "auto" else options.method
     options = replace(options, method=method, entrywise=True)
@@ -105,7 +105,7 @@ def solve_refinements(grid: Grid, options: Options) -> tuple[Result, Extrapolati
         error=reduce(xp.maximum, (result.error for result in results)),
         converged=reduce(lambda a, b: a & b, (result.converged for result in results)),
         entrywise=grid.entrywise and reduce(lambda a, b: a & b, (r.entrywise for r in results)),
-        notes=(),  # they would speak of states that the grid keeps only for its regular shape
+        notes=(),  # they would be about states that only pad the grid to a regular shape
     )
     limit = richardson(samples)
     return combined, Extrapolation(*(xp.maximum(values, 0.0) for values in limit))

@@ -1,7 +1,7 @@
-"""A workload with phase-type jumps, seen as a point that moves up and down in modes.
+"""A workload with phase-type jumps, as a Markov-modulated fluid.
 
-A jump is a rise that takes no time and passes through the phases of the work. Modes change at
-rates per unit of length, so the arrivals that end a fall at speed r come at the rate λ/r.
+Each jump is replaced by a fluid that rises at unit rate while its phases run. A mode is a state of
+the modulating chain. Its rates are per unit of level, so at speed r arrivals have the rate λ/r.
 """
 
 from typing import Any, NamedTuple
@@ -18,19 +18,19 @@ class Modes(eqx.Module):
     """The dynamics in each band between `levels`. The first `falling` modes fall; the rest rise.
 
     - `switching[band, a, b]`: the rate from mode a to mode b. The diagonal is ignored.
-    - `entry[band, a]`: the mode in which a point goes on if it enters the band in mode a.
+    - `entry[band, a]`: the mode in which the fluid continues if it enters the band in mode a.
     - `restart[a, b]`: the probability that a fall to 0 in mode a is followed by a rise in mode b.
-    - `landing[b, a]`: 1 if a rise that is cut off at the top of the grid turns into the fall a.
+    - `reflection[b, a]`: 1 if the top of the grid reflects rising mode b into falling mode a.
     - `readout[band, a, part]`: a density, for each crossing in mode a per unit of time.
     - `idle[a, part]`: likewise the atom, for each fall to 0. Part 0 is the whole workload.
-    - `decay[band]`: the modulus of the density's main exponent, exactly in the last band.
+    - `decay[band]`: the modulus of the density's dominant exponent, exactly in the last band.
     """
 
     levels: Numbers
     switching: Numbers
     entry: Numbers
     restart: Numbers
-    landing: Numbers
+    reflection: Numbers
     readout: Numbers
     idle: Numbers
     decay: Numbers
@@ -45,7 +45,7 @@ class Modes(eqx.Module):
 
     @property
     def fastest(self) -> Numbers:
-        """The largest total rate of change in each band."""
+        """The largest exit rate of a mode in each band."""
         return (self.switching * (1 - np.eye(self.count))).sum(2).max(1)
 
 
@@ -75,7 +75,7 @@ def unchanged(bands: int, count: int) -> Numbers:
 
 
 def rough_decay(lam: Any, work: Phases, speeds: Numbers) -> Numbers:
-    """The modulus of the main exponent at each speed, from two moments of the work."""
+    """The modulus of the dominant exponent at each speed, from two moments of the work."""
     lam, work, speeds = stop_gradient((lam, work, speeds))
     remaining = _solved(-work.generator, np.ones(len(work.initial)))
     mean = work.initial @ remaining

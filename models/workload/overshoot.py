@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.models.distributions import Deterministic, Distribution
-from ctmc.models.workload.grid import Reading
+from ctmc.models.workload.grid import Reconstruction
 from ctmc.models.workload.piecewise import Piecewise
 from ctmc.runtime.tracing import Numbers, Scalar, namespace
 
@@ -57,7 +57,7 @@ class Excursions(eqx.Module):
     def moments(self, overshoots: list[Scalar]) -> list[Scalar]:
         """E[(W − level)ⁿ; W > level] for n below the order of the overshoots.
 
-        In the long run (W − level)ⁿ⁺¹ gains as much from jumps as it loses to the server.
+        By rate conservation, (W − level)ⁿ⁺¹ gains as much from jumps as it loses to the server.
         """
         inflow = self.lam * self.slowness
         found: list[Scalar] = []
@@ -139,7 +139,7 @@ class AfterArrival(eqx.Module):
 
 def complete(
     atom: Scalar, edges: Numbers, series: Numbers, level: Scalar, excursions: Excursions
-) -> Reading:
+) -> Reconstruction:
     """The laws of W and of W + B, from a multiple of W's atom and density up to the last edge."""
     xp = namespace(atom, edges, series, excursions)
     shape = Piecewise(atom, edges, series, 0.0, 1.0)
@@ -160,4 +160,6 @@ def complete(
     error = tail * xp.minimum(4 * drift, 2.0)
     # The grid and the excursions each give the mass above the level, which checks the grid.
     surplus = xp.abs(shape.atom + shape.quadrature()[1].sum() + tail - 1)
-    return Reading([workload, AfterArrival(workload)], shape.interpolation_error() + surplus, error)
+    return Reconstruction(
+        [workload, AfterArrival(workload)], shape.interpolation_error() + surplus, error
+    )

@@ -1,14 +1,14 @@
-"""Divide the bands into panels: narrow beside a level, where fast terms die out, and wider away."""
+"""Divide the bands into panels, graded to resolve the boundary layer beside each level."""
 
 from functools import partial
 from typing import Any, NamedTuple
 
 from ctmc.models.workload.modes import Modes
-from ctmc.models.workload.staging import repeat, staged
+from ctmc.models.workload.staging import jit_if_traced, repeat
 from ctmc.runtime.tracing import Numbers, namespace
 from ctmc.solvers.derivatives import stop_gradient
 
-# The logarithm of the density's main term may change by this much across a panel.
+# The logarithm of the density's dominant term may change by this much across a panel.
 _DECAY_PER_PANEL = 5.0
 # Once it has fallen by this much it has underflowed, and needs no more panels.
 _DECAY_TO_UNDERFLOW = 750.0
@@ -29,7 +29,7 @@ def needed(modes: Modes, depth: float, reach: float) -> Numbers:
     return (wanted + 1 / (1 + wanted)).sum()
 
 
-@staged
+@jit_if_traced
 def divide(modes: Modes, depth: float, reach: float, *, count: int) -> Panels:
     """Lay `count` panels, up to `depth` decay lengths above the last level and above `reach`.
 
@@ -40,7 +40,7 @@ def divide(modes: Modes, depth: float, reach: float, *, count: int) -> Panels:
     demand = partial(_demand, *stop_gradient((modes.fastest, modes.decay, upper - lower)))
     bands = xp.arange(len(lower))
     fast, main = demand(bands, 1.0)
-    # When panels are scarce the layers beside the levels come first: they hold the mass.
+    # When panels are scarce the boundary layers come first: they hold the mass.
     weight = xp.clip((count - xp.maximum(fast, 1).sum()) / main.sum(), 0.02, 1.0)
     wanted = fast + weight * main
     extra = xp.cumsum(wanted**2 / (1 + wanted))  # beyond the one that every band gets
@@ -70,7 +70,7 @@ def _bands(modes: Modes, depth: float, reach: float) -> tuple[Numbers, Numbers]:
 def _demand(
     fastest: Numbers, decay: Numbers, lengths: Numbers, band: Numbers, share: Numbers | float
 ) -> tuple[Numbers, Numbers]:
-    """The panels wanted in the lower `share` of a band, for its fast terms and for its main one."""
+    """The panels wanted in the lower `share` of a band, for its fast and its dominant terms."""
     xp = namespace(lengths)
     length, bounded = lengths[band], band < len(lengths) - 1
     distances = xp.stack([length * share, length * (1 - share), length])

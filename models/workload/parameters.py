@@ -60,7 +60,7 @@ def check_bands(speeds: Sequence[Any], levels: Sequence[Any], *, clearing: bool 
 
 
 def unused_speeds(speeds: Sequence[Any], levels: Sequence[Any], unused: int) -> tuple[str, ...]:
-    """Notes on the first `unused` bands, which are never entered, and on levels between twins."""
+    """Notes on the first `unused` bands, never entered, and on levels between equal speeds."""
     if is_traced(speeds, levels):
         return ()
     never = (

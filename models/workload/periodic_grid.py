@@ -10,9 +10,9 @@ from ctmc.chains.levels import LevelChain
 from ctmc.errors import InputError
 from ctmc.models.distributions import Deterministic, Distribution
 from ctmc.models.workload.arrivals import CELLS, coarse_cells, density_series, falls, nodes
-from ctmc.models.workload.grid import Grid, Reading
+from ctmc.models.workload.grid import Reconstruction, WorkloadGrid
 from ctmc.models.workload.overshoot import Excursions, complete
-from ctmc.models.workload.staging import staged
+from ctmc.models.workload.staging import jit_if_traced
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
 from ctmc.truncation.growth import round_up
@@ -21,7 +21,7 @@ from ctmc.truncation.growth import round_up
 _TAIL_PERIODS = 14
 
 
-class PeriodicGrid(Grid):
+class PeriodicGrid(WorkloadGrid):
     """The workload just after an arrival, with one level of the chain for each period.
 
     A level holds the period's nodes, and then a state for each speed at which a fall can enter the
@@ -81,7 +81,7 @@ class PeriodicGrid(Grid):
     def sample(self, pi: Numbers, refinement: int) -> Numbers:
         return _masses(self.offsets, self.band, self.rates, pi, refinement=refinement)
 
-    def read(self, samples: Numbers) -> Reading:
+    def read(self, samples: Numbers) -> Reconstruction:
         xp = namespace(self)
         periods = len(self.band)
         places = xp.append(np.arange(periods)[:, None] + self.offsets[:-1], periods)
@@ -119,7 +119,7 @@ def _falls(offsets: Numbers, band: Numbers, rates: Numbers, refinement: int) -> 
     return of_state, *falls(x, starts, of_state, rates)
 
 
-@staged
+@jit_if_traced
 def _blocks(offsets: Numbers, band: Numbers, rates: Numbers, *, refinement: int) -> tuple[Any, ...]:
     xp = namespace(rates)
     of_state, on_nodes, _, passes = _falls(offsets, band, rates, refinement)
@@ -133,7 +133,7 @@ def _blocks(offsets: Numbers, band: Numbers, rates: Numbers, *, refinement: int)
     return down, restart + cut_off, up
 
 
-@staged
+@jit_if_traced
 def _masses(
     offsets: Numbers, band: Numbers, rates: Numbers, pi: Numbers, *, refinement: int
 ) -> Any:

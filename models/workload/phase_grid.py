@@ -6,11 +6,11 @@ import numpy as np
 
 from ctmc.chains.levels import LevelChain
 from ctmc.models.workload.crossings import exit_probabilities
-from ctmc.models.workload.grid import Grid, Reading
+from ctmc.models.workload.grid import Reconstruction, WorkloadGrid
 from ctmc.models.workload.modes import Modes
 from ctmc.models.workload.panels import Panels, divide, needed
 from ctmc.models.workload.piecewise import Piecewise, integration, interpolation, lobatto
-from ctmc.models.workload.staging import staged
+from ctmc.models.workload.staging import jit_if_traced
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, namespace
 from ctmc.solvers.derivatives import stop_gradient
@@ -24,8 +24,8 @@ _TAIL_PANELS = 8
 _DEPTH = 46.0
 
 
-class PhaseGrid(Grid):
-    """The state (i, a) means that the point has just reached node i in mode a.
+class PhaseGrid(WorkloadGrid):
+    """The state (i, a) means that the fluid has just reached node i in mode a.
 
     So π is proportional to the rates of crossing, from which `Modes.readout` gives the densities.
     """
@@ -56,20 +56,20 @@ class PhaseGrid(Grid):
     def sample(self, pi: Numbers, refinement: int) -> Numbers:
         return _densities(self.modes, self.panels, pi)
 
-    def read(self, samples: Numbers) -> Reading:
+    def read(self, samples: Numbers) -> Reconstruction:
         edges, decay = self.panels.edges, self.modes.decay[-1]
         parts = []
         for row in samples.reshape(self.modes.idle.shape[1], -1):
             values = row[1:].reshape(-1, CELLS + 1)
-            # Cutting jumps off at the top leaves the density below it as it is.
+            # Truncating jumps at the top does not change the density below it.
             tail = values[-1, -1] / decay
             parts.append(Piecewise(row[0], edges, values @ interpolation(CELLS), tail, decay))
         total = parts[0].moment(0)
         parts = [part.divided(total) for part in parts]
-        return Reading(parts, parts[0].interpolation_error(), parts[0].tail)
+        return Reconstruction(parts, parts[0].interpolation_error(), parts[0].tail)
 
 
-@staged
+@jit_if_traced
 def _blocks(modes: Modes, panels: Panels, refinement: Any) -> tuple[Numbers, Numbers, Numbers]:
     """The rates down, within and up from each node."""
     xp, falling, count = namespace(modes), modes.falling, modes.count
@@ -83,10 +83,10 @@ def _blocks(modes: Modes, panels: Panels, refinement: Any) -> tuple[Numbers, Num
     half = xp.take_along_axis(half, modes.entry[panels.band][:, None, :, None], axis=2)
     cells = xp.concatenate([half, half[:, ::-1]], 1).reshape(-1, count, count)
 
-    # At node 0 the "cell" below is the empty system, and at the top it turns every rise back.
+    # At node 0 the "cell" below is the empty system, and at the top it reflects every rise.
     rising = count - falling
     empty = xp.pad(modes.restart, ((0, rising), (falling, 0)))[None]
-    ceiling = xp.pad(modes.landing, ((falling, 0), (0, rising)))[None]
+    ceiling = xp.pad(modes.reflection, ((falling, 0), (0, rising)))[None]
     falls = np.arange(count) < falling
     ahead = xp.where(
         falls[:, None], xp.concatenate([empty, cells]), xp.concatenate([cells, ceiling])
@@ -101,7 +101,7 @@ def panel_nodes(panels: int) -> Numbers:
     return np.arange(panels)[:, None] * CELLS + np.arange(CELLS + 1)
 
 
-@staged
+@jit_if_traced
 def _densities(modes: Modes, panels: Panels, pi: Numbers) -> Numbers:
     """For each part, its atom and then its density at the nodes of each panel."""
     xp = namespace(pi)

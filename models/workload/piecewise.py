@@ -17,7 +17,7 @@ _NODES, _WEIGHTS = (_GAUSS[0] + 1) / 2, _GAUSS[1] / 2
 
 @cache
 def lobatto(cells: int) -> NDArray[np.float64]:
-    """Chebyshev's nodes on [0, 1], through which a polynomial can be laid without oscillation."""
+    """The Chebyshev–Lobatto nodes on [0, 1]."""
     return np.sin(np.pi / 2 * np.arange(cells + 1) / cells) ** 2
 
 
@@ -29,7 +29,7 @@ def interpolation(cells: int) -> NDArray[np.float64]:
 
 @cache
 def integration(cells: int) -> NDArray[np.float64]:
-    """The weights of those nodes in an integral over [0, 1]."""
+    """The Clenshaw–Curtis weights of those nodes on [0, 1]."""
     return interpolation(cells) @ _weighted_basis(cells + 1).sum(axis=1)
 
 

@@ -1,4 +1,4 @@
-"""The modes of each rule for choosing the speed. Speed k belongs to (level k − 1, level k]."""
+"""The fluid model of each rule for the speed. Speed k belongs to (level k − 1, level k]."""
 
 import numpy as np
 
@@ -10,14 +10,14 @@ from ctmc.models.workload.modes import (
     tail_decay,
     unchanged,
 )
-from ctmc.models.workload.staging import staged
+from ctmc.models.workload.staging import jit_if_traced
 from ctmc.runtime.tracing import Numbers, namespace
 
 # The parts of the vacation model to which the server's time off belongs.
 _OFF = np.array([1.0, 1.0, 0.0, 0.0])
 
 
-@staged
+@jit_if_traced
 def continuous(lam: Numbers, work: Phases, speeds: Numbers, levels: Numbers) -> Modes:
     """The speed follows the workload at once. The parts are the whole, and each speed's share."""
     xp, bands, phases = namespace(lam), len(speeds), len(work.initial)
@@ -28,14 +28,14 @@ def continuous(lam: Numbers, work: Phases, speeds: Numbers, levels: Numbers) -> 
         blocks([[0.0]], lam * slowness * work.initial, work.exits[:, None], work.generator),
         unchanged(bands, 1 + phases),
         restart=work.initial[None],
-        landing=xp.ones((phases, 1)),
+        reflection=xp.ones((phases, 1)),
         readout=xp.pad(slowness * shares[:, None], ((0, 0), (0, phases), (0, 0))),
         idle=shares[:1] / lam,
         decay=_decays(lam, work, speeds),
     )
 
 
-@staged
+@jit_if_traced
 def at_arrivals(lam: Numbers, work: Phases, speeds: Numbers, levels: Numbers) -> Modes:
     """A jump that ends in a band starts a fall at that band's speed, which lasts until the next.
 
@@ -57,14 +57,14 @@ def at_arrivals(lam: Numbers, work: Phases, speeds: Numbers, levels: Numbers) ->
         ),
         unchanged(bands, bands + phases),
         restart=xp.tile(work.initial, (bands, 1)),
-        landing=xp.outer(xp.ones(phases), last),
+        reflection=xp.outer(xp.ones(phases), last),
         readout=xp.broadcast_to(readout, (bands, *readout.shape)),
         idle=shares / lam,
         decay=_decays(lam, work, speeds),
     )
 
 
-@staged
+@jit_if_traced
 def at_poisson_instants(
     lam: Numbers, work: Phases, speeds: Numbers, level: Numbers, nu: Numbers
 ) -> Modes:
@@ -88,20 +88,20 @@ def at_poisson_instants(
         ),
         unchanged(2, 2 + 2 * phases),
         restart=xp.kron(found, work.initial[None]),
-        landing=xp.kron(both, xp.ones((phases, 1))),
+        reflection=xp.kron(both, xp.ones((phases, 1))),
         readout=xp.stack([readout, readout]),
         idle=found @ shares / lam,
         decay=xp.stack([rough_decay(lam, work, speeds).max(), decay]),
     )
 
 
-@staged
+@jit_if_traced
 def with_vacations(
     lam: Numbers, work: Phases, speeds: Numbers, levels: Numbers, activation: Numbers
 ) -> Modes:
     """The server is off from emptying until the workload exceeds `activation`.
 
-    While it is off the point only rises, one jump after another, in phases of its own that come
+    While it is off the fluid only rises, one jump after another, in phases of its own that come
     last. The parts are the whole, the shares off and active, and that times the speed squared.
     """
     xp, phases = namespace(lam), len(work.initial)
@@ -126,14 +126,14 @@ def with_vacations(
         ),
         entry=modes - phases * off * activated[:, None],
         restart=xp.append(nothing, work.initial)[None],
-        landing=xp.ones((2 * phases, 1)),
+        reflection=xp.ones((2 * phases, 1)),
         readout=xp.concatenate([falls[:, None], (1 - activated)[:, None, None] * waits], 1),
         idle=_OFF[None] / lam,
         decay=_decays(lam, work, speed),
     )
 
 
-@staged
+@jit_if_traced
 def with_deadline(modes: Modes, s: Numbers) -> Modes:
     """The modes of `with_vacations`, with an exponential deadline of rate s in each active period.
 
@@ -147,7 +147,7 @@ def with_deadline(modes: Modes, s: Numbers) -> Modes:
         blocks([[0.0]], np.zeros((1, modes.count)), expiry, modes.switching),
         xp.pad(modes.entry + 1, ((0, 0), (1, 0))),
         restart=xp.tile(modes.restart, (2, 1)),
-        landing=xp.pad(modes.landing, ((0, 0), (1, 0))),
+        reflection=xp.pad(modes.reflection, ((0, 0), (1, 0))),
         readout=xp.zeros((len(slowness), modes.count + 1, 2)),
         idle=xp.array([[1.0, 0.0], [1.0, 1.0]]),
         decay=modes.decay,

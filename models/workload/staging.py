@@ -16,7 +16,7 @@ _Arguments = ParamSpec("_Arguments")
 _Value = TypeVar("_Value")
 
 
-def staged(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
+def jit_if_traced(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
     """Compile a function if an argument is traced. Keyword arguments are static."""
 
     @wraps(function)

@@ -24,7 +24,7 @@ class Formula:
     def prepare(self, points):
         pass
 
-    def slope(self, near):
+    def gradient_near(self, near):
         return self.value_and_gradient if self.slopes else None
 
     def value_and_gradient(self, point):

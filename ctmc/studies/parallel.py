@@ -15,7 +15,7 @@ from ctmc.runtime.devices import Device
 Work: TypeAlias = Callable[[int, Device], Any]
 
 
-def spread(work: Work, jobs: Sequence[int], devices: Sequence[Device]) -> Iterator[list[Any]]:
+def parallel_map(work: Work, jobs: Sequence[int], devices: Sequence[Device]) -> Iterator[list[Any]]:
     """The answers of `work(job, device)`, in batches as they finish, the same in every process.
 
     Several processes work in rounds of one job a device, and exchange their answers as JSON.
@@ -25,8 +25,8 @@ def spread(work: Work, jobs: Sequence[int], devices: Sequence[Device]) -> Iterat
         yield from ([answer] for answer in _run(work, jobs, local))
         return
     for first in range(0, len(jobs), len(devices)):
-        dealt = zip(jobs[first : first + len(devices)], devices, strict=False)
-        mine = [job for job, device in dealt if _is_local(device)]
+        assigned = zip(jobs[first : first + len(devices)], devices, strict=False)
+        mine = [job for job, device in assigned if _is_local(device)]
         yield [answer for answers in _gather(list(_run(work, mine, local))) for answer in answers]
 
 

@@ -168,20 +168,14 @@ class AdaptiveMG1(WorkloadModel):
     def _grid(self, truncation: int, request: Request) -> WorkloadGrid:
         if self._phaseless is None:
             return super()._grid(truncation, request)
-        given: tuple[Any, Any, Any, Any] = (
-            floats(self.lam),
-            self.work,
-            floats(self.speeds),
-            floats(self.levels),
-        )
-        return self._phaseless(*given, truncation, request.tol)
+        work: Any = self.work
+        bands = floats(self.speeds), floats(self.levels)
+        return self._phaseless(floats(self.lam), work, *bands, truncation, request.tol)
 
     def _truncation_of(self, chain: AbstractChain) -> int:
-        return (
-            self._phaseless.truncation_of(chain)
-            if self._phaseless
-            else super()._truncation_of(chain)
-        )
+        if self._phaseless is None:
+            return super()._truncation_of(chain)
+        return self._phaseless.truncation_of(chain)
 
     def _modes(self) -> Modes:
         bands = floats(self.speeds), floats(self.levels)

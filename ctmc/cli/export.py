@@ -63,13 +63,7 @@ def _file_command(path: str) -> click.Command:
 @_output
 @_dialect
 @options.json
-def command(
-    flags: ModelFlags,
-    output: Path,
-    dialect: str,
-    as_json: bool,
-    **settings: Any,
-) -> None:
+def command(flags: ModelFlags, output: Path, dialect: str, as_json: bool, **settings: Any) -> None:
     """Write a model's truncated chain, or a file's chain, in full precision.
 
     Without --truncation, the model is solved first to find the one that meets --tol.

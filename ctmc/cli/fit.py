@@ -29,9 +29,7 @@ Examples:
 
 @model_command("fit", epilog=_EXAMPLES)
 @options.truncation
-@options.tol
-@options.method
-@options.backend
+@options.solver
 @options.device
 @options.json
 @options.plot

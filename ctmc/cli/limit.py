@@ -49,9 +49,7 @@ _EVIDENCE = "This is numerical evidence, not a proof."
     metavar="S",
     help="The time to allow, or twice that while a measure has no number.",
 )
-@options.tol
-@options.method
-@options.backend
+@options.solver
 @options.exact
 @options.device
 @options.json

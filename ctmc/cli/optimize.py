@@ -45,9 +45,7 @@ _LISTED = 3  # skipped points that are printed; the JSON has them all
 )
 @options.measure
 @options.truncation
-@options.tol
-@options.method
-@options.backend
+@options.solver
 @options.device
 @options.json
 @options.plot

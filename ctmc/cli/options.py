@@ -74,6 +74,11 @@ def output(help: str, required: bool = False) -> Callable[[_Command], _Command]:
     return click.option("--output", type=path, callback=_writable, help=help, required=required)
 
 
+def solver(command: _Command) -> _Command:
+    """`--tol`, `--method` and `--backend`."""
+    return tol(_method(_backend(command)))
+
+
 measure = click.option(
     "--measure",
     "measures",
@@ -91,14 +96,14 @@ truncation = click.option(
 tol = click.option(
     "--tol", type=float, metavar="T", help="The error allowed, in L1.  [default: 1e-10]"
 )
-method = click.option(
+_method = click.option(
     "--method",
     default="auto",
     metavar="NAME",
     help="auto, gth, levels, dissection, hessenberg, lines, lines-direct, gauss-seidel, "
     "bicgstab, gmres, multilevel, multigrid, power or control-instants.  [default: auto]",
 )
-backend = click.option(
+_backend = click.option(
     "--backend",
     type=click.Choice(["auto", "jax", "numba"]),
     default="auto",

@@ -46,9 +46,7 @@ def _file_command(path: str) -> click.Command:
 @model_command("solve", epilog=_EXAMPLES, files=_file_command, own=[options.initial])
 @options.measure
 @options.truncation
-@options.tol
-@options.method
-@options.backend
+@options.solver
 @options.exact
 @click.option("--bound", is_flag=True, help="Add a proven bound on the error of truncating.")
 @click.option("--sensitivity", is_flag=True, help="Add each measure's derivatives.")

@@ -94,9 +94,7 @@ def file_command(path: str) -> click.Command:
         "classes.  [default: the label init]",
     )
     @options.measure
-    @options.tol
-    @options.method
-    @options.backend
+    @options.solver
     @options.device
     @options.json
     @options.output("Save the law: .npy, .npz or .csv.")

@@ -51,9 +51,7 @@ Examples:
 )
 @options.measure
 @options.truncation
-@options.tol
-@options.method
-@options.backend
+@options.solver
 @options.exact
 @options.device
 @options.devices

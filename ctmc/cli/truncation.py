@@ -39,9 +39,7 @@ Examples:
     help="On a lattice, 'block' moves across the edge, or send them to a state such as Q=0,S=0. "
     "Repeat it to compare.  [default: block]",
 )
-@options.tol
-@options.method
-@options.backend
+@options.solver
 @options.device
 @options.json
 @options.plot

@@ -14,14 +14,7 @@ from ctmc.fitting.exponentials import (
     misfit,
     powers,
 )
-from ctmc.fitting.pencil import (
-    ROUNDING,
-    find_exponents,
-    gaps,
-    logarithm,
-    merge,
-    uncertainty,
-)
+from ctmc.fitting.pencil import ROUNDING, find_exponents, gaps, logarithm, merge, uncertainty
 from ctmc.runtime import checks
 
 MOST_TERMS = 12

@@ -1,5 +1,6 @@
 """Tables of records as text and as HTML, for what users print."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
@@ -7,23 +8,29 @@ from typing import Any
 _MOST_ROWS = 20
 
 
-def as_text(title: str, records: Sequence[Mapping[str, Any]]) -> str:
-    """A title, and below it a column for each key."""
-    rows = _cells(records)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-    return "\n".join([title, *lines])
+class Tabular(ABC):
+    """Prints as a title over a table, with a column for each key of its records."""
 
+    @abstractmethod
+    def _shown(self) -> tuple[str, Sequence[Mapping[str, Any]]]:
+        """The title and the records."""
 
-def as_html(title: str, records: Sequence[Mapping[str, Any]]) -> str:
-    """The same table for a notebook."""
-    rows = (
-        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
-        for number, row in enumerate(_cells(records))
-        for tag in ["td" if number else "th"]
-    )
-    body = "".join(f"<tr>{row}</tr>" for row in rows)
-    return f"<p>{escape(title)}</p><table>{body}</table>"
+    def __repr__(self) -> str:
+        title, records = self._shown()
+        rows = _cells(records)
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        return "\n".join([title, *lines])
+
+    def _repr_html_(self) -> str:
+        title, records = self._shown()
+        rows = (
+            "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+            for number, row in enumerate(_cells(records))
+            for tag in ["td" if number else "th"]
+        )
+        body = "".join(f"<tr>{row}</tr>" for row in rows)
+        return f"<p>{escape(title)}</p><table>{body}</table>"
 
 
 def _cells(records: Sequence[Mapping[str, Any]]) -> list[list[str]]:

@@ -1,5 +1,6 @@
-"""A law as a pandas frame. pandas is optional, and is imported only here."""
+"""Laws and tables as pandas frames. pandas is optional, and is imported only here."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,7 @@ from ctmc.results.state_law import DiscreteLaw
 
 def law_frame(law: Law) -> Any:
     """A row for each state that was solved or, for a workload, for each of some points."""
-    try:
-        import pandas
-    except ImportError:
-        raise InputError("to_frame needs pandas. Install it: pip install pandas.") from None
+    pandas = _pandas()
     if isinstance(law, ContinuousLaw):
         return pandas.DataFrame({n: np.asarray(v) for n, v in law.columns().items()}).set_index("x")
     if not isinstance(law, EnumerableLaw):
@@ -33,3 +31,22 @@ def law_frame(law: Law) -> Any:
         frame = frame.set_index(list(columns))
         return frame.sort_index() if isinstance(space, LatticeSubset) else frame
     return frame
+
+
+def records_frame(records: Sequence[Mapping[str, Any]], index: Sequence[str]) -> Any:
+    """A row for each record, labelled by the columns `index`."""
+    rows = [{**row, **{name: _label(row[name]) for name in index}} for row in records]
+    return _pandas().DataFrame(rows).set_index(list(index))
+
+
+def _label(value: Any) -> Any:
+    """A label must be hashable, so a list becomes a tuple."""
+    return tuple(map(_label, value)) if isinstance(value, list) else value
+
+
+def _pandas() -> Any:
+    try:
+        import pandas
+    except ImportError:
+        raise InputError("to_frame needs pandas. Install it: pip install pandas.") from None
+    return pandas

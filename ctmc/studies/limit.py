@@ -10,7 +10,8 @@ import numpy as np
 
 from ctmc.errors import InputError, SolveError
 from ctmc.modelling.request import Request
-from ctmc.results import display
+from ctmc.results.display import Tabular
+from ctmc.results.frame import records_frame
 from ctmc.runtime import checks
 from ctmc.runtime.devices import Device
 from ctmc.solve import Problem, make_request, solve
@@ -18,7 +19,6 @@ from ctmc.solvers.options import Options
 from ctmc.studies.approach import INVALID, Approach, approaches
 from ctmc.studies.asymptotics import Asymptote, asymptote
 from ctmc.studies.family import Family, Subject
-from ctmc.studies.frames import to_frame
 from ctmc.studies.progress_bar import progress_bar
 from ctmc.studies.solving import (
     Ask,
@@ -49,7 +49,7 @@ class Point(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class LimitStudy:
+class LimitStudy(Tabular):
     """How each measure behaves near a limit. `study["mean"]` is `study.limits["mean"]`.
 
     Attributes:
@@ -88,17 +88,11 @@ class LimitStudy:
         Raises:
             InputError: If pandas is not installed.
         """
-        return to_frame(self.table(), list(self.toward))
+        return records_frame(self.table(), list(self.toward))
 
     def __getitem__(self, measure: str) -> Asymptote:
         checks.one_of("measure", measure, self.limits)
         return self.limits[measure]
-
-    def __repr__(self) -> str:
-        return display.as_text(*self._shown())
-
-    def _repr_html_(self) -> str:
-        return display.as_html(*self._shown())
 
     def _shown(self) -> tuple[str, list[dict[str, Any]]]:
         records = [

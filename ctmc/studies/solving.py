@@ -37,12 +37,8 @@ def usual_measures(problem: Problem) -> tuple[str, ...]:
         means = [name for name, values in space.variables.items() if values.dtype.kind in "biuf"]
         labels, rewards = list(space.labels), list(space.rewards)
     sorts = {"mean": means, "prob": [name for name in labels if name != "init"], "reward": rewards}
-    return tuple(
-        f"{sort}[{name}]"
-        for sort, names in sorts.items()
-        for name in names[:_MOST_MEASURES]
-        if name and name == name.strip()
-    )
+    pairs = ((sort, name) for sort, names in sorts.items() for name in names[:_MOST_MEASURES])
+    return tuple(f"{sort}[{name}]" for sort, name in pairs if name and name == name.strip())
 
 
 def closed_form(problem: Problem, request: Request) -> Result:

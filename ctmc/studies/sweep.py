@@ -19,14 +19,14 @@ import ctmc
 from ctmc.errors import InputError, SolveError
 from ctmc.lattices.lattice import Truncation
 from ctmc.modelling.model import Model
-from ctmc.results import display
+from ctmc.results.display import Tabular
+from ctmc.results.frame import records_frame
 from ctmc.runtime import checks
 from ctmc.runtime.devices import Device, find_device, find_devices
 from ctmc.solve import Problem, make_request, solve
 from ctmc.studies.axes import check_count
 from ctmc.studies.checksum import checksum, has_checksum, holds_functions
 from ctmc.studies.family import Family, Subject
-from ctmc.studies.frames import to_frame
 from ctmc.studies.parallel import in_first_process, parallel_map
 from ctmc.studies.progress_bar import progress_bar
 from ctmc.studies.solving import Ask, check_request, closed_form, common, usual_measures
@@ -43,7 +43,7 @@ class SweepWarning(RuntimeWarning):
 
 
 @dataclass(frozen=True, repr=False)
-class Sweep:
+class Sweep(Tabular):
     """The table of a sweep. `sweep["mean"]` is a column, with an axis for each parameter.
 
     Attributes:
@@ -96,19 +96,13 @@ class Sweep:
         Raises:
             InputError: If pandas is not installed.
         """
-        return to_frame(self.table(), list(self.over))
+        return records_frame(self.table(), list(self.over))
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         checks.one_of("column", name, [*self.over, *self.measures, *DIAGNOSTICS])
         numeric = name in self.measures or DIAGNOSTICS.get(name) in (int, float)
         column = np.array([record[name] for record in self.table()], float if numeric else None)
         return column.reshape(*map(len, self.over.values()), *column.shape[1:])
-
-    def __repr__(self) -> str:
-        return display.as_text(*self._shown())
-
-    def _repr_html_(self) -> str:
-        return display.as_html(*self._shown())
 
     def _shown(self) -> tuple[str, list[dict[str, Any]]]:
         grid = " × ".join(f"{len(values)} {name}" for name, values in self.over.items())

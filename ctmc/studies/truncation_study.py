@@ -13,12 +13,12 @@ import numpy as np
 from ctmc.errors import InputError, SolveError
 from ctmc.lattices.lattice import Lattice, Truncation
 from ctmc.modelling.model import Model
-from ctmc.results import display
+from ctmc.results.display import Tabular
+from ctmc.results.frame import records_frame
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.devices import Device, find_device
 from ctmc.solve import as_model, make_request, solve
-from ctmc.studies.frames import to_frame
 from ctmc.studies.progress_bar import progress_bar
 from ctmc.truncation.growth import is_hopeless, round_up
 
@@ -57,7 +57,7 @@ class Rate(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class TruncationStudy:
+class TruncationStudy(Tabular):
     """The `points` of a study, the observed `rate`, and the `smallest` truncation that meets `tol`.
 
     `rate` is None if too few errors lie above rounding. `smallest` is None if no size was shown to
@@ -87,17 +87,11 @@ class TruncationStudy:
         Raises:
             InputError: If pandas is not installed.
         """
-        return to_frame(self.table(), ["truncation"])
+        return records_frame(self.table(), ["truncation"])
 
-    def __repr__(self) -> str:
-        return display.as_text(self._title(), self.table())
-
-    def _repr_html_(self) -> str:
-        return display.as_html(self._title(), self.table())
-
-    def _title(self) -> str:
+    def _shown(self) -> tuple[str, list[dict[str, Any]]]:
         sizes = f"{self.points[0].truncation} to {self.points[-1].truncation}"
-        return f"TruncationStudy({sizes}, rate={self.rate}, smallest={self.smallest})"
+        return f"TruncationStudy({sizes}, rate={self.rate}, smallest={self.smallest})", self.table()
 
 
 def truncation_study(

@@ -50,10 +50,8 @@ def _trapezoid_step(changes: Numbers) -> Numbers:
     identity = np.eye(changes.shape[1])
     half = changes * (1 - identity) / 2
     outflow = half.sum(2, keepdims=True)
-    step, power = (
-        half + identity * (1 - outflow),
-        (256 * half + identity * (1 - 256 * outflow)) / 257,
-    )
+    step = half + identity * (1 - outflow)
+    power = (256 * half + identity * (1 - 256 * outflow)) / 257
     for _ in range(3):
         step, power = step + step @ power, power @ power
     return _stochastic(step)

@@ -2,14 +2,7 @@
 
 import numpy as np
 
-from ctmc.models.workload.modes import (
-    Modes,
-    Phases,
-    blocks,
-    rough_decay,
-    tail_decay,
-    unchanged,
-)
+from ctmc.models.workload.modes import Modes, Phases, blocks, rough_decay, tail_decay, unchanged
 from ctmc.models.workload.staging import jit_if_traced
 from ctmc.runtime.tracing import Numbers, namespace
 

@@ -2,7 +2,7 @@
 
 The generating function of the Laguerre polynomials gives exp(cγQ) = Σₖ Lₖ(c) R (I − R)ᵏ. Its
 partial sums are the restricted Padé approximations of Nørsett (1974). One elimination serves all
-terms, R wipes out what has long since decayed, and the terms shrink quickly on what changes slowly.
+terms, R damps the fast modes, and the terms shrink quickly on the slow ones.
 So the steps lengthen as the law grows smooth, however fast the rates are.
 """
 
@@ -25,12 +25,12 @@ _C = 6.0
 # The rest of the series is at most about this many times its last term, as Lₖ(c) oscillates.
 _REST = 16.0
 _ROUNDING = 3e-14
-_MOST_TERMS = 40
+_MAX_TERMS = 40
 # For a step that took at most so many terms, how much longer the next one is.
-_GROWTH = ((3, 256), (12, 4), (22, 2), (_MOST_TERMS, 1))
+_GROWTH = ((3, 256), (12, 4), (22, 2), (_MAX_TERMS, 1))
 
 
-class Plan(NamedTuple):
+class SeriesPlan(NamedTuple):
     """An elimination, and about how long one step of the series takes with it."""
 
     linear: LinearPlan
@@ -38,7 +38,7 @@ class Plan(NamedTuple):
     seconds: float
 
 
-def plan(chain: Chain, options: Options) -> Plan | None:
+def plan(chain: Chain, options: Options) -> SeriesPlan | None:
     """The quickest elimination, if there is one."""
     # There are hundreds of solves to come, so even a tiny chain is worth the kernels.
     options = replace(options, backend="numba" if on_host(options) else options.backend)
@@ -47,7 +47,9 @@ def plan(chain: Chain, options: Options) -> Plan | None:
             if method.solver.eliminates:
                 cost = method.solver.cost()
                 seconds = 1.5 * cost.seconds + 25 * (1e-4 + 3e-10 * cost.bytes)
-                return Plan(LinearPlan(iter([method]), options), method.solver.backend, seconds)
+                return SeriesPlan(
+                    LinearPlan(iter([method]), options), method.solver.backend, seconds
+                )
     return None
 
 
@@ -57,7 +59,7 @@ def by_series(
     start: Any,
     time: float,
     step: float,
-    plan: Plan,
+    plan: SeriesPlan,
     rival_cost: float,
     options: Options,
 ) -> tuple[Evolution, float]:
@@ -99,7 +101,7 @@ def _resolvent(chain: Chain, killing: Any, gamma: float, plan: LinearPlan) -> Ca
 def _series(resolvent: Callable[[Any], Any], x: Any, allowed: float) -> tuple[Any, float, int]:
     term = resolvent(x)
     total, before, weight = term.copy(), 0.0, 1.0
-    for k in range(1, _MOST_TERMS):
+    for k in range(1, _MAX_TERMS):
         term = term - resolvent(term)
         before, weight = weight, ((2 * k - 1 - _C) * weight - (k - 1) * before) / k
         total += weight * term

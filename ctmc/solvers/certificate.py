@@ -1,11 +1,11 @@
 """Show that underflow cannot have spoilt an elimination. Both backends are judged here.
 
-Let one root state leak. The time spent in each state until the leak, starting from the root, is
-proportional to π. Underflow loses at most a known, tiny flow into each state, and a second
-right-hand side, the probe, bounds what such a flow could add to the answer. The bound is small when
-all states soon reach the root. If it is not, the state that holds the chain longest becomes the
-root; if that fails too, the chain has wells that float64 cannot connect, and wide numbers are
-needed. Hitting problems have a leak of their own, and are probed in the same way.
+Kill the chain at one reference state. Its occupation times from there are proportional to π.
+Underflow loses at most a known, tiny flow into each state, and a second right-hand side, the probe,
+bounds what such a flow could add to the answer. The bound is small when all states soon reach the
+reference state. If not, the state with the longest occupation time takes its place; if that fails
+too, the chain has metastable sets that float64 cannot connect, and needs extended exponents.
+Hitting problems have killing rates of their own, and are probed in the same way.
 """
 
 from collections.abc import Callable
@@ -18,9 +18,9 @@ from ctmc.runtime.tracing import Numbers, is_traced, namespace
 from ctmc.solvers.direct.arithmetic import binary_exponent, power_of_two
 
 UNDERFLOW_KILLING = 2.0**-1010
-"""Every state leaks this share of its flow, so that no pivot is 0 and no sojourn time overflows."""
+"""Killing at this share of each exit rate keeps pivots above 0 and sojourn times finite."""
 INFINITESIMAL = -(2.0**44)
-"""The exponent of that leak in wide numbers: far below that of any product of rates."""
+"""That share as an extended exponent: far below that of any product of rates."""
 
 _SMALLEST = 2.0**-1022
 _PROBE = 2.0**-500  # midway, so that it can neither underflow nor overflow
@@ -36,33 +36,38 @@ class Outcome(NamedTuple):
 
 
 def attempt(
-    sojourns: Callable[[Any, Any, list[Any]], Any], exit_rates: Numbers, root: Any, real: Any = None
+    sojourns: Callable[[Any, Any, list[Any]], Any],
+    exit_rates: Numbers,
+    reference: Any,
+    real: Any = None,
 ) -> tuple[Any, Outcome]:
-    """The state that holds the chain longest, and the outcome with this root, by flat position.
+    """The state where the probe is largest, and the outcome with this flat reference state.
 
-    `sojourns(scale, leak, sources)` solves x (diag(killing) − Q) = b for each source, where the rates
-    out of each state are multiplied by its scale. `real` is false for padding, if there is any.
+    `sojourns(scale, killing, sources)` solves x (diag(killing) − Q) = b for each source b, with the
+    rates out of each state multiplied by its scale. `real` is false for padding, if there is any.
     """
     xp, shape = namespace(exit_rates), exit_rates.shape
     scale = row_scale(exit_rates)
-    at_root = (xp.arange(exit_rates.size) == root).reshape(shape)
-    killing = xp.where(at_root if real is None else at_root | ~real, 1.0, UNDERFLOW_KILLING)
+    at_reference = (xp.arange(exit_rates.size) == reference).reshape(shape)
+    killing = xp.where(
+        at_reference if real is None else at_reference | ~real, 1.0, UNDERFLOW_KILLING
+    )
     everywhere = xp.full(shape, _PROBE) if real is None else xp.where(real, _PROBE, 0.0)
-    flow, probe = sojourns(scale, killing, [at_root.astype(float), everywhere])
+    flow, probe = sojourns(scale, killing, [at_reference.astype(float), everywhere])
 
     flow = flow / _sum(flow)
     mass = _sum(flow * scale)
     time = scale / mass
-    pi, doubt = flow * time, probe * (_lost_share(exit_rates.size) / _PROBE)
-    error = doubt * time
+    pi, lost_flow = flow * time, probe * (_lost_share(exit_rates.size) / _PROBE)
+    error = lost_flow * time
     # The factor `mass` covers rates so small that they were read as 0.
-    in_norm = _sum(doubt) * xp.maximum(mass, 1) + _sum(error) <= _IN_NORM
+    in_norm = _sum(lost_flow) * xp.maximum(mass, 1) + _sum(error) <= _IN_NORM
     return probe.argmax(), Outcome(pi, in_norm, in_norm & _is_harmless(error, pi, _ABSOLUTE))
 
 
-def at_best_root(attempt: Callable[[int], tuple[Any, Outcome]], root: int) -> Outcome:
-    """Try a root, and if it fails, the state that held the chain longest."""
-    slowest, outcome = attempt(root)
+def at_best_reference(attempt: Callable[[int], tuple[Any, Outcome]], reference: int) -> Outcome:
+    """Try a reference state, and if it fails, the one that the attempt suggests."""
+    slowest, outcome = attempt(reference)
     return outcome if outcome.entrywise else attempt(int(slowest))[1]
 
 

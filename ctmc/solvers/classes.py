@@ -17,7 +17,7 @@ from ctmc.solvers.options import Options
 
 # A solve of its own costs a class a few milliseconds, as does eliminating this many states.
 _SMALL, _MANY = 200, 8
-_ACCURATE = 1e-280  # the least entry that an elimination vouches for
+_ACCURATE = 1e-280  # the least entry that the underflow certificate covers
 
 
 class Solved(NamedTuple):

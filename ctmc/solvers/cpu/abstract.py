@@ -19,11 +19,11 @@ from ctmc.solvers.options import Options
 
 Vector: TypeAlias = NDArray[Any]
 
-# Importing Numba and reading its cached kernels takes 0.35 s, but only once in a process. Each solve
-# is charged a hundredth of that, so NumPy keeps only the chains that it solves in a few milliseconds.
+# Importing Numba and reading its cached kernels takes 0.35 s, once in a process. Each solve is
+# charged a hundredth of that, so NumPy keeps only the chains that it solves in a few milliseconds.
 LOAD_SECONDS = 0.0035
-_WORTH_A_THREAD = 100_000  # states, which take about as long as starting one
-_WORTH_A_WALK = 0.3  # seconds; an unlikely root costs a second elimination, and a walk 10 ms
+_THREADED_STATES = 100_000  # states, which take about as long as starting one
+_SEARCH_SECONDS = 0.3  # seconds; an unlikely reference state costs a second pass, a walk 10 ms
 
 
 class HostSolver(Solver):
@@ -34,7 +34,7 @@ class HostSolver(Solver):
 
 
 class HostElimination(HostSolver, Direct):
-    """An elimination on the host. Its numbers are wide where the leak is complex."""
+    """An elimination on the host. Complex killing rates select extended exponents."""
 
     @abstractmethod
     def factor(self, scale: Vector, killing: Vector) -> Factors:
@@ -42,7 +42,7 @@ class HostElimination(HostSolver, Direct):
 
     def sojourns(self, scale: Vector, killing: Vector, sources: list[Vector]) -> list[Vector]:
         """The solutions of xM = b for up to two sources, when no more are to come."""
-        threads = thread_count() if len(killing) > _WORTH_A_THREAD else 1
+        threads = thread_count() if len(killing) > _THREADED_STATES else 1
         return side_by_side(self.factor(scale, killing).left, sources, threads)
 
     def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
@@ -56,36 +56,36 @@ class HostElimination(HostSolver, Direct):
 
     def factorize_extended(self, chain: AbstractChain, killing: Vector) -> Factors:
         """Factors whose solves take b ≥ 0, and return mantissas and binary exponents."""
-        left, right = self.factor(np.ones(len(killing)), _widened(killing))
-        return Factors(lambda b: _split(left(_widened(b))), lambda b: _split(right(_widened(b))))
+        left, right = self.factor(np.ones(len(killing)), _extended(killing))
+        return Factors(lambda b: _split(left(_extended(b))), lambda b: _split(right(_extended(b))))
 
     @np.errstate(all="ignore")  # what underflows or overflows fails the certificate
-    def stationary_plain(self, chain: AbstractChain, options: Options) -> Outcome:
+    def stationary_float64(self, chain: AbstractChain, options: Options) -> Outcome:
         exits = self.sparse.exit_rates()
-        root = 0 if options.start is None else int(np.argmax(options.start))
-        if options.start is None and self.cost().seconds > _WORTH_A_WALK:
-            root = likely_state(self.sparse)
-        return certificate.at_best_root(
-            lambda root: certificate.attempt(self.sojourns, exits, root), root
+        reference = 0 if options.start is None else int(np.argmax(options.start))
+        if options.start is None and self.cost().seconds > _SEARCH_SECONDS:
+            reference = likely_state(self.sparse)
+        return certificate.at_best_reference(
+            lambda reference: certificate.attempt(self.sojourns, exits, reference), reference
         )
 
-    def stationary_wide(self, chain: AbstractChain) -> Numbers:
+    def stationary_extended(self, chain: AbstractChain) -> Numbers:
         ones = np.ones(chain.size)
         killing = ones + 1j * certificate.INFINITESIMAL
-        mantissas, exponents = _split(self.sojourns(ones, killing, [_widened(ones)])[0])
+        mantissas, exponents = _split(self.sojourns(ones, killing, [_extended(ones)])[0])
         weights = np.ldexp(mantissas, np.maximum(exponents - exponents.max(), -2000))
         return weights / weights.sum()
 
-    def imbalance(self, pi: Numbers) -> Any:
+    def residual(self, pi: Numbers) -> Any:
         return self.sparse.residual(pi)
 
 
-def _widened(values: Vector) -> Vector:
+def _extended(values: Vector) -> Vector:
     mantissas, exponents = np.frexp(values)
     steps = 512 * ((exponents + 255) // 512)
     return np.ldexp(mantissas, exponents - steps) + 1j * steps
 
 
-def _split(wide: Vector) -> tuple[Vector, Vector]:
-    mantissas, exponents = np.frexp(wide.real)
-    return mantissas, np.where(mantissas > 0, exponents + wide.imag.astype(np.int64), -(2**60))
+def _split(extended: Vector) -> tuple[Vector, Vector]:
+    mantissas, exponents = np.frexp(extended.real)
+    return mantissas, np.where(mantissas > 0, exponents + extended.imag.astype(np.int64), -(2**60))

@@ -124,7 +124,7 @@ class NumPyLevels(Levels):
             table[later, later] += entering[:, None] * exits
             steps.append((pivot, later, time, exits, entering))
 
-        def rows(b: Vector) -> Vector:
+        def left(b: Vector) -> Vector:
             x = b.copy()
             for pivot, later, _, exits, _ in steps:
                 x[later] += x[pivot] * exits
@@ -132,7 +132,7 @@ class NumPyLevels(Levels):
                 x[pivot] = (x[pivot] + x[later] @ entering) * time
             return x
 
-        def columns(b: Vector) -> Vector:
+        def right(b: Vector) -> Vector:
             x = b.copy()
             for pivot, later, time, _, entering in steps:
                 x[pivot] *= time
@@ -141,7 +141,7 @@ class NumPyLevels(Levels):
                 x[pivot] += exits @ x[later]
             return x
 
-        return Factors(rows, columns)
+        return Factors(left, right)
 
 
 class NumPyGTH(NumPyLevels):

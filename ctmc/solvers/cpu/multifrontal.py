@@ -61,17 +61,17 @@ class Dissection(HostElimination):
         arrays, lefts, rights = self._eliminate(scale, killing, [], keep=True)
         scratch = np.empty(tree.widest, killing.dtype)
 
-        def rows(b: Vector) -> Vector:
+        def left(b: Vector) -> Vector:
             x = np.append(b[tree.order], np.zeros(2))
-            fronts.push_rows(arrays, lefts, rights, x, scratch)
-            fronts.recover_rows((0, tree.count), arrays, lefts, x, scratch)
+            fronts.forward_left(arrays, lefts, rights, x, scratch)
+            fronts.backward_left((0, tree.count), arrays, lefts, x, scratch)
             return x[tree.position]
 
-        def columns(b: Vector) -> Vector:
+        def right(b: Vector) -> Vector:
             fronts.solve_right(arrays, lefts, rights, x := b[tree.order], scratch)
             return x[tree.position]
 
-        return Factors(rows, columns)
+        return Factors(left, right)
 
     def sojourns(self, scale: Vector, killing: Vector, sources: list[Vector]) -> list[Vector]:
         from ctmc.solvers.cpu.kernels import fronts
@@ -82,7 +82,7 @@ class Dissection(HostElimination):
         def recover(source: int) -> Vector:
             x = np.zeros(len(killing) + 2, killing.dtype)
             x[len(killing) + source] = 1
-            fronts.recover_rows((0, tree.count), arrays, lefts, x, np.empty(tree.widest, x.dtype))
+            fronts.backward_left((0, tree.count), arrays, lefts, x, np.empty(tree.widest, x.dtype))
             return x[tree.position]
 
         return side_by_side(recover, range(len(sources)), tree.threads)
@@ -112,7 +112,7 @@ class Dissection(HostElimination):
             fronts.factor(span, *given, scratch, np.empty(len(killing) + 2, np.int32))
 
         with serial_blas():
-            for spans in tree.stages:
+            for spans in tree.rounds:
                 side_by_side(eliminate, spans, tree.threads)
         for span in tree.large:
             eliminate(span)

@@ -20,7 +20,7 @@ _Span = tuple[int, int]
 class Tree:
     """Fronts in the order of elimination, so that a subtree is a span of them.
 
-    `kernels.symbolic` explains the arrays. The spans of one of the `stages` can be eliminated side
+    `kernels.symbolic` explains the arrays. The spans of one of the `rounds` can be eliminated side
     by side. The `large` fronts come last, and leave the threads to BLAS.
     """
 
@@ -36,7 +36,7 @@ class Tree:
     span: int
     seconds: float
     threads: int
-    stages: list[list[_Span]]
+    rounds: list[list[_Span]]
     large: list[_Span]
 
     @property
@@ -74,10 +74,10 @@ def build_tree(pattern: Pattern, dissected: Dissected) -> Tree:
 
     room, offsets = 16 * size + 16, np.zeros(count + 1, np.int64)
     while True:  # memory that is never written to costs nothing
-        boundary, landing = np.empty(room, np.int32), np.empty(room, np.int32)
+        boundary, parent_row = np.empty(room, np.int32), np.empty(room, np.int32)
         local = np.full(size + 2, -1, np.int32)
         if symbolic.find_boundaries(
-            first, lowest, starts, listed, local, offsets, boundary, landing
+            first, lowest, starts, listed, local, offsets, boundary, parent_row
         ):
             break
         room *= 4
@@ -85,14 +85,14 @@ def build_tree(pattern: Pattern, dissected: Dissected) -> Tree:
     sides = np.diff(offsets)
     seconds = _seconds(pivots.astype(float), sides.astype(float))
     threads = thread_count() if seconds.sum() > _THREADED_SECONDS else 1
-    stages, large, apart = _schedule(lowest, seconds, threads)
+    rounds, large, apart = _schedule(lowest, seconds, threads)
     needs, places = np.empty(count, np.int64), np.zeros(count, np.int64)
     symbolic.stack_blocks(lowest, sides**2, apart, needs, places)
     return Tree(
         order=order,
         position=position,
         listed=listed,
-        structure=(first, lowest, starts, offsets, boundary, landing),
+        structure=(first, lowest, starts, offsets, boundary, parent_row),
         left_sizes=pivots * (pivots + sides),
         right_sizes=pivots * sides,
         block_places=places,
@@ -101,7 +101,7 @@ def build_tree(pattern: Pattern, dissected: Dissected) -> Tree:
         span=min(size, 4 * int(pivots.max()) * (dissected.height + 1)),
         seconds=float(seconds.sum()) / threads**0.8,
         threads=threads,
-        stages=stages,
+        rounds=rounds,
         large=large,
     )
 
@@ -144,7 +144,7 @@ def _schedule(
         while child >= lowest[root]:
             roots.append(child)
             level[child], child = level[root] + 1, int(lowest[child]) - 1
-    stages = [[(int(lowest[root]), root + 1) for root in sorted(roots, key=work, reverse=True)]]
+    rounds = [[(int(lowest[root]), root + 1) for root in sorted(roots, key=work, reverse=True)]]
     large: list[_Span] = []
     for height in range(max(level.values()), -1, -1):
         spans = [(root, root + 1) for root in level if apart[root] and level[root] == height]
@@ -153,5 +153,5 @@ def _schedule(
         ):
             large += spans
         else:
-            stages.append(spans)
-    return stages, large, apart
+            rounds.append(spans)
+    return rounds, large, apart

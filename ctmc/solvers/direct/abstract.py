@@ -1,4 +1,4 @@
-"""What the elimination solvers share, in either backend and in JAX."""
+"""The base classes of the direct methods: of either backend, and of those in JAX."""
 
 from abc import abstractmethod
 from typing import Any, ClassVar
@@ -18,9 +18,9 @@ from ctmc.solvers.direct.certified import System
 from ctmc.solvers.options import Options
 
 _ROUNDOFF = 2.0**-53
-_WIDE_SLOWDOWN = 30
-# How long wide arithmetic may take when there is no answer yet, and when one is right in norm.
-_PATIENCE_SECONDS, _POLISH_SECONDS = 1800.0, 30.0
+_EXTENDED_SLOWDOWN = 30
+# How long extended exponents may take when there is no answer yet, and when one is right in norm.
+_MAX_SECONDS, _MAX_OPTIONAL_SECONDS = 1800.0, 30.0
 
 
 class Direct(Solver):
@@ -31,44 +31,44 @@ class Direct(Solver):
     needs_classes: ClassVar[bool] = False
 
     @abstractmethod
-    def stationary_plain(self, chain: AbstractChain, options: Options) -> Outcome:
+    def stationary_float64(self, chain: AbstractChain, options: Options) -> Outcome:
         """The flat π in float64, with its certificate."""
 
     @abstractmethod
-    def stationary_wide(self, chain: AbstractChain) -> Numbers:
-        """The flat π of a chain with one closed class, in wide numbers: slow, but sure."""
+    def stationary_extended(self, chain: AbstractChain) -> Numbers:
+        """The flat π of a chain with one closed class, with extended exponents: slow, but safe."""
 
     @abstractmethod
     def span(self) -> int:
         """About the longest run of states along which rounding errors add up."""
 
-    def imbalance(self, pi: Numbers) -> Any:
+    def residual(self, pi: Numbers) -> Any:
         """The residual, if the solver has a cheaper way to it than the chain."""
         return None
 
     def solve(self, chain: AbstractChain, options: Options) -> Solution:
-        outcome = self.stationary_plain(chain, options)
-        if not (is_traced(outcome) or outcome.entrywise) and self._may_widen(
+        outcome = self.stationary_float64(chain, options)
+        if not (is_traced(outcome) or outcome.entrywise) and self._should_extend(
             chain, outcome, options
         ):
-            outcome = Outcome(self.stationary_wide(chain), True, True)
+            outcome = Outcome(self.stationary_extended(chain), True, True)
         pi = outcome.pi
-        # Rounding tilts π by about one roundoff a state, over the states that hold its mass.
+        # Rounding errors add about one roundoff for each of the states that hold its mass.
         error = _ROUNDOFF * (8 + 0.5 / namespace(pi).fmax(pi.max(), 1 / self.span()))
         converged = outcome.entrywise if options.entrywise else outcome.in_norm
-        residual = self.imbalance(pi)
+        residual = self.residual(pi)
         return Solution(jax.device_put(pi), error, 1, converged, outcome.entrywise, residual)
 
-    def can_extend(self, patience: float = _PATIENCE_SECONDS) -> bool:
-        """Whether wide numbers would fit in memory, and take no longer than this."""
+    def can_extend(self, max_seconds: float = _MAX_SECONDS) -> bool:
+        """Whether extended exponents would fit in memory, and take no longer than this."""
         cost = self.cost()
-        return _WIDE_SLOWDOWN * cost.seconds <= patience and 3 * cost.bytes <= free_memory()
+        return _EXTENDED_SLOWDOWN * cost.seconds <= max_seconds and 3 * cost.bytes <= free_memory()
 
-    def _may_widen(self, chain: AbstractChain, outcome: Outcome, options: Options) -> bool:
+    def _should_extend(self, chain: AbstractChain, outcome: Outcome, options: Options) -> bool:
         optional = outcome.in_norm and not options.entrywise
-        patience = _POLISH_SECONDS if optional else _PATIENCE_SECONDS
+        max_seconds = _MAX_OPTIONAL_SECONDS if optional else _MAX_SECONDS
         # A derivative is solved for in float64, so it needs the certificate to hold there.
-        if options.differentiable or not self.can_extend(patience):
+        if options.differentiable or not self.can_extend(max_seconds):
             return False
         sparse = as_sparse(chain)
         rates, limits = np.asarray(sparse.rates), np.finfo(float)
@@ -84,26 +84,26 @@ class Elimination(Direct):
         """The chain's rates, arranged."""
 
     @abstractmethod
-    def spread(self, vector: Numbers) -> Numbers:
+    def permute(self, vector: Numbers) -> Numbers:
         """Arrange a flat vector like the system's states."""
 
     @abstractmethod
-    def collect(self, vector: Numbers) -> Numbers:
-        """Undo `spread`."""
+    def unpermute(self, vector: Numbers) -> Numbers:
+        """Undo `permute`."""
 
-    def stationary_plain(self, chain: AbstractChain, options: Options) -> Outcome:
+    def stationary_float64(self, chain: AbstractChain, options: Options) -> Outcome:
         system = self.system(chain)
-        outcome = certified.stationary(system, system.root)
+        outcome = certified.stationary(system, system.reference)
         outcome = outcome if is_traced(outcome) else jax.device_get(outcome)
-        return outcome._replace(pi=self.collect(outcome.pi))
+        return outcome._replace(pi=self.unpermute(outcome.pi))
 
-    def stationary_wide(self, chain: AbstractChain) -> Numbers:
-        return self.collect(np.asarray(certified.stationary_wide(self.system(chain))))
+    def stationary_extended(self, chain: AbstractChain) -> Numbers:
+        return self.unpermute(np.asarray(certified.stationary_extended(self.system(chain))))
 
     def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
-        system, killing = self.system(chain), self.spread(killing)
+        system, killing = self.system(chain), self.permute(killing)
         return Factors.of(
             lambda b: jax.device_put(
-                self.collect(certified.resolve(system, killing, self.spread(b)))
+                self.unpermute(certified.resolve(system, killing, self.permute(b)))
             )
         )

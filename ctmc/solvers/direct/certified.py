@@ -1,4 +1,4 @@
-"""Eliminate a system in JAX, in float64 under the underflow certificate, or in wide numbers."""
+"""Elimination in JAX: in float64 under the underflow certificate, or with extended exponents."""
 
 import abc
 from collections.abc import Callable
@@ -13,11 +13,7 @@ from jax import Array, lax
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers import certificate
 from ctmc.solvers.certificate import Outcome
-from ctmc.solvers.direct.arithmetic import (
-    exponent_of,
-    narrow,
-    widen,
-)
+from ctmc.solvers.direct.arithmetic import exponent_of, extend, to_float64
 
 Weigh: TypeAlias = Callable[[Array, Array], Array]
 Solve: TypeAlias = Callable[[Array], Array]
@@ -35,7 +31,7 @@ class System(eqx.Module):
         def real(self) -> Any: ...
 
     @property
-    def root(self) -> Any:
+    def reference(self) -> Any:
         """The flat position of a state that is likely to be probable, such as the first."""
         return 0
 
@@ -51,48 +47,48 @@ class System(eqx.Module):
         """
 
 
-def stationary(system: System, root: Array | int = 0) -> Outcome:
-    """π in float64 arithmetic. A probable `root`, by flat position, saves a second pass."""
+def stationary(system: System, reference: Array | int = 0) -> Outcome:
+    """π in float64. A probable `reference` state, by flat position, saves a second pass."""
     system = jax.device_put(system)
-    if not is_traced(system, root):  # outside a loop, the compiled code needs less memory
-        return certificate.at_best_root(partial(_attempt, system), int(root))
+    if not is_traced(system, reference):  # outside a loop, the compiled code needs less memory
+        return certificate.at_best_reference(partial(_attempt, system), int(reference))
 
     def again(carry: tuple[Array, Array, Outcome]) -> tuple[Array, Array, Outcome]:
         slowest, outcome = _attempt(system, carry[1])
         return carry[0] + 1, slowest, outcome
 
-    def unsettled(carry: tuple[Array, Array, Outcome]) -> Array:
+    def uncertified(carry: tuple[Array, Array, Outcome]) -> Array:
         attempts, _, outcome = carry
         return (attempts < 2) & ~outcome.entrywise
 
     nothing = Outcome(jnp.zeros(system.real.shape), jnp.array(False), jnp.array(False))
-    start = jnp.array(0), jnp.asarray(root, int), nothing
-    return lax.while_loop(unsettled, again, start)[2]
+    start = jnp.array(0), jnp.asarray(reference, int), nothing
+    return lax.while_loop(uncertified, again, start)[2]
 
 
 @jax.jit
-def _attempt(system: System, root: Array | int) -> tuple[Array, Outcome]:
+def _attempt(system: System, reference: Array | int) -> tuple[Array, Outcome]:
     def sojourns(scale: Array, killing: Array, sources: list[Array]) -> Array:
         return system.factor(jnp.multiply, scale, killing)(jnp.stack(sources))
 
-    return certificate.attempt(sojourns, system.exit_rates(), root, system.real)
+    return certificate.attempt(sojourns, system.exit_rates(), reference, system.real)
 
 
 @jax.jit
-def stationary_wide(system: System) -> Array:
-    """π of a chain known to have one closed class, in wide arithmetic: slow, but sure.
+def stationary_extended(system: System) -> Array:
+    """π of a chain known to have one closed class, with extended exponents, which cannot underflow.
 
-    All states leak at an infinitesimal rate, so the times spent in them are proportional to π.
+    With infinitesimal killing at every state, the occupation times are proportional to π.
     """
     real = system.real.astype(float)
-    killing = widen(jnp.ones_like(real), real * certificate.INFINITESIMAL)
-    time = system.factor(lambda rates, _: widen(rates), real, killing)(widen(real)[None])[0]
-    weights = narrow(time, exponent_of(time).max())
+    killing = extend(jnp.ones_like(real), real * certificate.INFINITESIMAL)
+    time = system.factor(lambda rates, _: extend(rates), real, killing)(extend(real)[None])[0]
+    weights = to_float64(time, exponent_of(time).max())
     return weights / weights.sum()
 
 
 def resolvent(system: System, killing: Array) -> Solve:
-    """The map from b to the x with x (diag(killing) - Q) = b; NaN if some state never leaks."""
+    """The map from b to the x with x (diag(killing) - Q) = b; NaN if that is singular."""
     killing = jnp.where(system.real, killing, 1.0)
     scale = certificate.row_scale(system.exit_rates() + killing)
     solve = system.factor(jnp.multiply, scale, killing * scale)

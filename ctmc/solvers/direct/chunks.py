@@ -27,7 +27,7 @@ SHORT_CHUNK = 16
 
 
 class Level(NamedTuple):
-    """The rates out of a level, its leak and its sources."""
+    """The rates out of a level, its killing rates and its sources."""
 
     down: Array
     local: Array
@@ -54,7 +54,7 @@ class LevelSystem(System):
     rates: Any
     columns: Any
     real: Any
-    wide_steps: bool | None = eqx.field(static=True, default=False)
+    parallel: bool | None = eqx.field(static=True, default=False)
 
     def exit_rates(self) -> Array:
         return total(self.rates, 2)
@@ -87,7 +87,7 @@ class LevelSystem(System):
             levels = read(*jax.tree.map(_joined, (*parts, sources.swapaxes(0, 1))))
             return _cut(_solve_in_rounds(levels), len(self.real)).swapaxes(0, 1)
 
-        return partial(by_platform, self.wide_steps, in_long_chunks, in_short_chunks)
+        return partial(by_platform, self.parallel, in_long_chunks, in_short_chunks)
 
 
 def _joined(x: Array) -> Array:

@@ -53,7 +53,7 @@ class DenseSystem(System):
 
 
 def _eliminate_strips(table: Array) -> tuple[Array, Array]:
-    """Block LU of [strip, row, column] with the leak as a last column.
+    """Block LU of [strip, row, column] with the killing rates as a last column.
 
     A strip ends with its rates into earlier strips on the left of its diagonal block, and its exit
     probabilities on the right. The sojourn times of the diagonal blocks are returned apart.
@@ -84,7 +84,7 @@ def _eliminate_strips(table: Array) -> tuple[Array, Array]:
 
 
 def _substitute(table: Array, times: Array, sources: Array) -> Array:
-    """Both sweeps multiply by whole strips: the surplus lands on states already dealt with."""
+    """Both sweeps multiply by whole strips: the surplus goes to states already solved."""
     strips, height, _ = table.shape
 
     def push(sources: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from ctmc.runtime.tracing import Numbers, namespace
 from ctmc.solvers.abstract import Cost
 from ctmc.solvers.direct.abstract import Elimination
 from ctmc.solvers.direct.multifrontal import TreeSystem, group_size, passed_entries
-from ctmc.solvers.direct.tree import Stage, build_stages, front_seconds
+from ctmc.solvers.direct.tree import FrontBatch, build_stages, front_seconds
 from ctmc.solvers.options import Options
 from ctmc.solvers.ordering.separators import dissect
 
@@ -28,7 +28,7 @@ class Dissection(Elimination):
 
     name: ClassVar[str] = "dissection"
     size: int = eqx.field(static=True)
-    stages: list[Stage]
+    stages: list[FrontBatch]
 
     @classmethod
     def plan(cls, chain: AbstractChain) -> Self:
@@ -69,11 +69,11 @@ class Dissection(Elimination):
         sources = np.pad(sparse.pattern.sources, (0, 1), constant_values=self.size)
         real = np.arange(self.size + 1) < self.size
         return TreeSystem(
-            sources, self.spread(sparse.rates), self.stages, real, likely_state(sparse)
+            sources, self.permute(sparse.rates), self.stages, real, likely_state(sparse)
         )
 
-    def spread(self, vector: Numbers) -> Numbers:
+    def permute(self, vector: Numbers) -> Numbers:
         return namespace(vector).pad(vector, (0, 1))
 
-    def collect(self, vector: Numbers) -> Numbers:
+    def unpermute(self, vector: Numbers) -> Numbers:
         return namespace(vector).asarray(vector)[:-1]

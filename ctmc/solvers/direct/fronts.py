@@ -1,9 +1,9 @@
 """The step that every elimination solver repeats: censor some states out of a dense block.
 
-Only rates between different states are kept, beside each state's leak out of the system. A pivot
+Only rates between different states are kept, beside each state's killing rate. A pivot
 is the sum of the rates that remain (Grassmann, Taksar and Heyman, 1985), so nothing is subtracted.
 Diagonals are never read. Numbers and axes are those of `arithmetic`; a set of row vectors is a
-matrix, and a leak is a matrix of one column.
+matrix, and the killing rates are a matrix of one column.
 """
 
 from typing import NamedTuple
@@ -33,7 +33,7 @@ def censor(
 ) -> tuple[Front, Array, Array]:
     """Eliminate states with `sojourn` `times`, and rates `outward` to and `entries` from others.
 
-    Returns the front, and the rates and the sources that the others gain. The leak is one more
+    Returns the front, and the rates and the sources that the others gain. Killing is one more
     column of `outward`. Sources stay apart from rates, so that JAX sees a map linear in them.
     """
     front = Front(product(sources, times), product(entries, times))
@@ -61,7 +61,7 @@ def overwrite(x: Array, part: Array, start: Array | int, axis: int) -> Array:
 
 
 def _invert_by_states(rates: Array, killing: Array) -> Array:
-    """Gauss-Jordan elimination in place, with the leak as a last column."""
+    """Gauss-Jordan elimination in place, with the killing rates as a last column."""
     size = rates.shape[0]
     batch = (1,) * (rates.ndim - 2)
     rows = jnp.arange(size).reshape(-1, 1, *batch)

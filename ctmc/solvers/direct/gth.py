@@ -66,19 +66,19 @@ class GTH(Elimination):
             matrix = rows.toarray()
         return DenseSystem(matrix, np.arange(self.padded) < self.size)
 
-    def spread(self, vector: Numbers) -> Numbers:
+    def permute(self, vector: Numbers) -> Numbers:
         return namespace(vector).pad(vector, (0, self.padded - self.size))
 
-    def collect(self, vector: Numbers) -> Numbers:
+    def unpermute(self, vector: Numbers) -> Numbers:
         return namespace(vector).asarray(vector)[: self.size]
 
 
-def stationary_dense(rates: Array, root: Array | int = 0) -> tuple[Array, Array]:
+def stationary_dense(rates: Array, reference: Array | int = 0) -> tuple[Array, Array]:
     """π of a square matrix of rates, and whether each entry above 1e-280 is certain.
 
-    The diagonal is ignored. A `root` with π above 1e-250 or so saves a second factorisation.
+    The diagonal is ignored. A `reference` state with π above about 1e-250 saves a second pass.
     """
-    outcome = certified.stationary(DenseSystem.padded(rates), root)
+    outcome = certified.stationary(DenseSystem.padded(rates), reference)
     return outcome.pi[: len(rates)], outcome.entrywise
 
 

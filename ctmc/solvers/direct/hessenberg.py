@@ -32,7 +32,7 @@ from ctmc.solvers.direct.fronts import Front, overwrite, sojourn
 
 
 class _Below(NamedTuple):
-    """Where some mass leaves the censored levels: [row, phase, c], and the far end or leak.
+    """Where some mass leaves the censored levels: [row, phase, c], and the far end or killing.
 
     `near` ends in a block of zeros, so that a slice moves it on to the next block.
     """
@@ -46,7 +46,7 @@ class LadderSystem(System):
     real: Any
 
     @property
-    def root(self) -> Any:
+    def reference(self) -> Any:
         return self.ladder.level(0) * self.real.shape[1]
 
     def exit_rates(self) -> Array:
@@ -136,10 +136,10 @@ class Hessenberg(Elimination):
 
     def system(self, chain: AbstractChain) -> LadderSystem:
         assert isinstance(chain, HessenbergChain)
-        return LadderSystem(chain.ladder, self.spread(np.ones(chain.size, bool)))
+        return LadderSystem(chain.ladder, self.permute(np.ones(chain.size, bool)))
 
-    def spread(self, vector: Numbers) -> Numbers:
+    def permute(self, vector: Numbers) -> Numbers:
         return self.layout.spread(vector)
 
-    def collect(self, vector: Numbers) -> Numbers:
+    def unpermute(self, vector: Numbers) -> Numbers:
         return self.layout.collect(vector)

@@ -22,12 +22,12 @@ from ctmc.solvers.direct.chunks import SHORT_CHUNK, LevelSystem
 from ctmc.solvers.options import Options
 from ctmc.solvers.ordering.bands import WIDEST, lattice_levels, sparse_levels
 
-# Larger blocks are wide enough steps on their own, and chunks would triple their work.
+# Larger blocks hold enough parallel work already, and chunks would triple their work.
 _CHUNKED_BLOCK = 32
 _CHUNKED_LEVELS = 2048
 # On a GPU, chunks of chunks serve for blocks up to this size. Larger ones fill the card on their
 # own, and fewer levels than this take few launches anyway.
-_WIDE_BLOCK, _WIDE_LEVELS = 128, 64
+_PARALLEL_BLOCK, _PARALLEL_LEVELS = 128, 64
 # Below this many rates, NumPy arranges them in less time than compiling would take.
 _HOST_ENTRIES = 2_000_000
 
@@ -108,7 +108,7 @@ class Levels(Elimination):
         else:
             seconds = states * (6e-8 + 2e-8 * block + 2e-9 * block**2)
         blocks, steps = min(layout.chunks, 2), self.span()
-        if self._has_wide_form:
+        if self._has_parallel_variant:
             steps = SHORT_CHUNK * math.ceil(math.log(steps, SHORT_CHUNK))
             blocks = 10 if wants_wide_steps() else blocks  # it lays out all of its blocks at once
         memory = 8 * states * (blocks * block + 2 * self.slots + 16)
@@ -118,12 +118,12 @@ class Levels(Elimination):
         return self.layout.length * self.layout.chunks
 
     def system(self, chain: AbstractChain) -> LevelSystem:
-        wide_steps = self._has_wide_form and wants_wide_steps(chain)
-        return replace(self._arranged(chain), wide_steps=wide_steps)
+        parallel = self._has_parallel_variant and wants_wide_steps(chain)
+        return replace(self._arranged(chain), parallel=parallel)
 
     @property
-    def _has_wide_form(self) -> bool:
-        return self.layout.phases <= _WIDE_BLOCK and self.span() > _WIDE_LEVELS
+    def _has_parallel_variant(self) -> bool:
+        return self.layout.phases <= _PARALLEL_BLOCK and self.span() > _PARALLEL_LEVELS
 
     def _arranged(self, chain: AbstractChain) -> LevelSystem:
         if isinstance(chain, LevelChain):
@@ -135,11 +135,11 @@ class Levels(Elimination):
         rows = sparse.pattern.indptr, sparse.pattern.indices, sparse.rates
         return self._run(_from_rows, *rows, self.order, self.slots)
 
-    def spread(self, vector: Numbers) -> Numbers:
-        return self._run(_spread, vector, self.order)
+    def permute(self, vector: Numbers) -> Numbers:
+        return self._run(_permute, vector, self.order)
 
-    def collect(self, vector: Numbers) -> Numbers:
-        return self._run(_collect, vector, self.order)
+    def unpermute(self, vector: Numbers) -> Numbers:
+        return self._run(_unpermute, vector, self.order)
 
     def _run(self, arrange: Callable[..., Any], *arrays: Any) -> Any:
         if is_traced(arrays) or self.layout.padded * self.slots > _HOST_ENTRIES:
@@ -174,12 +174,12 @@ def _cut(levels: int, block: int, *, rounded: bool) -> tuple[int, int]:
     return -(-levels // chunks), chunks
 
 
-def _spread(xp: ModuleType, layout: Layout, vector: Any, order: Any) -> Any:
+def _permute(xp: ModuleType, layout: Layout, vector: Any, order: Any) -> Any:
     vector = xp.asarray(vector) if order is None else xp.asarray(vector)[order]
     return layout.fold(xp, xp.moveaxis(vector.reshape(layout.shape), layout.axis, 0).reshape(-1))
 
 
-def _collect(xp: ModuleType, layout: Layout, arranged: Any, order: Any) -> Any:
+def _unpermute(xp: ModuleType, layout: Layout, arranged: Any, order: Any) -> Any:
     flat = xp.moveaxis(xp.asarray(arranged), -1, 0).reshape(-1)[: layout.size]
     if order is not None:
         return flat[_inverse(xp, order)]

@@ -18,7 +18,7 @@ EPSILON = float(np.finfo(float).eps)
 # Up to this size, rank-one updates cost less than the calls that another halving makes.
 _SMALL_BLOCK = 32
 # Step k accounts for excursions of 2^k levels, so this many pass any level that float64 can count.
-_MOST_STEPS = 100
+_MAX_STEPS = 100
 
 
 class Blocks(NamedTuple):
@@ -32,7 +32,7 @@ class Blocks(NamedTuple):
 def gth_inverse(rates: Matrix, killing: Matrix) -> Matrix:
     """The inverse of the M-matrix with off-diagonal entries −`rates` and row sums `killing`.
 
-    Entry (i, j) is the mean time in j, starting from i, before the chain leaks away.
+    Entry (i, j) is the mean time in j, starting from i, before the chain is killed.
     """
     size = len(killing)
     if size <= _SMALL_BLOCK:
@@ -53,7 +53,7 @@ def first_passage(blocks: Blocks) -> Matrix:
     above, below = _entered(blocks.up), _entered(blocks.down)
     rise, fall = times @ blocks.up[:, above], times @ blocks.down[:, below]
     passage, climbed = fall.copy(), rise
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         if climbed.sum(1).max(initial=0.0) <= EPSILON**2:
             whole = np.zeros_like(times)
             whole[:, below] = passage / passage.sum(1, keepdims=True)

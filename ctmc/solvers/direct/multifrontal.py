@@ -9,7 +9,7 @@ from jax import Array, lax
 from ctmc.solvers.direct.arithmetic import add, add_at, total
 from ctmc.solvers.direct.certified import Solve, System, Weigh
 from ctmc.solvers.direct.fronts import Front, censor, overwrite, sojourn, window
-from ctmc.solvers.direct.tree import Stage
+from ctmc.solvers.direct.tree import FrontBatch
 
 _LONG_BATCH = 64
 
@@ -19,12 +19,12 @@ class TreeSystem(System):
 
     sources: Any
     rates: Any
-    stages: list[Stage]
+    stages: list[FrontBatch]
     real: Any
     likely: int
 
     @property
-    def root(self) -> Any:
+    def reference(self) -> Any:
         return self.likely
 
     def exit_rates(self) -> Array:
@@ -41,8 +41,8 @@ class TreeSystem(System):
             for stage in self.stages:
                 filled, kept = _eliminate(stage, spare, rates, gained, remaining, sources)
                 gained, spare = filled, gained
-                front, leaked, pushed = kept
-                remaining = add_at(remaining, stage.boundary, leaked)
+                front, killed, pushed = kept
+                remaining = add_at(remaining, stage.boundary, killed)
                 sources = add_at(sources, stage.boundary, pushed.mT[:, :-1])
                 fronts.append(front)
             x = jnp.zeros_like(sources)
@@ -54,7 +54,7 @@ class TreeSystem(System):
         return solve
 
 
-def passed_entries(stages: list[Stage]) -> int:
+def passed_entries(stages: list[FrontBatch]) -> int:
     """The most rates that one stage hands to the next."""
     return max(stage.boundary.size * stage.boundary.shape[1] for stage in stages)
 
@@ -66,18 +66,18 @@ def group_size(fronts: int, width: int) -> int:
 
 
 def _eliminate(
-    stage: Stage, buffer: Array, rates: Array, inherited: Array, killing: Array, sources: Array
+    stage: FrontBatch, buffer: Array, rates: Array, inherited: Array, killing: Array, sources: Array
 ) -> tuple[Array, tuple[Front, Array, Array]]:
     """`censor` for each front of a stage, after adding up its rates and those of its children.
 
     Returns the `buffer`, which now starts with the rates that the boundaries inherit, and then the
-    fronts, and the leaks and the sources that the boundaries inherit.
+    fronts, and the killing rates and the sources that the boundaries inherit.
     """
     fronts, size = stage.pivots.shape
     width = size + stage.boundary.shape[1]
     group = group_size(fronts, width)
 
-    def eliminate(buffer: Array, step: tuple[Array, Stage]) -> tuple[Array, Any]:
+    def eliminate(buffer: Array, step: tuple[Array, FrontBatch]) -> tuple[Array, Any]:
         number, (pivots, _, transitions, cells, children, origins) = step
         start = width**2 * jnp.arange(group, dtype=jnp.int32)[:, None]
         table = jnp.zeros(group * width**2, rates.dtype)

@@ -12,8 +12,8 @@ from ctmc.solvers.ordering.separators import Dissected
 _STAGE_SECONDS = 0.1
 
 
-class Stage(NamedTuple):
-    """Fronts that are eliminated side by side. Each is a table on its pivots, then its boundary.
+class FrontBatch(NamedTuple):
+    """The fronts of one stage, eliminated together. Each is a table on pivots, then boundary.
 
     Rows are padded with the state, or the transition, after the last.
     """
@@ -39,7 +39,7 @@ def front_seconds(pivots: float, boundary: float) -> float:
     return inverse + 5e-11 * pivots * boundary * size + 5e-9 * size**2
 
 
-def build_stages(pattern: Pattern, dissected: Dissected) -> list[Stage]:
+def build_stages(pattern: Pattern, dissected: Dissected) -> list[FrontBatch]:
     """The stages in the order of elimination, from the leaves to the root."""
     height, depth, cell = dissected
     size = len(depth)
@@ -48,7 +48,7 @@ def build_stages(pattern: Pattern, dissected: Dissected) -> list[Stage]:
     ends = pattern.sources, pattern.indices
     needed_at = np.maximum(stage_of[ends[0]], stage_of[ends[1]])
     slot = np.empty(size, np.int32)
-    stages: list[Stage] = []
+    stages: list[FrontBatch] = []
     inherited = np.empty((2 ** tops[-1], 0), np.int32)
     for number, top in reversed(list(enumerate(tops))):
         fronts, shift = 2**top, height - top
@@ -83,7 +83,7 @@ def build_stages(pattern: Pattern, dissected: Dissected) -> list[Stage]:
         origins = np.full((*inherited.shape[:2], width), inherited.shape[2], np.int32)
         parent, child, index = np.nonzero(present)
         origins[parent, child, passed] = index
-        stages.append(Stage(pivots, boundary, listed[0], listed[1], children, origins))
+        stages.append(FrontBatch(pivots, boundary, listed[0], listed[1], children, origins))
         inherited = boundary
     return stages
 

@@ -1,7 +1,7 @@
-"""Arithmetic on non-negative numbers, plain or wide, so that one kernel serves both.
+"""Arithmetic on non-negative numbers, in float64 or with an extended exponent, for one kernel.
 
-A wide number is m 2^e, stored as the complex number m + ie. Here e is a multiple of 512 and m lies
-between 2^-256 and 2^256, so that most sums are plain ones. Zero is 0.
+An extended number is m 2^e, stored as the complex number m + ie. Here e is a multiple of 512 and m
+lies between 2^-256 and 2^256, so that most sums are plain ones. Zero is 0.
 """
 
 import math
@@ -21,14 +21,14 @@ _LARGEST, _SMALLEST = 2.0**256, 2.0**-256
 binding.add_symbol("ctmc_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
 
 
-def _by_type(plain: Callable[..., Any], wide: Callable[..., Any]) -> Callable[..., Any]:
-    """A function for kernels that is `wide` if its first argument is complex, or holds such."""
+def _by_type(plain: Callable[..., Any], extended: Callable[..., Any]) -> Callable[..., Any]:
+    """A function for kernels that is `extended` if its first argument has a complex type."""
 
     def function(*arguments: Any) -> Any:
         raise NotImplementedError("Only a kernel can call this.")
 
     def choose(first: Any, *_: Any) -> Callable[..., Any]:
-        return wide if isinstance(getattr(first, "dtype", first), types.Complex) else plain
+        return extended if isinstance(getattr(first, "dtype", first), types.Complex) else plain
 
     options = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
     overload(function, strict=False, jit_options=options)(choose)
@@ -46,7 +46,7 @@ def _normalised(mantissa: float, exponent: float) -> complex:
     return complex(mantissa, exponent)
 
 
-def _add_wide(a: complex, b: complex) -> complex:
+def _add_extended(a: complex, b: complex) -> complex:
     if a.real == 0 or (b.real != 0 and b.imag > a.imag):
         a, b = b, a
     if b.real == 0 or a.imag - b.imag > _STEP:
@@ -54,7 +54,7 @@ def _add_wide(a: complex, b: complex) -> complex:
     return _normalised(a.real + b.real * (1.0 if a.imag == b.imag else _DOWN), a.imag)
 
 
-add = _by_type(lambda a, b: a + b, _add_wide)
+add = _by_type(lambda a, b: a + b, _add_extended)
 multiply = _by_type(lambda a, b: a * b, lambda a, b: _normalised(a.real * b.real, a.imag + b.imag))
 reciprocal = _by_type(lambda a: 1 / a, lambda a: _normalised(1 / a.real, -a.imag))
 like = _by_type(lambda _, value: value, lambda _, value: _normalised(value, 0.0))
@@ -114,7 +114,9 @@ def _add_product(c: Any, at: Any, a: Any, first: Any, b: Any, second: Any, shape
         _dgemm(columns, rows, terms, right, second[1], left, first[1], target, at[1])  # type: ignore[call-arg]
 
 
-def _add_wide_product(c: Any, at: Any, a: Any, first: Any, b: Any, second: Any, shape: Any) -> None:
+def _add_extended_product(
+    c: Any, at: Any, a: Any, first: Any, b: Any, second: Any, shape: Any
+) -> None:
     rows, terms, columns = shape
     for i in range(rows):
         for k in range(terms):
@@ -123,5 +125,5 @@ def _add_wide_product(c: Any, at: Any, a: Any, first: Any, b: Any, second: Any, 
                 add_multiple(c, at[0] + i * at[1], factor, b, second[0] + k * second[1], columns)
 
 
-add_product = _by_type(_add_product, _add_wide_product)
+add_product = _by_type(_add_product, _add_extended_product)
 """C += AB. Each matrix is a flat array, and the pair of its first entry and its row stride."""

@@ -1,7 +1,7 @@
 """GTH elimination of a banded system: the multifrontal method with fronts of one pivot.
 
 Row i of the flat `band` holds the rates to states i − w, ..., i + w. After `factor` its middle is
-the mean time of a stay, its right half the probabilities of where that ends, and its left half the
+the mean sojourn time, its right half the jump probabilities, and its left half the
 rates into states eliminated before.
 """
 
@@ -25,7 +25,7 @@ from ctmc.solvers.cpu.kernels.arithmetic import (
 def factor(
     indptr: Any, indices: Any, rates: Any, scale: Any, killing: Any, band: Any, width: int
 ) -> None:
-    """Fill the zeroed band with rows of rates times `scale`, and eliminate. It uses up `killing`."""
+    """Fill the zeroed band with rates times `scale`, and eliminate. It overwrites `killing`."""
     size, stride = len(killing), 2 * width
     for state in range(size):
         for entry in range(indptr[state], indptr[state + 1]):

@@ -7,11 +7,11 @@ A front has k pivots and a boundary of b later states, and is held in three bloc
     block  b × b         the rates within the boundary, which are handed to the parent
 
 The last two places of every boundary are not states. As rows they are two sources, which solves
-for those with no second pass. As a column, the first of them collects the leak, so that a pivot is
-just the sum of a row.
+for those with no second pass. As a column, the first of them holds the killing rates, so that a
+pivot is just the sum of a row.
 
 Pivots are eliminated a panel at a time. The panel's diagonal block becomes its mean sojourn times,
-and what lies right of that the probabilities of where a stay ends. Diagonals are never read.
+and what lies right of that its exit probabilities. Diagonals are never read.
 """
 
 from typing import Any
@@ -50,10 +50,10 @@ def factor(
 ) -> None:
     """Eliminate a range of fronts, whose children are done.
 
-    `scale` weighs the rates by position, and `ends` holds the leak and the two sources. `lefts`
-    comes zeroed. The right blocks are kept only if the tree gives each a place of its own.
+    `scale` weighs the rates by position, and `ends` holds the killing rates and the two sources.
+    `lefts` comes zeroed. Right blocks are kept only if the tree gives each a place of its own.
     """
-    first, lowest, starts, offsets, boundary, landing, left_at, right_at, block_at = tree
+    first, lowest, starts, offsets, boundary, parent_row, left_at, right_at, block_at = tree
     for front in range(fronts[0], fronts[1]):
         base, k = first[front], first[front + 1] - first[front]
         b = offsets[front + 1] - offsets[front]
@@ -79,17 +79,19 @@ def factor(
         while child >= lowest[front]:
             rows, count = offsets[child], offsets[child + 1] - offsets[child]
             pivots = 0
-            while landing[rows + pivots] < k:
+            while parent_row[rows + pivots] < k:
                 pivots += 1
             for row in range(count):
-                i, at = landing[rows + row], block_at[child] + row * count
-                _scatter(lefts, left + i * k, landing, rows, stack, at, pivots)
+                i, at = parent_row[rows + row], block_at[child] + row * count
+                _scatter(lefts, left + i * k, parent_row, rows, stack, at, pivots)
                 rest = rows + pivots, at + pivots, count - pivots
                 if i < k:
-                    _scatter(rights, right + i * b - k, landing, rest[0], stack, rest[1], rest[2])
+                    _scatter(
+                        rights, right + i * b - k, parent_row, rest[0], stack, rest[1], rest[2]
+                    )
                 else:
                     onto = block + (i - k) * b - k
-                    _scatter(stack, onto, landing, rest[0], stack, rest[1], rest[2])
+                    _scatter(stack, onto, parent_row, rest[0], stack, rest[1], rest[2])
             child = lowest[child] - 1
 
         for a in range(0, k, _panel(k)):
@@ -108,7 +110,7 @@ def factor(
 
 
 @kernel
-def push_rows(tree: Any, lefts: Any, rights: Any, x: Any, scratch: Any) -> None:
+def forward_left(tree: Any, lefts: Any, rights: Any, x: Any, scratch: Any) -> None:
     """Carry a source forward to the states that it reaches, for x (diag(killing) − Q) = b."""
     first, _, _, offsets, boundary, _, left_at, right_at, _ = tree
     for front in range(len(left_at)):
@@ -123,7 +125,7 @@ def push_rows(tree: Any, lefts: Any, rights: Any, x: Any, scratch: Any) -> None:
 
 
 @kernel
-def recover_rows(fronts: Any, tree: Any, lefts: Any, x: Any, scratch: Any) -> None:
+def backward_left(fronts: Any, tree: Any, lefts: Any, x: Any, scratch: Any) -> None:
     """Replace pushed sources by the solution, on a range of fronts whose ancestors are done.
 
     The two entries after the last state weigh the sources that `factor` was given.

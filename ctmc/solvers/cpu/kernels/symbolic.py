@@ -1,4 +1,4 @@
-"""Find the boundary of each front, and where each transition and each child lands in it."""
+"""Find the boundary of each front, and the place in it of each transition and each child."""
 
 from typing import Any
 
@@ -37,13 +37,13 @@ def find_boundaries(
     local: Any,
     offsets: Any,
     boundary: Any,
-    landing: Any,
+    parent_row: Any,
 ) -> bool:
     """List the boundary of front f from `boundary[offsets[f]]` on, or return False if out of room.
 
     The pivots of f are the positions from `first[f]`, and its descendants the fronts from
     `lowest[f]`. Each boundary is sorted, and ends in the two positions after the last state.
-    `landing` gets the row of each in the parent's front. `local` is scratch, filled with −1.
+    `parent_row` gets the row of each in the parent's front. `local` is scratch, filled with −1.
     """
     size = first[len(lowest)]
     for front in range(len(lowest)):
@@ -74,7 +74,7 @@ def find_boundaries(
         while child >= lowest[front]:
             for slot in range(offsets[child], offsets[child + 1]):
                 later = boundary[slot]
-                landing[slot] = local[later] if later >= after else later - first[front]
+                parent_row[slot] = local[later] if later >= after else later - first[front]
             child = lowest[child] - 1
         for slot in range(begin, end):
             local[boundary[slot]] = -1

@@ -18,7 +18,10 @@ from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Numbers, is_traced
+from ctmc.solvers.acceptance import solve_one_class
+from ctmc.solvers.embedded import EmbeddedChain
 from ctmc.solvers.reducible import solve_chain
+from ctmc.solvers.selection import pick_embedded
 
 
 def parameter(
@@ -97,11 +100,29 @@ class Model(eqx.Module):
         return ""
 
     def doubted_below(self, result: Result, tol: float) -> int:
-        """A truncation to try before this result is believed, or 0 if it needs no such check."""
+        """A truncation to try before this result is accepted, or 0 if it needs no such check."""
         return 0
 
+    def embedded_chain(self, truncation: Any, request: Request) -> EmbeddedChain | None:
+        """A smaller chain from which `law` can read the same law, if the model has one.
+
+        It raises `Unsuitable` with the name of a parameter or an option that rules it out.
+        """
+        return None
+
     def solve(self, truncation: int, request: Request) -> Result:
-        """Solve at one truncation. A model that needs several chains, or another, overrides it."""
+        """Solve at one truncation. A model that needs several chains overrides it."""
+        chain = pick_embedded(lambda: self.embedded_chain(truncation, request), request.options)
+        if chain is None:
+            return self._solve_full_chain(truncation, request)
+        result = solve_one_class(chain, request.with_options(backend="jax").options)
+        note = (
+            f"Solved through the chain at control instants, on {chain.levels:,} levels. "
+            "Joint probabilities are computed on demand."
+        )
+        return dataclasses.replace(result, law=self.law(chain, result.values), notes=(note,))
+
+    def _solve_full_chain(self, truncation: int, request: Request) -> Result:
         chain = with_edge(self.chain(truncation), request.edge)
         result = solve_chain(chain, request.options, request.initial)
         return dataclasses.replace(result, law=self.law(chain, result.values))

@@ -1,4 +1,4 @@
-"""What every solver offers."""
+"""The interface of a solver, its cost estimate and its answer."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -21,9 +21,12 @@ _STEP_SECONDS, _GPU_SPEEDUP = 3.5e-5, 50
 class Cost(NamedTuple):
     """Rough needs of a solve: warm seconds on a CPU, bytes, sequential steps and their width.
 
-    The steps are those of the form that a GPU runs. `compile` is the seconds that a new shape waits
-    for its code. The constants in all costs are fitted by eye to the benchmarks on two cores, and
-    need only be right within a factor of three.
+    The steps are those of the variant that a GPU runs. The constants in all costs are fitted by eye
+    to the benchmarks on two cores, and need only be right within a factor of three.
+
+    `compile` is this solve's share of the one-off seconds of compiling or loading code, whether or
+    not the process has already spent them. Code for one shape is charged in full, and code that
+    later solves reuse is `amortised`.
     """
 
     seconds: float
@@ -40,11 +43,17 @@ class Cost(NamedTuple):
         return self.steps * _STEP_SECONDS + self.seconds / _GPU_SPEEDUP
 
 
+def amortised(seconds: float) -> float:
+    """One solve's share of a one-off cost, taking a search or a sweep to be a hundred solves."""
+    return seconds / 100
+
+
 class Solution(NamedTuple):
     """A solver's answer, with its estimated L1 `error`. It is no answer unless `converged`.
 
     `pi` sums to 1, and is flat or has the chain's shape. A solver that has a cheaper way to the
     residual than `chain.residual` gives it here, and one that left the default `device` says so.
+    `relative` is the estimated relative error of the worst entry, where it is known.
     """
 
     pi: Array
@@ -54,6 +63,7 @@ class Solution(NamedTuple):
     entrywise: Any = False
     residual: Any = None
     device: Any = None
+    relative: Any = None
 
 
 class Factors(NamedTuple):
@@ -89,7 +99,11 @@ class Solver(eqx.Module):
     needs_box: ClassVar[bool] = False
     """Whether it works only on a whole box of a lattice."""
     can_shard: ClassVar[bool] = False
-    """Whether it can spread a chain over several devices."""
+    """Whether it can shard a chain over several devices."""
+    embedded: ClassVar[bool] = False
+    """Whether it solves an `EmbeddedChain`, as no other method does."""
+    remedy: ClassVar[str] = ""
+    """Advice after a failure, in place of the usual."""
 
     @classmethod
     def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
@@ -103,6 +117,11 @@ class Solver(eqx.Module):
     @abstractmethod
     def plan(cls, chain: AbstractChain) -> Self:
         """Analyse the chain's pattern on the host, or raise `Unsuitable`. Rates may be traced."""
+
+    @classmethod
+    def task(cls, chain: AbstractChain) -> str:
+        """The solve, as the subject of a refusal."""
+        return f"Solving {chain.size:,} states by {cls.name}"
 
     @abstractmethod
     def cost(self) -> Cost:
@@ -118,6 +137,10 @@ class Solver(eqx.Module):
 
         M is nonsingular if every state can reach one with a positive killing rate.
         """
+
+    def differentiable(self, chain: AbstractChain, pi: Array) -> Array | None:
+        """π as a function of the chain, or None if its derivatives come from `factorize`."""
+        return None
 
 
 def transposed(linear: Callable[[Array], Array], b: Array) -> Array:

@@ -23,7 +23,7 @@ _ROUNDED_RESIDUAL = 1e-10
 
 
 class EliminationFailed(SolveError):
-    """A sure method gave no answer, which suggests several closed classes."""
+    """A direct method gave no answer, which suggests several closed classes."""
 
 
 def solve_one_class(chain: AbstractChain, options: Options, *, checked: bool = True) -> Result:
@@ -41,76 +41,79 @@ def solve_one_class(chain: AbstractChain, options: Options, *, checked: bool = T
             break
         if options.progress is not None:
             options.progress(Progress(solver.name, chain.size, 0, math.nan))
-        estimate = plan.solve(values, options)
-        if estimate.residual is None:
-            estimate = estimate._replace(residual=values.residual(estimate.pi))
-        where = device_name(estimate.device or find_device(None), options.devices)
-        estimate = estimate._replace(device=where)
-        if not is_traced(estimate):
-            estimate = estimate._replace(**_scalars(estimate))
+        solution = plan.solve(values, options)
+        if solution.residual is None:
+            solution = solution._replace(residual=values.residual(solution.pi))
+        where = device_name(solution.device or find_device(None), options.devices)
+        if not is_traced(solution):
+            solution = solution._replace(**_scalars(solution))
         # A small residual proves nothing, but a large one refutes any method's claim.
-        balanced = estimate.residual <= max(100 * options.tol, _ROUNDED_RESIDUAL)
-        estimate = estimate._replace(converged=estimate.converged & balanced)
-        if is_traced(estimate):
-            return _result(solver, chain, _poisoned(estimate, values), notes)
-        if estimate.converged:
-            return _result(solver, chain, estimate, notes)
-        notes.append(_shortfall(solver, estimate, options))
-        remedy = _remedy(options, estimate, remedy)
+        balanced = solution.residual <= max(100 * options.tol, _ROUNDED_RESIDUAL)
+        solution = solution._replace(converged=solution.converged & balanced, device=where)
+        if is_traced(solution):
+            return _result(solver, chain, _nan_if_failed(solution, values), notes)
+        if solution.converged:
+            return _result(solver, chain, solution, notes)
+        notes.append(_shortfall(solver, solution, options))
+        remedy = solver.remedy or _remedy(options, solution, remedy)
         if not checked and solver.eliminates:
             break
-        if not solver.eliminates and estimate.pi.ndim == 1 and math.isfinite(estimate.residual):
-            options = replace(options, start=estimate.pi)
+        if not solver.eliminates and solution.pi.ndim == 1 and math.isfinite(solution.residual):
+            options = replace(options, start=solution.pi)
     if not checked:
         raise EliminationFailed(" ".join(notes))
     raise SolveError(f"No answer within tol = {options.tol:g}. {' '.join(notes)} {remedy}".strip())
 
 
-def _remedy(options: Options, estimate: Solution, so_far: str) -> str:
-    """Advice after a failure. A looser tol helps only if the two runs of an iteration had met."""
-    if options.tol < estimate.error < 1e-3:
-        return f"Try a looser tol, such as {10.0 ** math.ceil(math.log10(estimate.error) + 0.5):g}."
+def _remedy(options: Options, solution: Solution, so_far: str) -> str:
+    """Advice after a failure. A looser tol helps only if an iteration's two runs had agreed."""
+    if options.tol < solution.error < 1e-3:
+        return f"Try a looser tol, such as {10.0 ** math.ceil(math.log10(solution.error) + 0.5):g}."
     if options.method != "auto":
         return "Try the method 'auto'."
     return so_far
 
 
-def _scalars(estimate: Solution) -> dict[str, Any]:
+def _scalars(solution: Solution) -> dict[str, Any]:
     names = ("error", "iterations", "converged", "entrywise", "residual")
-    values = jax.device_get([getattr(estimate, name) for name in names])
+    values = jax.device_get([getattr(solution, name) for name in names])
     return {name: np.asarray(value).item() for name, value in zip(names, values, strict=True)}
 
 
-def _poisoned(estimate: Solution, chain: AbstractChain) -> Solution:
+def _nan_if_failed(solution: Solution, chain: AbstractChain) -> Solution:
     """NaN in place of a failure. Traced rates escaped validation, so they are judged here too."""
-    converged = estimate.converged & chain.has_valid_rates()
-    return estimate._replace(pi=jnp.where(converged, estimate.pi, jnp.nan), converged=converged)
+    converged = solution.converged & chain.has_valid_rates()
+    return solution._replace(pi=jnp.where(converged, solution.pi, jnp.nan), converged=converged)
 
 
-def _shortfall(solver: Solver, estimate: Solution, options: Options) -> str:
+def _shortfall(solver: Solver, solution: Solution, options: Options) -> str:
     if solver.eliminates:
         task = " for a derivative" * options.differentiable
         return (
             f"The method {solver.name} broke down: the rates may span too much for float64{task}."
         )
+    relative = "" if solution.relative is None else f", and {solution.relative:.1e} relatively"
     return (
-        f"The method {solver.name} stalled after {estimate.iterations:,} iterations, "
-        f"with an error of up to {min(2.0, estimate.error):.1e}."
+        f"The method {solver.name} stalled after {solution.iterations:,} iterations, "
+        f"with an error of up to {min(2.0, solution.error):.1e}{relative}."
     )
 
 
-def _result(solver: Solver, chain: AbstractChain, estimate: Solution, notes: list[str]) -> Result:
-    pi = with_derivatives(solver, chain, estimate.pi) if is_traced(chain) else estimate.pi
+def _result(solver: Solver, chain: AbstractChain, solution: Solution, notes: list[str]) -> Result:
+    pi = solution.pi
+    if is_traced(chain):
+        own = solver.differentiable(chain, pi)
+        pi = with_derivatives(solver, chain, pi) if own is None else own
     return Result(
         StateLaw(lay_out(pi, chain.space), chain.space),
         method=solver.name,
         backend=solver.backend,
-        device=estimate.device,
+        device=solution.device,
         states=chain.size,
-        residual=estimate.residual,
-        error=estimate.error,
-        iterations=estimate.iterations,
-        entrywise=estimate.entrywise,
-        converged=estimate.converged,
+        residual=solution.residual,
+        error=solution.error,
+        iterations=solution.iterations,
+        entrywise=solution.entrywise,
+        converged=solution.converged,
         notes=tuple(notes),
     )

@@ -1,5 +1,8 @@
 """The observer model at its control instants: a chain on Q alone, with a product in linear time.
 
+The speed is the queue length seen at the last control instant, and those instants are Poisson. So
+the law σ of this chain is the law of Q and of S, and π(i, j) = σ_j p_j(i).
+
 Row j of its transition matrix is the law p_j of `Period`. The rows come in two kinds.
 
 - A *slow* row, whose speed is below twice the load, may reach any level. Above j it is a sum of
@@ -12,7 +15,7 @@ No term is negative, so every entry of the product is accurate, however small.
 
 import math
 from functools import partial
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,14 +23,14 @@ import numpy as np
 from jax import Array, lax
 
 from ctmc.models.observer.period import Period
-from ctmc.runtime.tracing import Scalar, namespace
+from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace
+from ctmc.solvers.derivatives import stop_gradient
 from ctmc.solvers.iterative.fixed_point import Kernel
 from ctmc.solvers.iterative.krylov import LinearMap
 
 BATCH = 32  # slow rows handled at once
 # Up to this ν/μ, _TERMS terms of the Taylor series are enough. Beyond it every row counts as slow.
-LARGEST_FAST_NU = 8.0
-TABLES = 5  # vectors that a product keeps
+_LARGEST_FAST_NU = 8.0
 
 _STRIP = 512  # columns in a strip of the slow rows
 _BLOCK = 4096  # fast rows handled at once: a few vectors of this length stay in the cache
@@ -43,18 +46,27 @@ class ControlKernel(Kernel):
     Vectors are padded with zeros to `capacity`, so that nearby truncations share compiled code.
     """
 
+    tables: ClassVar[int] = 5
     parameters: Array  # λ/μ and ν/μ
-    levels: Array
+    levels: Numbers
     capacity: int = eqx.field(static=True)
 
     @classmethod
     def of(cls, lam: Scalar, mu: Scalar, nu: Scalar, levels: int) -> Self:
         xp = namespace(lam, mu, nu)
         parameters = xp.asarray([lam, nu], float) / xp.asarray(mu, float)
-        return cls(parameters, xp.asarray(levels), capacity(levels))
+        return cls(parameters, np.asarray(levels), capacity(levels))
 
     def period(self, speed: Array) -> Period:
         return Period.at(speed, self.parameters[0], self.parameters[1], self.levels)
+
+    def is_cheap(self) -> bool:
+        """A slow row costs a tenth of a dense one or less. Under `jit` their number is unknown."""
+        parameters = stop_gradient(self.parameters)
+        if is_traced(parameters):
+            return True
+        rho, nu = np.asarray(parameters)
+        return bool(nu <= _LARGEST_FAST_NU and 2 * rho <= np.asarray(self.levels) / 4)
 
     def guess(self) -> Array:
         """Half of the periods start from an empty queue, and the other half where those end."""
@@ -66,7 +78,7 @@ class ControlKernel(Kernel):
 
     def product(self) -> LinearMap:
         rho, nu = lax.stop_gradient(self.parameters)
-        slow = jnp.where(nu <= LARGEST_FAST_NU, jnp.minimum(2 * rho, self.levels), self.levels)
+        slow = jnp.where(nu <= _LARGEST_FAST_NU, jnp.minimum(2 * rho, self.levels), self.levels)
         batches = jnp.ceil(slow / BATCH).astype(int)
         fast = _FastRows.of(self, batches * BATCH)
 

@@ -10,17 +10,20 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.errors import InputError
+from ctmc.chains.space import StateSpace
+from ctmc.errors import InputError, Unsuitable
 from ctmc.lattices.lattice import Lattice, Truncation
 from ctmc.lattices.rules import Jump, Step
 from ctmc.modelling.model import Model, parameter
 from ctmc.modelling.request import Request
-from ctmc.models.observer import control
+from ctmc.models.observer.control_law import ControlLaw
+from ctmc.models.observer.kernel import ControlKernel
 from ctmc.models.observer.law import ObserverLaw
 from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
+from ctmc.solvers.embedded import EmbeddedChain
 
 if TYPE_CHECKING:
     from ctmc.fitting.regions import Region
@@ -121,23 +124,23 @@ class Observer(Model):
         speeds = top + 1 if top == self.max_speed else None
         return Lattice({"Q": None, "S": speeds}, rules).chain(truncation)
 
-    def law(self, chain: AbstractChain, pi: Numbers) -> ObserverLaw:
-        return ObserverLaw(pi, chain.space)
+    def embedded_chain(self, truncation: Truncation, request: Request) -> EmbeddedChain:
+        """The queue length at control instants. Only the plain model has it in closed form."""
+        obstacles = self._variants() | {
+            "different bounds for Q and S": isinstance(truncation, Mapping),
+            "a redirected edge": request.redirects,
+            "several devices": bool(request.options.devices),
+        }
+        if present := [name for name, found in obstacles.items() if found]:
+            raise Unsuitable(present[0])
+        assert not isinstance(truncation, Mapping)
+        kernel = ControlKernel.of(self.lam, self.mu, self._plain_nu(), truncation)
+        return EmbeddedChain(kernel, StateSpace((kernel.capacity,)), truncation, truncation**2)
 
-    def solve(self, truncation: Any, request: Request) -> Result:
-        """Solve the (Q, S) chain or, where that is quicker, the chain at control instants."""
-        if request.options.method not in ("auto", control.METHOD):
-            return super().solve(truncation, request)
-        obstacle = self._obstacle_to_control_instants(truncation, request)
-        rates = self.lam, self.mu, self._plain_nu()
-        if request.options.method == control.METHOD:
-            if obstacle:
-                raise InputError(
-                    f"The method {control.METHOD!r} cannot go with {obstacle}. Leave it on 'auto'."
-                )
-        elif obstacle or not control.suits(*rates, truncation):
-            return super().solve(truncation, request)
-        return control.solve_at_control_instants(*rates, truncation, request.options)
+    def law(self, chain: AbstractChain, pi: Numbers) -> Law:
+        if isinstance(chain, EmbeddedChain):
+            return ControlLaw(chain.kernel, pi, chain.levels)
+        return ObserverLaw(pi, chain.space)
 
     def with_bound(self, result: Result, request: Request) -> Result:
         """The result with a proven bound on its error. Only the plain model has one."""
@@ -151,7 +154,7 @@ class Observer(Model):
         size, blocked, apart = max(result.extents.values()), result, 0.0
         if request.redirects or min(result.extents.values()) < size:
             # The proof is for a square whose edge blocks, so the distance to that law is added.
-            blocked = super().solve(
+            blocked = self._solve_full_chain(
                 size, replace(request, edge=None, initial=None).with_options(start=None)
             )
             apart = result.law.distance(blocked.law)
@@ -172,14 +175,6 @@ class Observer(Model):
             "nu_slope": is_traced(self.nu_slope) or self.nu_slope != 0,
             "a rate nu that depends on the state": callable(self.nu),
         }
-
-    def _obstacle_to_control_instants(self, truncation: Truncation, request: Request) -> str | None:
-        obstacles = self._variants() | {
-            "different bounds for Q and S": isinstance(truncation, Mapping),
-            "a redirected edge": request.redirects,
-            "several devices": bool(request.options.devices),
-        }
-        return next((name for name, present in obstacles.items() if present), None)
 
     def first_truncation(self, tol: float, measures: Sequence[Measure]) -> int:
         digits = -math.log(tol)

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ctmc.runtime.tracing import Scalar
+from ctmc.runtime.tracing import Numbers, Scalar
 
 # Speed 0 is given this share of the load: it changes no digit, and keeps every logarithm finite.
 _LEAST_SPEED = 1e-40
@@ -33,7 +33,7 @@ class Period(NamedTuple):
     ceiling: Array  # s
 
     @classmethod
-    def at(cls, speed: Array, rho: Scalar, nu: Scalar, levels: Array | int) -> Self:
+    def at(cls, speed: Array, rho: Scalar, nu: Scalar, levels: Numbers | int) -> Self:
         """The period at each speed, for the load `rho` and the observation rate `nu` over μ."""
         speed, last = jnp.asarray(speed, float), jnp.asarray(levels - 1, float)
         service = jnp.maximum(speed, _LEAST_SPEED * rho)

@@ -11,9 +11,10 @@ from references import cases
 
 import ctmc
 from ctmc.cli.main import run
+from ctmc.modelling.request import Request
 from ctmc.models import Observer
-from ctmc.models.observer.control import suits
 from ctmc.models.observer.kernel import ControlKernel
+from ctmc.solvers.selection import pick_embedded
 
 METHOD = "control-instants"
 
@@ -197,6 +198,10 @@ def test_the_command_switches_by_itself_and_says_so(capsys):
 
 
 def test_it_is_chosen_only_where_it_pays():
+    def suits(lam, mu, nu, truncation):
+        model, request = Observer(lam, mu, nu), Request()
+        return pick_embedded(lambda: model.embedded_chain(truncation, request), request.options)
+
     assert suits(1.0, 1.0, 1e-3, 30_000)
     assert not suits(1.0, 1.0, 1e-2, 4096)
     assert not suits(1e4, 1.0, 1e3, 30_000)

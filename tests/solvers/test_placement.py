@@ -9,6 +9,7 @@ import ctmc
 from ctmc.models import DepartureMG1, Observer
 from ctmc.runtime.devices import find_device
 from ctmc.solvers import placement
+from ctmc.solvers.abstract import Solution
 from ctmc.solvers.options import Options
 from ctmc.solvers.selection import candidates
 
@@ -28,11 +29,11 @@ def tandem(size, queues=2):
 
 
 def first_choice(chain, **asked):
-    solver = next(candidates(chain, Options(**asked)))
-    return solver.name, "cpu" if isinstance(solver, placement._Moved) else "gpu"
+    solver, place = next(candidates(chain, Options(**asked)))
+    return solver.name, "gpu" if place.is_gpu else "cpu"
 
 
-def test_wide_methods_stay_on_the_card():
+def test_parallel_methods_stay_on_the_card():
     assert first_choice(Observer(lam=1.0, mu=1.0, nu=0.01).chain(12_000)) == ("lines", "gpu")
     assert first_choice(tandem(200, 3).chain()) == ("multigrid", "gpu")
 
@@ -49,10 +50,19 @@ def test_a_sequential_method_runs_on_the_host_and_says_so():
     assert first_choice(chain) == ("hessenberg", "cpu")
     assert first_choice(chain, device=CARD) == ("hessenberg", "gpu")
     chain = tandem(8).chain()
-    estimate = next(candidates(chain, Options())).solve(chain, Options())
-    assert estimate.converged and estimate.device == find_device("cpu")
+    solution = next(candidates(chain, Options())).solve(chain, Options())
+    assert solution.converged and solution.device == find_device("cpu")
 
 
 def test_a_moved_solver_serves_hitting_problems_too():
     queue = ctmc.Lattice({"Q": 3}, [ctmc.Step(1.0, Q=+1), ctmc.Step(1.0, Q=-1)])
     np.testing.assert_allclose(ctmc.hitting_times(queue, [2]), [3, 2, 0])
+
+
+@pytest.mark.parametrize(("method", "alone"), [("auto", False), ("power", True)])
+def test_a_solver_is_told_whether_it_is_the_last_resort(method, alone):
+    def solve(chain, options):
+        return Solution(None, 0.0, 0, converged=options.last_resort)
+
+    plan = placement.Plan(SimpleNamespace(solve=solve), placement.Place(is_gpu=False))
+    assert plan.solve(tandem(3).chain(), Options(method=method)).converged == alone

@@ -7,14 +7,14 @@ ones. A step of the chain then restores positivity, and the scale is renewed unt
 import abc
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ctmc.runtime.tracing import Scalar, is_traced
+from ctmc.runtime.tracing import Scalar
 from ctmc.solvers.iterative.krylov import LinearMap, gmres
 
 # Entries below this are too close to underflow to be judged by their relative error.
@@ -34,6 +34,9 @@ class Kernel(eqx.Module):
     The product may use loops of any length, since it is only differentiated in forward mode.
     """
 
+    tables: ClassVar[int]
+    """How many vectors the product keeps."""
+
     if TYPE_CHECKING:  # each subclass has a field or a property of this name
 
         @property
@@ -42,6 +45,10 @@ class Kernel(eqx.Module):
     @abc.abstractmethod
     def product(self) -> LinearMap:
         """Prepare the map x → xP. For x ≥ 0, each entry must have a small relative error."""
+
+    @abc.abstractmethod
+    def is_cheap(self) -> bool:
+        """Whether some 20 products take less time than one pass over the dense matrix."""
 
     @abc.abstractmethod
     def guess(self) -> Array:
@@ -56,17 +63,6 @@ class FixedPoint(NamedTuple):
     products: Array
 
 
-def fixed_point(kernel: Kernel, tol: Scalar) -> FixedPoint:
-    """Solve π = πP, aiming at a relative error of `tol` in every entry.
-
-    It never raises: the caller judges the errors. π has derivatives of any order, in either mode.
-    """
-    found = _iterate(lax.stop_gradient(kernel), tol)
-    if not is_traced(kernel):
-        return found
-    return found._replace(pi=_as_function_of(kernel, found.pi))
-
-
 def bytes_needed(size: int) -> int:
     """The peak memory of `fixed_point` on vectors of this length."""
     return 8 * size * (_restart(size) + 1 + _WORK_VECTORS)
@@ -77,7 +73,8 @@ def _restart(size: int) -> int:
 
 
 @jax.jit
-def _iterate(kernel: Kernel, tol: Scalar) -> FixedPoint:
+def fixed_point(kernel: Kernel, tol: Scalar) -> FixedPoint:
+    """Solve π = πP, aiming at a relative error of `tol` in every entry. The caller judges it."""
     step = jax.jit(kernel.product())  # traced once, though used in several places
 
     def one_round(state: tuple[Array, FixedPoint]) -> tuple[Array, FixedPoint]:
@@ -135,21 +132,21 @@ def _bordered(step: LinearMap, pi: Array, x: Array) -> Array:
 
 
 @jax.custom_jvp
-def _as_function_of(kernel: Kernel, pi: Array) -> Array:
-    """The solution itself, with the derivative that the equation π = πP implies."""
+def as_function_of(kernel: Kernel, pi: Array) -> Array:
+    """The solution itself, with the derivatives of any order that π = πP implies."""
     return pi
 
 
-@_as_function_of.defjvp
+@as_function_of.defjvp
 def _implicit_rule(primals: tuple[Kernel, Array], tangents: tuple[Kernel, Array]) -> Any:
     jacobian = _forward_only(_jacobian)(*primals)
-    return _as_function_of(*primals), jacobian @ tangents[0].parameters
+    return as_function_of(*primals), jacobian @ tangents[0].parameters
 
 
 @jax.jit
 def _jacobian(kernel: Kernel, solution: Array) -> Array:
     """The derivative of π in each parameter, one to a column; NaN where it was not reached."""
-    pi = _as_function_of(kernel, solution)
+    pi = as_function_of(kernel, solution)
     step = jax.jit(kernel.product())
 
     def moved(parameters: Array) -> Array:

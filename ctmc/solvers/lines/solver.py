@@ -21,7 +21,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers, by_platform, is_traced, on_host, wants_wide_steps
-from ctmc.solvers.abstract import Cost, Factors, Solution, Solver
+from ctmc.solvers.abstract import Cost, Factors, Solution, Solver, amortised
 from ctmc.solvers.iterative.krylov import gmres, linear_solver
 from ctmc.solvers.lines import sweeps, wide
 from ctmc.solvers.lines.structure import LineRates, line_axis, line_rates, padded_rates
@@ -34,6 +34,7 @@ _Linear = Callable[[Array], Array]
 _DIRECT_LINES, _DIRECT_LINES_TRACED = 256, 2048
 _FEW_LINES = 8
 _LARGEST_PADDED = 512
+_COMPILE_SECONDS = 2.0
 _RESTART = 40
 _MOST_PRODUCTS = 300
 _ENTRYWISE = 1e-13
@@ -84,8 +85,8 @@ class Lines(Solver):
         cells = float(self.positions) ** 2
         needed = 8 * cells * self.arrays + 8.0 * self.positions * 4 * _RESTART
         steps = 6 * wide.chunk_length(self.positions) + 300
-        # Nearby sizes share their code, so compiling is not counted.
-        return Cost(2.5e-8 * cells, needed, steps, self.positions, compile=0)
+        # Small sizes are padded, and a search for a truncation visits few large ones.
+        return Cost(2.5e-8 * cells, needed, steps, self.positions, amortised(_COMPILE_SECONDS))
 
     def solve(self, chain: AbstractChain, options: Options) -> Solution:
         mesh = Mesh(np.array(options.devices), ("lines",)) if options.devices else None
@@ -141,16 +142,13 @@ class DirectLines(Lines):
     """Find σ by dense elimination: N³ work, accurate in every entry however slowly it mixes."""
 
     name: ClassVar[str] = "lines-direct"
-    needs_box: ClassVar[bool] = True
     eliminates: ClassVar[bool] = True
     can_shard: ClassVar[bool] = False
 
     def cost(self) -> Cost:
-        seconds, needed, steps, width, _ = super().cost()
-        n = float(self.positions)
-        return Cost(
-            seconds + 3e-11 * n**3, needed + 32 * n**2, steps + 2 * self.positions, width, compile=0
-        )
+        seconds, needed, steps, width, compiling = super().cost()
+        n = self.positions
+        return Cost(seconds + 3e-11 * n**3, needed + 32.0 * n**2, steps + 2 * n, width, compiling)
 
     def _weigh(
         self, p: Array, jump: Array, shard: sweeps.Shard, tol: Array, entrywise: Array

@@ -20,11 +20,7 @@ from ctmc.solvers.direct.gth import GTH
 from ctmc.solvers.direct.hessenberg import Hessenberg
 from ctmc.solvers.direct.levels import Levels
 from ctmc.solvers.embedded import ControlInstants, EmbeddedChain
-from ctmc.solvers.iterative.bicgstab import BiCGStab
-from ctmc.solvers.iterative.gauss_seidel import GaussSeidel
-from ctmc.solvers.iterative.gmres import GMRES
-from ctmc.solvers.iterative.multilevel import Multilevel
-from ctmc.solvers.iterative.power import Power
+from ctmc.solvers.iterative.presets import GMRES, BiCGStab, GaussSeidel, Multilevel, Power
 from ctmc.solvers.lines.solver import DirectLines, Lines
 from ctmc.solvers.multigrid.solver import Multigrid
 from ctmc.solvers.options import Options

@@ -72,7 +72,7 @@ def test_a_constraint_in_discrete_time():
 
 @settings(max_examples=40)
 @given(st.integers(0, 2**32), st.sampled_from([0.05, 0.3, 1, 3]), st.sampled_from([1, 8, 21, 32]))
-def test_any_landscape_of_wells_is_right_or_refused(seed, decades, width):
+def test_any_potential_is_right_or_refused(seed, decades, width):
     tilt = np.random.default_rng(seed).uniform(-decades, decades, 64)[LEVELS // width]
     up, down = 10 ** np.minimum(tilt, 0), 10 ** np.minimum(-tilt, 0)
     try:
@@ -83,13 +83,13 @@ def test_any_landscape_of_wells_is_right_or_refused(seed, decades, width):
         assert np.abs(result.pi - product_form(up, down)).sum() <= result.error + 1e-14
 
 
-@pytest.mark.parametrize(("climb", "weighed"), [(0.3, True), (0.1, False), (1e-3, False)])
-def test_two_wells_are_weighed_unless_they_are_too_deep(climb, weighed):
+@pytest.mark.parametrize(("climb", "resolved"), [(0.3, True), (0.1, False), (1e-3, False)])
+def test_two_modes_are_resolved_unless_too_weakly_coupled(climb, resolved):
     lattice = beside_a_queue(np.where(LEVELS < 32, climb, 1.0), np.where(LEVELS < 32, 1.0, climb))
-    if not weighed:
+    if not resolved:
         with pytest.raises(ctmc.SolveError, match=r"multigrid stalled.*'auto'"):
             solve(lattice)
-    result = ctmc.stationary(lattice, method="multigrid" if weighed else "auto")
+    result = ctmc.stationary(lattice, method="multigrid" if resolved else "auto")
     assert result.mean("A") == pytest.approx(31.5, rel=1e-9)
 
 

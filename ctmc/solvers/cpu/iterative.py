@@ -1,8 +1,7 @@
-"""Gauss-Seidel sweeps on the host, plain or accelerated by BiCGStab (van der Vorst, 1992)."""
+"""Iterations on the host: an order, Gauss-Seidel sweeps, and BiCGStab or no accelerator."""
 
 import math
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -11,146 +10,158 @@ import jax
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.sparse import as_sparse
+from ctmc.chains.sparse import Chain
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers
 from ctmc.solvers import convergence
-from ctmc.solvers.abstract import Cost, Factors, Solution
+from ctmc.solvers.abstract import Cost, Factors, Solution, Solver
 from ctmc.solvers.convergence import Goal, Status
-from ctmc.solvers.cpu.abstract import LOAD_SECONDS, HostSolver, Vector
-from ctmc.solvers.cpu.sweeper import Sweeper
-from ctmc.solvers.options import Options, Progress
+from ctmc.solvers.cpu.abstract import LOAD_SECONDS, Vector
+from ctmc.solvers.cpu.sweeper import Order, Sweeper, sweep_order
+from ctmc.solvers.iterative.driver import Run, drive
+from ctmc.solvers.options import Options
 
-# Each plain sweep keeps this share of the old vector, or a periodic chain would never settle.
+# Each plain sweep keeps this share of the old vector, or a periodic chain would never converge.
 _DAMPING = 0.05
 # The counts of sweeps are those that timed best on the benchmark chains.
 _SWEEPS_A_ROUND = 8
 _FIRST_SWEEPS = 12
 _SWEEPS_A_PRODUCT = 2
-_REPORT_SECONDS = 0.25
 _ROUNDING = 1e-15  # residuals level off at a tenth of this
 
 
-class GaussSeidel(HostSolver):
-    """Balance each state's outflow with its inflow in turn, and repeat."""
+class HostIterative(Solver):
+    """An order for the sweeps, and their accelerator."""
 
-    name: ClassVar[str] = "gauss-seidel"
-
-    @classmethod
-    def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
-        raise Unsuitable("it is a baseline")
+    backend: ClassVar[str] = "numba"
+    accelerator: ClassVar[Callable[..., Iterator[int]]]
+    """Given a sweeper, x and any source, it improves x in place and yields each round's sweeps."""
+    order: Order
+    planned: tuple[AbstractChain, Chain]
+    """The chain of the plan and its matrix, so that solving that chain builds no second one."""
 
     @classmethod
     def plan(cls, chain: AbstractChain) -> Self:
         if chain.size >= 2**31:
             raise Unsuitable("it has more than two billion states")
-        return cls(as_sparse(chain))
+        return cls(sweep_order(sparse := chain.sparse()), (chain, sparse))
 
     def cost(self) -> Cost:
-        return _cost(self.sparse)
+        return _cost(self.planned[1])
 
     def solve(self, chain: AbstractChain, options: Options) -> Solution:
-        exits = self.sparse.exit_rates()
+        exits = (sparse := self._sparse(chain)).exit_rates()
         if not exits.all():  # there is one closed class, so it is this state
             return Solution(jax.device_put(1.0 * (exits == 0)), 0.0, 0, True, residual=0.0)
         with ThreadPoolExecutor() as pool, np.errstate(all="ignore"):
-            pi, status = self._iterate(Sweeper(self.sparse, exits, pool), exits, options)
-        residual = self.sparse.residual(pi)
-        estimate = jax.device_put(pi), status.error, status.iterations, status.converged
-        return Solution(*estimate, residual=residual)
+            pi, status = self._iterate(Sweeper(sparse, exits, pool, self.order), exits, options)
+        found = jax.device_put(pi), status.error, status.iterations, status.converged
+        return Solution(*found, residual=sparse.residual(pi))
 
     def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
-        exits = self.sparse.exit_rates() + np.asarray(killing)
-        sweepers: dict[bool, Sweeper] = {}
+        exits = (sparse := self._sparse(chain)).exit_rates() + np.asarray(killing)
+        sweepers: dict[bool, Sweeper] = {}  # each side is laid out when it is first needed
 
-        def solve(columns: bool, b: Vector, share: float = 0.0) -> Vector:
+        def solve(columns: bool, b: Numbers, rtol: float = 0.0) -> Vector:
             with ThreadPoolExecutor() as pool, np.errstate(all="ignore"):
                 if columns not in sweepers:
-                    sweepers[columns] = Sweeper(self.sparse, exits, pool, columns)
+                    sweepers[columns] = Sweeper(sparse, exits, pool, self.order, columns)
                 sweepers[columns].pool = pool
-                return self._approximate(sweepers[columns], b, share, options)
+                return self._solve_linear(sweepers[columns], np.asarray(b), rtol, options)
 
         return Factors(partial(solve, False), partial(solve, True))
 
-    def rounds(self, sweeper: Sweeper, x: Vector, *source: Vector) -> Iterator[int]:
-        """Improve x in place, and give the number of sweeps after each round."""
-        while True:
-            sweeper.sweep(x, _SWEEPS_A_ROUND, _DAMPING, *source)
-            yield _SWEEPS_A_ROUND
+    def _sparse(self, chain: AbstractChain) -> Chain:
+        return self.planned[1] if chain is self.planned[0] else chain.sparse()
 
     def _iterate(self, sweeper: Sweeper, exits: Vector, options: Options) -> tuple[Vector, Status]:
         size, kernels, holding = sweeper.size, sweeper.kernels, sweeper.holding
-        # The probe is spread over flows, in which the rates cancel.
+        # The probe is a distribution of flows, in which the rates cancel.
         times = exits.min() / exits
         guess = times / times.sum()
         if options.start is not None:  # a sweep can wipe out a guess on only a few states
             guess = np.asarray(options.start).reshape(-1) + 1e-3 * guess
         x, law = sweeper.pair(guess, convergence.probe(size) * times), np.zeros(size)
         del guess, times
-        goal, status = Goal(options.tol, size, self._patience(options)), Status.start()
-        reported = time.perf_counter()
-        for count in self.rounds(sweeper, x):
+        goal = Goal(options.tol, size, self._stagnation_limit(options))
+
+        def advance(run: Run, _: float) -> Run:
+            count = next(run.memory)
             shares = tuple(1 / sweeper.run(kernels.totals, x, holding))
             mass, flow, step = sweeper.run(kernels.compare, x, holding, shares, law)
-            # Mass can hide from either measure: in fast states from one, in slow from the other.
-            status = status.after(count, np.maximum(mass, flow), step, goal)
-            if options.progress is not None and time.perf_counter() > reported + _REPORT_SECONDS:
-                reported = time.perf_counter()
-                so_far = min(status.gap + status.step, 2.0)  # `error` stays at 2 until runs meet
-                options.progress(Progress(self.name, size, int(status.iterations), so_far))
-            if not status.running:
-                break
+            return run._replace(status=run.status.after(count, np.maximum(mass, flow), step, goal))
+
+        run = Run(x, type(self).accelerator(sweeper, x), Status.start())
+        status = drive(advance, run, self.name, size, options, report_seconds=0.25).status
+        del run  # and with it the accelerator's vectors
         sweeper.sweep(np.abs(x, out=x), 2)  # which restores the smallest entries
         pi = x[::2][sweeper.position]
         return pi / pi.sum(), status
 
-    def _approximate(self, sweeper: Sweeper, b: Vector, share: float, options: Options) -> Vector:
-        """Iterate until a round moves x by far less than `share`. The caller checks it."""
+    def _solve_linear(self, sweeper: Sweeper, b: Vector, rtol: float, options: Options) -> Vector:
+        """Iterate until a round moves x by far less than `rtol`. The caller checks the result."""
         scale = np.abs(b).max() or 1.0
         source, x = np.empty(len(b)), sweeper.pair()
         source[sweeper.position] = b / scale
-        last, best, record, waited = np.zeros(len(b)), np.zeros(len(b)), math.inf, 0
-        for count in self.rounds(sweeper, x, source):
+        last, best, least, waited = np.zeros(len(b)), np.zeros(len(b)), math.inf, 0
+        for count in type(self).accelerator(sweeper, x, source):
             now = x[: 2 * len(b) : 2].copy()
             change = np.abs(now - last).max() / np.abs(now).max()
             last, waited = now, waited + count
-            if change < record / 2:
-                best, record, waited = now, change, 0
-            if not change > max(1e-13, 1e-2 * share) or waited > (
-                16 if record < 1e-8 else self._patience(options)
-            ):
+            if change < least / 2:
+                best, least, waited = now, change, 0
+            limit = 16 if least < 1e-8 else self._stagnation_limit(options)
+            if not change > max(1e-13, 1e-2 * rtol) or waited > limit:
                 break
         return best[sweeper.position] * scale
 
-    def _patience(self, options: Options) -> float:
+    def _stagnation_limit(self, options: Options) -> float:
         """The sweeps allowed to halve the error. Mass may have to cross the chain first."""
-        last_resort = 10 if options.method == self.name else 1
-        quick = 5e6 / (self.sparse.transition_count + 5e3)  # as many as take 10 ms
-        return last_resort * max(100 + math.sqrt(self.sparse.size) / 2, quick)
+        quick = 5e6 / (self.planned[1].transition_count + 5e3)  # as many as take 10 ms
+        limit = max(100 + math.sqrt(self.planned[1].size) / 2, quick)
+        return limit * (convergence.LAST_RESORT if options.last_resort else 1)
 
 
-class BiCGStab(GaussSeidel):
-    """Accelerate the sweeps with short recurrences. It is the quickest on most large chains."""
+def _unaccelerated(sweeper: Sweeper, x: Vector, *source: Vector) -> Iterator[int]:
+    while True:
+        sweeper.sweep(x, _SWEEPS_A_ROUND, _DAMPING, *source)
+        yield _SWEEPS_A_ROUND
+
+
+def _bicgstab(sweeper: Sweeper, x: Vector, *source: Vector) -> Iterator[int]:
+    vectors, plain = [sweeper.pair() for _ in range(4)], _FIRST_SWEEPS
+    # Plain sweeps remove the rough errors at half the cost. They also take over, for ever longer,
+    # whenever the recurrence breaks down.
+    while True:
+        keep = _DAMPING if plain > _FIRST_SWEEPS else _DAMPING / 10
+        sweeper.sweep(x, plain, keep, *source)
+        yield plain
+        yield from _recurrence(sweeper, x, vectors, keep, source)
+        plain = min(2 * plain, 8 * _FIRST_SWEEPS)
+        if not source:
+            np.abs(x, out=x)
+
+
+class GaussSeidel(HostIterative):
+    """Balance each state's outflow with its inflow in turn, and repeat."""
+
+    name: ClassVar[str] = "gauss-seidel"
+    accelerator = staticmethod(_unaccelerated)
+
+    @classmethod
+    def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
+        raise Unsuitable("it is a baseline")
+
+
+class BiCGStab(HostIterative):
+    """Sweeps accelerated by short recurrences. It is the quickest method on most large chains."""
 
     name: ClassVar[str] = "bicgstab"
+    accelerator = staticmethod(_bicgstab)
 
     @classmethod
     def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
         return _cost(chain)
-
-    def rounds(self, sweeper: Sweeper, x: Vector, *source: Vector) -> Iterator[int]:
-        vectors = [sweeper.pair() for _ in range(4)]
-        plain = _FIRST_SWEEPS
-        # Plain sweeps remove the rough errors at half the cost. They also take over, for ever
-        # longer, whenever the recurrence breaks down.
-        while True:
-            keep = _DAMPING if plain > _FIRST_SWEEPS else _DAMPING / 10
-            sweeper.sweep(x, plain, keep, *source)
-            yield plain
-            yield from _recurrence(sweeper, x, vectors, keep, source)
-            plain = min(2 * plain, 8 * _FIRST_SWEEPS)
-            if not source:
-                np.abs(x, out=x)
 
 
 def _cost(chain: AbstractChain) -> Cost:
@@ -163,7 +174,7 @@ def _cost(chain: AbstractChain) -> Cost:
 def _recurrence(
     sweeper: Sweeper, x: Vector, vectors: list[Vector], keep: float, source: tuple[Vector, ...]
 ) -> Iterator[int]:
-    """BiCGStab on the fixed point of a few sweeps, until it stops gaining.
+    """BiCGStab (van der Vorst, 1992) on the fixed point of a few sweeps, until it stops gaining.
 
     Products are weighted by 1/x, in which a reversible chain is symmetric and a tail is not lost.
     """
@@ -171,9 +182,9 @@ def _recurrence(
     residual, direction, image, turned = vectors
     first = np.abs(x[: 2 * size : 2])
     weight = np.ones(size) if source else first.max() / np.maximum(first, 1e-30 * first.max())
-    # A run that is down to rounding must wait for the other: its recurrence would blow up.
-    settled = _ROUNDING**2 * np.square(run(kernels.totals, x, sweeper.holding)[:2]) * first.max()
-    settled *= 0 if source else 1 / first.sum()
+    # An iterate that is down to rounding must wait for the other: its recurrence would blow up.
+    floor = _ROUNDING**2 * np.square(run(kernels.totals, x, sweeper.holding)[:2]) * first.max()
+    floor *= 0 if source else 1 / first.sum()
     weight = weight.astype(np.float32)
     del first
     image[:] = x  # a vector that is never swept needs no memory for ghosts
@@ -183,7 +194,7 @@ def _recurrence(
     one, zero = (1.0, 1.0), (0.0, 0.0)
     rho = run(kernels.update, x, residual, (zero, zero), residual, residual, shadow)
     weights: Any = one, zero, zero
-    record, waited = np.full(2, math.inf), 0
+    least, waited = np.full(2, math.inf), 0
     while waited < 10 + math.sqrt(size) / 50:
         run(kernels.combine, direction, image, weights, residual, direction, image)
         sweeper.sweep(image, _SWEEPS_A_PRODUCT, keep)
@@ -194,14 +205,14 @@ def _recurrence(
         omega = _ratio(along, length)
         if not np.isfinite(alpha + omega).all():
             return
-        alpha, omega = alpha * (record > settled), omega * (record > settled)
+        alpha, omega = alpha * (least > floor), omega * (least > floor)
         steps = tuple(alpha), tuple(omega)
         rho, last = run(kernels.update, x, residual, steps, direction, turned, shadow), rho
         beta = _ratio(rho, last) * _ratio(alpha, omega)
         weights = one, tuple(beta), tuple(-beta * omega)
         yield 2 * _SWEEPS_A_PRODUCT
-        waited = 0 if (length < record).any() else waited + 1
-        record = np.minimum(record, length)
+        waited = 0 if (length < least).any() else waited + 1
+        least = np.minimum(least, length)
 
 
 def _shadow(residual: Vector, weight: Vector, scratch: Vector) -> Vector:

@@ -7,7 +7,7 @@ is the same linear map however the threads are timed, as a Krylov method needs.
 from collections.abc import Callable
 from concurrent.futures import Executor
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,23 +25,47 @@ _CACHED, _NEAR, _AHEAD = 2 * 10**6, 2**16, 128
 _NO_SOURCE = np.zeros(0)
 
 
+class Order(NamedTuple):
+    """Each state's place in a sweep, whether most jumps lead forward, and how far to prefetch."""
+
+    position: Vector
+    follows_drift: bool
+    ahead: int
+
+
+def sweep_order(chain: Chain) -> Order:
+    """Any order is valid for any rates. The states' own is preferred, since it suits the cache."""
+    jumps, states = JumpSample(chain), np.arange(chain.size, dtype=np.int32)
+    position, share = states, jumps.forward_share()
+    if follows := max(share, 1 - share) >= GOOD_SHARE:
+        position = states if share > 0.5 else states[::-1].copy()
+    elif follows := jumps.forward_share(order := breadth_first(chain, jumps).order) >= GOOD_SHARE:
+        position = np.empty_like(states)
+        position[order] = states
+    far = np.abs(position[jumps.sources] - position[jumps.targets]) > _NEAR
+    return Order(position, follows, _AHEAD if chain.size > _CACHED and far.mean() > 0.5 else 0)
+
+
 class Sweeper:
     """Sweeps for x (diag(exits) − R) = b, or for (diag(exits) − R) x = b if `columns`.
 
-    R holds the chain's rates. Vectors come from `pair`, and hold two runs in the sweeps' order.
+    R holds the chain's rates. Vectors come from `pair`, and hold two iterates in the sweeps' order.
     """
 
-    def __init__(self, chain: Chain, exits: Vector, pool: Executor, columns: bool = False) -> None:
+    def __init__(
+        self,
+        chain: Chain,
+        exits: Vector,
+        pool: Executor,
+        order: Order | None = None,
+        columns: bool = False,
+    ) -> None:
         from ctmc.solvers.cpu.kernels import layout, sweeps
 
         self.kernels, self.pool, self.size = sweeps, pool, chain.size
-        jumps = JumpSample(chain)
-        order, self.follows_drift = _order(chain, jumps)
+        position, self.follows_drift, self.ahead = order or sweep_order(chain)
+        self.position = chain.size - 1 - position if columns else position
         chain.pattern.forget()
-        self.position = np.empty(chain.size, np.int32)
-        self.position[order[::-1] if columns else order] = np.arange(chain.size, dtype=np.int32)
-        leaps = np.abs(self.position[jumps.sources] - self.position[jumps.targets]) > _NEAR
-        self.ahead = _AHEAD if chain.size > _CACHED and leaps.mean() > 0.5 else 0
         self.holding = np.empty(chain.size)
         self.holding[self.position] = 1 / exits
 
@@ -68,7 +92,7 @@ class Sweeper:
         self.originals[ghost_of[copied] - chain.size] = copied
 
     def pair(self, first: Any = 0.0, second: Any = 0.0) -> Vector:
-        """Two runs from values in the chain's own order."""
+        """Two iterates from values in the chain's own order."""
         x = np.zeros((self.length, 2))
         for run, values in enumerate((first, second)):
             if np.ndim(values):
@@ -90,12 +114,3 @@ class Sweeper:
         others = [self.pool.submit(kernel, span, *arguments) for span in self.spans[1:]]
         parts = [kernel(self.spans[0], *arguments), *(other.result() for other in others)]
         return None if parts[0] is None else np.sum(parts, axis=0)
-
-
-def _order(chain: Chain, jumps: JumpSample) -> tuple[Vector, bool]:
-    """The states in order, and whether most jumps follow it. Their own order suits the cache."""
-    states, share = np.arange(chain.size, dtype=np.int32), jumps.forward_share()
-    if max(share, 1 - share) >= GOOD_SHARE:
-        return states if share > 0.5 else states[::-1], True
-    order = breadth_first(chain, jumps).order
-    return (order, True) if jumps.forward_share(order) >= GOOD_SHARE else (states, False)

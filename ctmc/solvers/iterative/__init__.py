@@ -1,1 +1,1 @@
-"""Iterative methods in JAX, and the estimate of their error."""
+"""Iterative methods, each composed of an order of the states, a smoother and an accelerator."""

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctmc.chains.abstract import Indices
+from ctmc.chains.sparse import Chain
+from ctmc.runtime.tracing import is_traced
 
 COARSEST = 64
 
@@ -20,10 +22,11 @@ class Coarsening(NamedTuple):
     """The next chain's transition; one past the last for those inside an aggregate."""
 
 
-def coarsen(sources: Indices, targets: Indices, rates: Any, size: int) -> list[Coarsening]:
+def coarsen(chain: Chain) -> list[Coarsening]:
     """Levels down to one of at most `COARSEST` states, whose own aggregates are its states."""
-    random = np.random.default_rng(0)
-    levels = []
+    sources, targets, given = chain.transitions()
+    rates = np.ones(len(given)) if is_traced(given) else np.asarray(given)
+    size, random, levels = chain.size, np.random.default_rng(0), []
     while size > COARSEST:
         probabilities = rates / np.bincount(sources, rates, size)[sources]
         size, group = _groups(sources, targets, probabilities, size, random)

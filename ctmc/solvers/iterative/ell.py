@@ -1,7 +1,7 @@
-"""A sparse matrix cut into tiles of one shape, for products and sweeps made of gathers.
+"""A sparse matrix in the hybrid ELLPACK format, for products and sweeps made of gathers.
 
-A tile holds the first few entries of consecutive rows. What long rows have beyond those spills
-into a plain list, so a hub pads no other row and memory stays in proportion to the entries.
+A tile holds the first few entries of consecutive rows. What long rows have beyond those overflows
+into a coordinate list, so a hub pads no other row and memory stays in proportion to the entries.
 """
 
 from typing import Any, NamedTuple
@@ -15,8 +15,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ctmc.chains.abstract import Indices
 from ctmc.runtime.tracing import Numbers, as_one_kernel, is_traced, namespace
 
-_MOST_DEPTH = 24
-# A overflow entry is scattered, which costs about this many gathered ones.
+_MAX_DEPTH = 24
+# An overflow entry is scattered, which costs about this many gathered ones.
 _OVERFLOW_COST = 3
 # Small matrices all get these sizes, and so share their compiled code.
 _LEAST_ROWS, _LEAST_DEPTH, _LEAST_OVERFLOW = 64, 2, 256
@@ -45,7 +45,7 @@ class EllMatrix(NamedTuple):
         return jax.device_put(self._replace(values=tiled, overflow_values=overflow))
 
     def product(self, x: Array) -> Array:
-        """Ax, in one wide step."""
+        """Ax, with all rows in parallel."""
         return self._add_overflow(x, _combine(self.columns, self.values, x).reshape(x.shape))
 
     def sweep(self, x: Array, b: Array) -> Array:
@@ -70,7 +70,7 @@ def lay_out(
     count = len(columns)
     tiles = rounded(-(-max(len(starts), _LEAST_ROWS) // width))
     starts, lengths = padded(starts, tiles * width), padded(lengths, tiles * width)
-    longer = len(lengths) - np.cumsum(np.bincount(np.minimum(lengths, _MOST_DEPTH)))
+    longer = len(lengths) - np.cumsum(np.bincount(np.minimum(lengths, _MAX_DEPTH)))
     depth = max(int(np.argmax(_OVERFLOW_COST * longer <= len(lengths))), _LEAST_DEPTH)
 
     columns, numbers = padded(columns, count + depth), padded(numbers, count + depth, count)

@@ -51,8 +51,8 @@ class Wavefronts(NamedTuple):
 
 def wavefronts(chain: Chain) -> Wavefronts:
     """Any order is valid for any rates. Traced rates are taken to be equal."""
-    fronts = breadth_first(chain, JumpSample(chain))
-    order, widths = fronts.order, fronts.widths()
+    levels = breadth_first(chain, JumpSample(chain))
+    order, widths = levels.order, levels.widths()
     if len(widths) > _MOST_WAVEFRONTS:  # too many steps, so some forward jumps must wait a sweep
         widths, wanted = np.array([chain.size]), chain.size / _MOST_WAVEFRONTS * 2
     else:

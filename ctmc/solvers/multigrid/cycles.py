@@ -7,13 +7,15 @@ and Yavneh, 2011). The cycle for π subtracts nothing.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ctmc.solvers.direct.fronts import sojourn
-from ctmc.solvers.multigrid.grids import GridHierarchy, Stencil, exit_rates, inflow, nonzero, total
+from ctmc.solvers.iterative.vectors import nonzero, normalised
+from ctmc.solvers.multigrid.grids import GridHierarchy, Stencil, exit_rates, inflow
 
 # These were tried on queues in series, forks, priorities and gene expression.
 _SMOOTHING_STEPS, _DAMPING = 3, 0.8
@@ -28,12 +30,12 @@ def cycle(
 ) -> Array:
     """Draw `x`, which is positive on the states and 0 elsewhere, towards π.
 
-    A faint flow `source` enters each state, and leaves where most of the mass is. `overcorrection` is the
-    share of the overcorrection to apply.
+    A small flow `source` enters each state, and leaves at the mode. `overcorrection` is the share
+    of the full exaggeration to apply.
     """
     out = jnp.maximum(exit_rates(rates), _LEAST_RATE)
     if not grid.merges:
-        # Starting at a state that leaks, the time spent in each until the leak is as π.
+        # From a state that alone is killed, the occupation times are proportional to π.
         mode = x.argmax()
         at_mode = jnp.arange(x.size).reshape(x.shape) == mode
         times = _sojourn(grid, rates, jnp.where(at_mode | (x == 0), out.max(), 0.0))
@@ -55,41 +57,45 @@ def cycle(
     return normalised(_repeat(step, _SMOOTHING_STEPS, normalised(x * grid.repeat(change))))
 
 
-def preconditioner(
-    grid: GridHierarchy, rates: Stencil, killing: Array, pi: Array
-) -> Callable[[Array], Array]:
-    """A linear map from b to about the x with x (diag(killing) − Q) = b. Cells merge as `pi` lies."""
+class Operator(NamedTuple):
+    """diag(killing) − Q on one grid, with what a linear cycle needs of it."""
+
+    rates: Stencil
+    diagonal: Array
+    relaxation: Array  # the weights of a Jacobi step or, on the coarsest grid, the inverse
+    shares: Array | None  # of each cell in its merged cell
+
+
+def operators(grid: GridHierarchy, rates: Stencil, killing: Array, pi: Array) -> list[Operator]:
+    """The setup of `linear_cycle`, from this grid down. Cells merge with `pi` as their weights."""
+    out = exit_rates(rates) + killing if rates else killing
     if not grid.merges:
-        times = _sojourn(grid, rates, jnp.where(pi > 0, killing, 1.0))
-        return lambda b: (b.reshape(-1) @ times).reshape(b.shape)
-    out = exit_rates(rates) + killing
+        return [Operator(rates, out, _sojourn(grid, rates, jnp.where(pi > 0, killing, 1.0)), None)]
     hold = jnp.where(pi > 0, _DAMPING / jnp.maximum(out, _LEAST_RATE), 0.0)
     coarse, mass, shares = grid.aggregate(rates, pi)
-    coarse_killing = grid.pool(shares * killing)
-    below = preconditioner(grid.coarse, coarse, coarse_killing, mass)
-    coarse_out = exit_rates(coarse) + coarse_killing if coarse else coarse_killing
-
-    def apply(b: Array) -> Array:
-        def defect(x: Array) -> Array:
-            return b + inflow(rates, x) - out * x
-
-        def smooth(x: Array) -> Array:
-            return _repeat(lambda x: x + hold * defect(x), _SMOOTHING_STEPS, x)
-
-        def visit(y: Array) -> Array:
-            return y + below(pooled + inflow(coarse, y) - coarse_out * y)
-
-        x = smooth(jnp.zeros_like(b))
-        pooled = grid.pool(defect(x))
-        found = _repeat(visit, grid.visits[0], jnp.zeros_like(pooled))
-        return smooth(x + shares * grid.repeat(found))
-
-    return apply
+    below = operators(grid.coarse, coarse, grid.pool(shares * killing), mass)
+    return [Operator(rates, out, hold, shares), *below]
 
 
-def normalised(x: Array) -> Array:
-    """`x` scaled to sum to 1."""
-    return x / total(x)
+def linear_cycle(grid: GridHierarchy, levels: list[Operator], b: Array) -> Array:
+    """A preconditioner: linear in b, and close to the x with x (diag(killing) − Q) = b."""
+    fine, *below = levels
+    if fine.shares is None:
+        return (b.reshape(-1) @ fine.relaxation).reshape(b.shape)
+
+    def residual(level: Operator, b: Array, x: Array) -> Array:
+        return b + inflow(level.rates, x) - level.diagonal * x
+
+    def smooth(x: Array) -> Array:
+        return _repeat(lambda x: x + fine.relaxation * residual(fine, b, x), _SMOOTHING_STEPS, x)
+
+    def visit(y: Array) -> Array:
+        return y + linear_cycle(grid.coarse, below, residual(below[0], pooled, y))
+
+    x = smooth(jnp.zeros_like(b))
+    pooled = grid.pool(residual(fine, b, x))
+    found = _repeat(visit, grid.visits[0], jnp.zeros_like(pooled))
+    return smooth(x + fine.shares * grid.repeat(found))
 
 
 def _repeat(step: Callable[[Array], Array], count: int, x: Array) -> Array:

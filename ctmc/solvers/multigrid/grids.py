@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ctmc.solvers.iterative.vectors import nonzero
+
 Offset: TypeAlias = tuple[int, ...]
 Stencil: TypeAlias = dict[Offset, Any]
 
@@ -23,10 +25,10 @@ _COPIED_CELLS = 1024
 
 @dataclass(frozen=True)
 class GridHierarchy:
-    """A box, and the plan for those below it.
+    """A grid, and how the coarser grids below it are formed.
 
     `merges[k]` lists the axes along which level k + 1 merges pairs of cells, and `visits[k]` is how
-    often a visit to level k visits it. With a `mesh`, the axis `split` is spread over its devices.
+    often a visit to level k visits it. With a `mesh`, the axis `split` is sharded over its devices.
     """
 
     shape: tuple[int, ...]
@@ -46,12 +48,12 @@ class GridHierarchy:
         return replace(self, shape=shape, merges=self.merges[1:], visits=self.visits[1:])
 
     def sharding(self, leading: int = 0) -> NamedSharding:
-        """How an array on this grid is spread, after some `leading` axes."""
+        """How an array on this grid is sharded, after some `leading` axes."""
         assert self.mesh is not None
         return NamedSharding(self.mesh, PartitionSpec(*[None] * (leading + self.split), "cells"))
 
     def place(self, x: Array) -> Array:
-        """Keep an array spread over the devices, or on a small grid give each a copy."""
+        """Keep an array sharded over the devices, or on a small grid give each a copy."""
         if self.mesh is None:
             return x
         if self.size <= _COPIED_CELLS or not self.merges:
@@ -107,18 +109,6 @@ def inflow(rates: Stencil, x: Array) -> Array:
 def exit_rates(rates: Stencil) -> Array:
     """The total rate out of each cell."""
     return reduce(jnp.add, rates.values())
-
-
-def total(x: Array) -> Array:
-    """The sum of all entries, by products with ones: XLA may copy an array to reduce it."""
-    for length in reversed(x.shape):
-        x = x @ jnp.ones(length)
-    return x
-
-
-def nonzero(x: Array) -> Array:
-    """`x` with 1 in place of 0, for use as a divisor."""
-    return jnp.where(x > 0, x, 1)
 
 
 def _pairs(x: Array, axis: int) -> tuple[Array, Array]:

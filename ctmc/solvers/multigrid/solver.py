@@ -1,6 +1,5 @@
 """The method `multigrid`: for a lattice of steps in any number of variables, with no matrix."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -19,10 +18,11 @@ from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers, gathered, is_traced, namespace
 from ctmc.solvers.abstract import Cost, Factors, Solution, Solver, transposed
 from ctmc.solvers.convergence import Goal
+from ctmc.solvers.iterative.driver import Run, drive
 from ctmc.solvers.iterative.krylov import linear_solver
 from ctmc.solvers.multigrid import iteration
-from ctmc.solvers.multigrid.cycles import preconditioner
-from ctmc.solvers.multigrid.grids import GridHierarchy, Stencil, exit_rates, inflow
+from ctmc.solvers.multigrid.cycles import Operator, linear_cycle, operators
+from ctmc.solvers.multigrid.grids import GridHierarchy, Stencil, inflow
 from ctmc.solvers.multigrid.structure import (
     Box,
     as_box,
@@ -30,12 +30,12 @@ from ctmc.solvers.multigrid.structure import (
     require_exits,
     require_short_jumps,
 )
-from ctmc.solvers.options import Options, Progress
+from ctmc.solvers.options import Options
 
 # The chains of the benchmark take 20 to 40 cycles.
 _TYPICAL_CYCLES = 28
 # Cycles allowed to halve the error, and the same when no other method can follow.
-_PATIENCE, _LAST_PATIENCE = 25, 100
+_STAGNATION_LIMIT, _LAST_STAGNATION_LIMIT = 25, 100
 # A preconditioner needs only a rough π.
 _ROUGH_CYCLES = 12
 
@@ -43,7 +43,7 @@ _ROUGH_CYCLES = 12
 class Multigrid(Solver):
     """Aggregation multigrid on a box. Work and memory are linear in the number of cells.
 
-    Every step is an operation on whole arrays, so it suits a GPU. Spread over devices, each holds
+    Every step is an operation on whole arrays, so it suits a GPU. Sharded over devices, each holds
     a slab of the box, and exchanges only the cells at its faces and the smallest grids.
     """
 
@@ -84,7 +84,7 @@ class Multigrid(Solver):
             cells, steps = cells + visits * grid.size, steps + 12 * visits
             visits, grid = visits * grid.visits[0], grid.coarse
         seconds = _TYPICAL_CYCLES * (cells * (5e-8 + 8e-9 * self.offsets) + 2e-4 * visits)
-        needed = self.grid.size * (16.0 * iteration.HISTORY + 200 + 24 * self.full_rates)
+        needed = self.grid.size * (16.0 * iteration.ANDERSON_DEPTH + 200 + 24 * self.full_rates)
         compiling = 2 + 0.15 * len(self.grid.merges) * (2 + self.offsets)
         steps = _TYPICAL_CYCLES * (steps + visits * grid.size)
         return Cost(seconds, needed, steps, self.grid.size, compiling)
@@ -94,30 +94,24 @@ class Multigrid(Solver):
         grid = _sharded(self.grid, options.devices)
         rates = {offset: _placed(grid, box, rate) for offset, rate in box.rates.items()}
         guess = None if options.start is None else _placed(grid, box, box.lay_out(options.start))
-        last_resort = options.method == self.name or options.devices or is_traced(rates)
-        goal = Goal(options.tol, float(chain.size), _LAST_PATIENCE if last_resort else _PATIENCE)
+        last_resort = options.last_resort or options.devices or is_traced(rates)
+        limit = _LAST_STAGNATION_LIMIT if last_resort else _STAGNATION_LIMIT
+        goal = Goal(options.tol, float(chain.size), limit)
 
-        run = iteration.begin(grid, rates, guess)
-        if is_traced(run):
-            run = iteration.advance(grid, rates, run, goal, math.inf)
-        # The host regains control after each cycle, to report progress and to notice Ctrl-C.
-        while not is_traced(run) and run.unfinished:
-            done, error = jax.device_get((run.status.iterations, run.status.error))
-            if options.progress is not None and done:
-                options.progress(Progress(self.name, chain.size, int(done), float(error)))
-            run = iteration.advance(grid, rates, run, goal, float(done + 1))
-        estimate = iteration.finish(grid, rates, run, goal)
+        def advance(run: Run, until: float) -> Run:
+            return iteration.advance(grid, rates, run, goal, until)
+
+        run = drive(advance, iteration.begin(grid, rates, guess), self.name, chain.size, options)
+        solution = iteration.finish(grid, rates, run, goal)
         if box.cells is None:
-            return estimate
-        pi = estimate.pi if is_traced(estimate) else gathered(estimate.pi)
-        return estimate._replace(pi=jnp.asarray(box.flatten(pi[tuple(map(slice, box.shape))])))
+            return solution
+        pi = solution.pi if is_traced(solution) else gathered(solution.pi)
+        return solution._replace(pi=jnp.asarray(box.flatten(pi[tuple(map(slice, box.shape))])))
 
     def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
         box = as_box(chain)
-        pi, killing = _rough_law(self.grid, box.rates), box.lay_out(killing)
-        return Factors.of(
-            lambda b: box.flatten(_resolve(self.grid, box.rates, pi, killing, box.lay_out(b)))
-        )
+        levels = _set_up(self.grid, box.rates, box.lay_out(killing))
+        return Factors.of(lambda b: box.flatten(_solve_left(self.grid, levels, box.lay_out(b))))
 
 
 def _sharded(grid: GridHierarchy, devices: tuple[Any, ...]) -> GridHierarchy:
@@ -143,24 +137,20 @@ def _placed(grid: GridHierarchy, box: Box, values: Any) -> Any:
 
 
 @jax.jit(static_argnums=0)
-def _rough_law(grid: GridHierarchy, rates: Stencil) -> Array:
-    goal = Goal(1e-3, 1.0, _ROUGH_CYCLES)
-    run = iteration.begin(grid, rates, None)
-    return iteration.advance(grid, rates, run, goal, _ROUGH_CYCLES).history.image[0]
+def _set_up(grid: GridHierarchy, rates: Stencil, killing: Array) -> list[Operator]:
+    run, goal = iteration.begin(grid, rates, None), Goal(1e-3, 1.0, _ROUGH_CYCLES)
+    pi = iteration.advance(grid, rates, run, goal, _ROUGH_CYCLES).memory.image[0]
+    return operators(grid, rates, killing, pi)
 
 
 @jax.jit(static_argnums=0)
-def _resolve(grid: GridHierarchy, rates: Stencil, pi: Array, killing: Array, b: Array) -> Array:
-    """GMRES, preconditioned by a cycle that merges cells as `pi` lies."""
-    out = exit_rates(rates) + killing
+def _solve_left(grid: GridHierarchy, levels: list[Operator], b: Array) -> Array:
+    """GMRES, preconditioned by one cycle."""
 
     def flat(linear: Callable[[Array], Array]) -> Callable[[Array], Array]:
         return lambda x: linear(x.reshape(grid.shape)).reshape(-1)
 
-    cycle = flat(preconditioner(grid, rates, killing, pi))
-    solve = linear_solver(
-        flat(lambda x: out * x - inflow(rates, x)),
-        cycle,
-        transposed_precondition=partial(transposed, cycle),
-    )
+    product = flat(lambda x: levels[0].diagonal * x - inflow(levels[0].rates, x))
+    cycle = flat(partial(linear_cycle, grid, levels))
+    solve = linear_solver(product, cycle, transposed_precondition=partial(transposed, cycle))
     return solve(b.reshape(-1)).reshape(grid.shape)

@@ -27,7 +27,7 @@ class LevelSets(NamedTuple):
     inward: bool
 
     def widths(self) -> Indices:
-        """The states that the search missed form a front of their own."""
+        """The states that the search missed form a level set of their own."""
         widths = np.append(self.search.widths(), len(self.order) - len(self.search.order))
         return widths[::-1] if self.inward else widths
 
@@ -58,7 +58,7 @@ def breadth_first(chain: Chain, jumps: JumpSample) -> LevelSets:
     if jumps.forward_share(outward.order) >= GOOD_SHARE:
         return outward
     inward = _completed(chain.pattern.reversed.search(likely_state(chain)), inward=True)
-    return max(outward, inward, key=lambda fronts: jumps.forward_share(fronts.order))
+    return max(outward, inward, key=lambda levels: jumps.forward_share(levels.order))
 
 
 def _completed(search: Search, *, inward: bool) -> LevelSets:

@@ -1,6 +1,6 @@
 """Gauss-Seidel sweeps, and the sums of vectors that accelerate them.
 
-A vector holds two runs, interleaved, so that one pass over the matrix serves both. Each kernel
+A vector holds two iterates, interleaved, so that one pass over the matrix serves both. Each kernel
 works on the states from `span[0]` up to `span[1]`, which is one thread's share.
 """
 
@@ -85,7 +85,7 @@ def combine(span: Any, out: Any, copy: Any, weights: Any, x: Any, y: Any, z: Any
 
 @kernel
 def update(span: Any, x: Any, residual: Any, weights: Any, p: Any, t: Any, shadow: Any) -> Any:
-    """x += αp + ωr and r −= ωt, for the pairs α and ω. Return r · shadow, by run."""
+    """x += αp + ωr and r −= ωt, for the pairs α and ω. Return r · shadow, by iterate."""
     alpha, omega = weights
     a = b = 0.0
     for state in range(span[0], span[1]):
@@ -114,7 +114,7 @@ def subtract(span: Any, x: Any, image: Any, shadow: Any, weight: Any) -> Any:
 
 @kernel
 def totals(span: Any, x: Any, holding: Any) -> Any:
-    """The mass of each run, and its flow."""
+    """The mass of each iterate, and its flow."""
     a = b = c = d = 0.0
     for state in range(span[0], span[1]):
         first, second = x[uintp(2 * state)], x[uintp(2 * state + 1)]
@@ -125,9 +125,9 @@ def totals(span: Any, x: Any, holding: Any) -> Any:
 
 @kernel
 def compare(span: Any, x: Any, holding: Any, shares: Any, law: Any) -> Any:
-    """The L1 gap between the runs in mass and in flow, and that from the first to `law`.
+    """The L1 gap between the iterates in mass and in flow, and from the first to `law`.
 
-    `shares` are the reciprocals of the totals. The first run then becomes the `law`.
+    `shares` are the reciprocals of the totals. The first iterate then becomes the `law`.
     """
     mass = flow = step = 0.0
     for state in range(span[0], span[1]):

@@ -34,6 +34,7 @@ def test_the_law_after_some_steps_keeps_the_period(steps):
 def test_a_large_chain_is_uniformised_step_by_step():
     result = ctmc.transient(Lattice({"N": 6000}, [Step(2.0, N=+1)]), 0, time=100.0)
     assert np.abs(result.pi - stats.poisson.pmf(np.arange(6000), 200)).sum() < 1e-10
+    assert result.method == "uniformisation" and 200 < result.iterations < 400
 
 
 def test_a_transient_law_differentiates():
@@ -75,6 +76,7 @@ def test_rounding_gives_a_periodic_chain_no_self_loop(steps):
     star = np.zeros((4, 4))
     star[0, 1:], star[1:, 0] = (0.7, 0.2, 0.1), 1
     result = ctmc.transient(Chain.from_transition_matrix(star), 0, steps=steps)
+    assert result.method == "squaring"
     np.testing.assert_allclose(result.pi, [1, 0, 0, 0], atol=1e-14)
 
 
@@ -87,11 +89,13 @@ def test_the_mass_that_meets_the_edge_bounds_the_error():
     assert ctmc.transient(lattice, 0, time=1).mean("N") == pytest.approx(law.mean(), rel=1e-9)
 
 
-def test_a_large_stiff_chain():
+def test_a_large_stiff_chain_takes_the_rational_series():
     rules = [Step(500.0, Q=1), Step(1000.0, Q=-1), Step(0.01, wear=1)]
     result = ctmc.transient(Lattice({"Q": 50, "wear": 100}, rules), (0, 0), time=1000)
     law = np.outer(0.5 ** np.arange(1, 51), stats.poisson.pmf(np.arange(100), 10))
     assert np.abs(result.pi - law).sum() < 1e-10
+    # Uniformisation alone would take 1.5 million products.
+    assert result.method == "uniformisation+rational" and result.iterations < 15_000
 
 
 def test_only_the_states_with_mass_are_worked_on():

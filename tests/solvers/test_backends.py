@@ -1,4 +1,4 @@
-"""The CPU kernels against their twins in JAX, and how a backend is chosen."""
+"""The CPU kernels against the same methods in JAX, and how a backend is chosen."""
 
 import os
 import shutil
@@ -41,11 +41,16 @@ def test_eliminations_agree_in_every_entry(method, seed):
 @pytest.mark.parametrize("method", ["gauss-seidel", "bicgstab"])
 def test_iterations_agree_within_their_errors(method):
     kernel, twin = both(ctmc.stationary, random_plane(0, 0.3), method=method)
+    assert (kernel.backend, twin.backend) == ("numba", "jax")
+    assert kernel.method == twin.method == method and max(kernel.error, twin.error) <= 1e-10
     assert np.abs(kernel.pi - twin.pi).sum() <= kernel.error + twin.error
 
 
 def test_hitting_times_agree():
     np.testing.assert_allclose(*both(ctmc.hitting_times, random_plane(1, 3), 0), rtol=1e-12)
+    # The times do not say how they were found, but this shows that both choices are heeded.
+    with pytest.raises(InputError, match="'gmres' has no backend 'numba'"):
+        ctmc.hitting_times(random_plane(1, 3), 0, method="gmres", backend="numba")
 
 
 def test_a_trace_is_served_by_jax():

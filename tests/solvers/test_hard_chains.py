@@ -1,5 +1,7 @@
 """Small chains that break common solvers, each standing for a kind of fault."""
 
+import tracemalloc
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -29,16 +31,15 @@ def birth_death(n, a):
 def check(chain, expected, **options):
     result = ctmc.stationary(chain, **options)
     np.testing.assert_allclose(result.pi, expected, rtol=1e-10, atol=0)
+    assert options.get("method", "auto") in ("auto", result.method)
     return result
 
 
-def right_or_an_error(chain, expected, method):
-    try:
-        pi = ctmc.stationary(chain, method=method).pi
-    except ctmc.SolveError:
-        assert method not in ("auto", "gth", "levels", "dissection")
-    else:
-        assert np.abs(pi - np.asarray(expected)).sum() <= 1e-10
+def check_in_norm(chain, expected, method):
+    """The method itself must answer: a refusal fails, and so does a fallback."""
+    result = ctmc.stationary(chain, method=method)
+    assert method in ("auto", result.method)
+    assert np.abs(result.pi - np.asarray(expected)).sum() <= 1e-10
 
 
 def test_tiny_probabilities_are_positive_and_accurate():
@@ -73,13 +74,13 @@ def test_periodic_and_oscillating_chains(method):
 
 @pytest.mark.parametrize("method", GENERAL)
 def test_false_convergence(method):
-    right_or_an_error(P([[1 - 1e-8, 1e-8], [3e-8, 1 - 3e-8]]), [0.75, 0.25], method)
+    check_in_norm(P([[1 - 1e-8, 1e-8], [3e-8, 1 - 3e-8]]), [0.75, 0.25], method)
 
 
 @pytest.mark.parametrize("method", ["auto", "gmres"])
 def test_where_restarted_gmres_stalls(method):
     expected = 0.05 * 0.95 ** np.arange(200) / (1 - 0.95**200)
-    right_or_an_error(birth_death(200, 0.95), expected, method)
+    check_in_norm(birth_death(200, 0.95), expected, method)
 
 
 def test_rounded_rows_are_rescaled_with_a_note():
@@ -160,7 +161,15 @@ def test_a_bad_matrix_is_refused_naming_the_state(build, matrix, cause):
 
 def test_many_closed_classes_take_memory_for_their_own_states_only():
     matrix = sparse.kron(sparse.eye_array(4000), np.array([[0.9, 0.1], [0.3, 0.7]]))
-    laws = ctmc.stationary_by_class(ctmc.Chain.from_transition_matrix(matrix))
+    chain = P(matrix)
+    ctmc.stationary_by_class(chain)  # so that no import or compilation is measured
+    tracemalloc.start()
+    try:
+        laws = ctmc.stationary_by_class(chain)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * 4000 * chain.size / 10  # a tenth of one whole vector for each class
     assert len(laws) == 4000 and laws[0].values.size == 2
     assert (laws[-1].pmf(7998), laws[-1].pmf(0)) == (pytest.approx(0.75), 0)
     assert laws[1].pi[:4].tolist() == pytest.approx([0, 0, 0.75, 0.25])

@@ -1,5 +1,7 @@
 """Every general method against GTH, and the large chains that mislead solvers."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -45,6 +47,7 @@ def test_every_method_agrees_with_gth_in_any_unit_of_time(method, seed, unit):
     seed = 0 if method == "multilevel" else seed
     expected = ctmc.stationary(random_chain(0, seed), method="gth").pi
     result = ctmc.stationary(random_chain(0, seed, unit=unit), method=method)
+    assert result.method == method
     assert np.abs(result.pi - expected).sum() <= max(result.error, 1e-14) <= 1e-10
 
 
@@ -61,14 +64,17 @@ SHAPES = {
 }
 
 
+@pytest.mark.parametrize("backend", ["numba", "jax"])
 @pytest.mark.parametrize("method", ELIMINATIONS)
 @pytest.mark.parametrize("shape", SHAPES)
-def test_elimination_is_accurate_in_every_entry_despite_underflow(shape, method):
+def test_elimination_is_accurate_in_every_entry_despite_underflow(shape, method, backend):
     up, down = SHAPES[shape]
     for unit in 1.0, 1e150, 1e-150:
-        result = ctmc.stationary(birth_death(unit * up, unit * down), method=method)
+        result = ctmc.stationary(
+            birth_death(unit * up, unit * down), method=method, backend=backend
+        )
         np.testing.assert_allclose(result.pi, product_form(up, down), rtol=1e-10, atol=1e-290)
-        assert result.entrywise
+        assert result.entrywise and result.method == method
 
 
 @pytest.mark.parametrize("method", ["bicgstab", "multilevel"])
@@ -89,11 +95,20 @@ def test_a_shuffled_band_is_put_back_in_order():
 
 def test_dissection_through_several_stages(monkeypatch):
     monkeypatch.setattr("ctmc.solvers.direct.tree._STAGE_SECONDS", 1e-3)
+    dissection, stages = solver_type("dissection", "jax"), []
+    solve = dissection.solve
+
+    def counting(solver, *given):
+        stages.append(len(solver.stages))
+        return solve(solver, *given)
+
+    monkeypatch.setattr(dissection, "solve", counting)
     rules = [Step(0.5, A=+1), Step(1.0, A=-1), Step(0.9, B=+1), Step(1.0, B=-1)]
     chain = Lattice({"A": 48, "B": 48}, rules).chain()
-    assert len(solver_type("dissection").plan(chain).stages) >= 3
+    result = ctmc.stationary(chain, method="dissection", backend="jax")
+    assert min(stages) >= 3
     expected = np.outer(*(product_form(np.full(47, rate), np.ones(47)) for rate in (0.5, 0.9)))
-    np.testing.assert_allclose(ctmc.stationary(chain, method="dissection").pi, expected, rtol=1e-11)
+    np.testing.assert_allclose(result.pi, expected, rtol=1e-11)
 
 
 def test_a_grid_is_recognised_in_a_bare_matrix():
@@ -128,6 +143,14 @@ def test_a_hub_costs_memory_in_proportion_to_its_transitions():
     for method in "auto", "bicgstab":
         result = ctmc.stationary(chain, method=method)
         assert np.abs(result.pi - weights / weights.sum()).sum() < 1e-10
+        tracemalloc.start()  # after the first solve, which loads the compilers
+        try:
+            ctmc.stationary(chain, method=method)
+            _, peak = tracemalloc.get_traced_memory()
+        finally:
+            tracemalloc.stop()
+        # It sees the arrays of NumPy and Numba, and so the tables that are laid out for XLA.
+        assert 8 * len(chain.rates) < peak < 500 * len(chain.rates)
         assert solver_type(result.method).plan(chain).cost().bytes < 1000 * len(chain.rates)
 
 
@@ -135,7 +158,7 @@ def test_a_poor_start_costs_no_accuracy():
     chain = random_chain(0, 1)
     expected = ctmc.stationary(chain).pi
     result = ctmc.stationary(chain, method="gmres", start=np.eye(90)[3])
-    assert np.abs(result.pi - expected).sum() < 1e-10
+    assert result.method == "gmres" and np.abs(result.pi - expected).sum() < 1e-10
 
 
 def test_an_unbalanced_answer_is_refused(monkeypatch):
@@ -167,10 +190,13 @@ def test_an_explored_chain():
         Chain.explore(0, lambda n: {n + 1: 1.0}, max_states=50)
 
 
-def test_a_dense_chain_of_many_strips():
+@pytest.mark.parametrize("backend", ["numba", "jax"])  # only JAX works in strips
+def test_a_dense_chain_of_many_strips(backend):
     random = np.random.default_rng(0)
     flows, weights = random.random((1700, 1700)), 10 ** random.uniform(-100, 0, 1700)
     rates = (flows + flows.T) / weights[:, None]  # reversible, so π follows the weights
     np.fill_diagonal(rates, 0)
-    result = ctmc.stationary(ctmc.Chain.from_generator(rates - np.diag(rates.sum(1))), method="gth")
+    chain = Chain.from_generator(rates - np.diag(rates.sum(1)))
+    result = ctmc.stationary(chain, method="gth", backend=backend)
+    assert (result.method, result.backend) == ("gth", backend)
     np.testing.assert_allclose(result.pi, weights / weights.sum(), rtol=1e-12)

@@ -1,4 +1,4 @@
-"""The forms of `lines` and `levels` that a GPU gets, run on the CPU against the CPU's own."""
+"""The parallel variants of `lines` and `levels`, run on the CPU against the sequential ones."""
 
 from contextlib import contextmanager
 
@@ -18,10 +18,13 @@ from ctmc.solvers.lines import sweeps, wide
 
 @contextmanager
 def wide_steps():
+    """Choose the parallel variant, and fail unless a solver asked which to use on some rates."""
+    asked = []
     with pytest.MonkeyPatch.context() as patch:
         for module in (lines, levels):
-            patch.setattr(module, "wants_wide_steps", lambda *_: True)
+            patch.setattr(module, "wants_wide_steps", lambda *rates: asked.extend(rates) or True)
         yield
+    assert asked
 
 
 def assert_same_entries(found, expected):

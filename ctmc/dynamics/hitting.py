@@ -58,15 +58,8 @@ def hitting_probabilities(
     sparse, options = finite_chain(chain), Options(checks.tolerance(tol), method, backend)
     never, surely = _outcomes(sparse, _select(sparse, target))
     unknown = ~never & ~surely
-    found: Numbers = np.zeros(0)
-    if unknown.any():
-        jumps = sparse.jump_chain()  # time plays no part, and stiff rates would only hurt
-        inner, killing = (
-            restrict(jumps, np.flatnonzero(unknown)),
-            _rate_into(jumps, unknown, ~unknown),
-        )
-        direct = _rate_into(jumps, unknown, surely)
-        found = analyse(inner, options).factorize(inner, killing).solve_right(direct).x
+    jumps = sparse.jump_chain()  # time plays no part, and stiff rates would only hurt
+    found = _reward_until_exit(jumps, unknown, _rate_into(jumps, unknown, surely), options)
     return _fill(sparse, surely.astype(float), unknown, found, most=1.0)
 
 
@@ -106,13 +99,7 @@ def hitting_times(
     goal = _select(sparse, target)
     _, surely = _outcomes(sparse, goal)
     unknown = surely & ~goal
-    found: Numbers = np.zeros(0)
-    if unknown.any():
-        inner, killing = (
-            restrict(sparse, np.flatnonzero(unknown)),
-            _rate_into(sparse, unknown, goal),
-        )
-        found = analyse(inner, options).factorize(inner, killing).solve_right(np.ones(inner.size)).x
+    found = _reward_until_exit(sparse, unknown, np.ones(unknown.sum()), options)
     return _fill(sparse, np.where(surely, 0.0, np.inf), unknown, found)
 
 
@@ -130,6 +117,14 @@ def _outcomes(chain: Chain, goal: Mask) -> tuple[Mask, Mask]:
     if not never.any():
         return never, ~never
     return never, ~backward.reachable(never, avoiding=goal)  # what follows the goal does not count
+
+
+def _reward_until_exit(chain: Chain, inside: Mask, reward: Numbers, options: Options) -> Any:
+    """From each state `inside`, the expected reward until the chain first leaves those states."""
+    if not inside.any():
+        return np.zeros(0)
+    inner, killing = restrict(chain, np.flatnonzero(inside)), _rate_into(chain, inside, ~inside)
+    return analyse(inner, options).factorize(inner, killing).solve_right(reward).x
 
 
 def _rate_into(chain: Chain, starts: Mask, ends: Mask) -> Numbers:

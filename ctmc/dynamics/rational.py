@@ -48,7 +48,7 @@ def plan(chain: Chain, options: Options) -> SeriesPlan | None:
                 cost = method.solver.cost()
                 seconds = 1.5 * cost.seconds + 25 * (1e-4 + 3e-10 * cost.bytes)
                 return SeriesPlan(
-                    LinearPlan(iter([method]), options), method.solver.backend, seconds
+                    LinearPlan(iter([method]), options, chain), method.solver.backend, seconds
                 )
     return None
 

@@ -26,7 +26,7 @@ def with_derivatives(solver: Solver, chain: AbstractChain, pi: Array) -> Array:
     """Return π, which `solver` found, as a function of the chain's rates, to every order."""
     rates, rest = eqx.partition(chain, is_traced)
     options = Options(differentiable=True)
-    plan = LinearPlan(iter([Plan(solver, places(chain, options)[0])]), options)
+    method = Plan(solver, places(chain, options)[0])
 
     @jax.custom_jvp
     def stationary(rates: Any, pi: Array) -> Array:
@@ -40,6 +40,7 @@ def with_derivatives(solver: Solver, chain: AbstractChain, pi: Array) -> Array:
         _, pushed = jax.jvp(lambda r: eqx.combine(r, rest).flow(flat), (rates,), tangents[:1])
         current = eqx.combine(rates, rest)
         killing = _killing_at_mode(lax.stop_gradient(flat), stop_gradient(current).outflow())
+        plan = LinearPlan(iter([method]), options, current)
         change = plan.factorize(current, killing).factors.left(pushed)
         return pi, (change - change.sum() * flat).reshape(pi.shape)
 

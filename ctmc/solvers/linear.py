@@ -22,12 +22,13 @@ import numpy as np
 from jax import lax
 
 from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.chains.sparse import Chain, as_sparse
 from ctmc.errors import SolveError
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
 from ctmc.solvers import certificate
 from ctmc.solvers.abstract import Factors
-from ctmc.solvers.cpu.abstract import HostElimination, Vector
+from ctmc.solvers.cpu.abstract import HostElimination, Vector, same_pattern
 from ctmc.solvers.direct.abstract import Direct
 from ctmc.solvers.options import Options
 from ctmc.solvers.placement import Plan
@@ -60,11 +61,13 @@ def analyse(chain: AbstractChain, options: Options) -> "LinearPlan":
     options = for_derivatives(replace(options, start=None), chain)
     # A traced solve cannot fall back on another method, so it prefers a direct one.
     preference = replace(options, entrywise=options.entrywise or options.differentiable)
-    return LinearPlan(candidates(stop_gradient(chain), preference), options)
+    return LinearPlan(candidates(stop_gradient(chain), preference), options, chain)
 
 
 def stop_gradient(tree: _Tree) -> _Tree:
     """The same values without their derivatives."""
+    if not is_traced(tree):
+        return tree
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
@@ -79,8 +82,9 @@ def for_derivatives(options: Options, *inputs: Any) -> Options:
 class LinearPlan:
     """The methods to try on one pattern, in order. Each is analysed once, when first needed."""
 
-    def __init__(self, methods: Iterator[Plan], options: Options) -> None:
-        self.options, self._analysed, self._remaining = options, [next(methods)], methods
+    def __init__(self, methods: Iterator[Plan], options: Options, chain: AbstractChain) -> None:
+        self.options, self._chain = options, chain
+        self._analysed, self._remaining = [next(methods)], methods
 
     def __iter__(self) -> Iterator[Plan]:
         for number in count():
@@ -91,12 +95,16 @@ class LinearPlan:
             yield self._analysed[number]
 
     def factorize(self, chain: AbstractChain, killing: Numbers) -> "Factorization":
-        """M for these rates. Traced rates need a new analysis unless this one is differentiable."""
-        if is_traced(chain, killing) and not self.options.differentiable:
-            return analyse(chain, for_derivatives(self.options, chain, killing)).factorize(
-                chain, killing
-            )
-        return Factorization(self, chain, killing)
+        """M for these rates. A new pattern, or newly traced rates, need a new analysis."""
+        options = for_derivatives(self.options, chain, killing)
+        serves = options.differentiable == self.options.differentiable and self._fits(chain)
+        return Factorization(self if serves else analyse(chain, options), chain, killing)
+
+    def _fits(self, chain: AbstractChain) -> bool:
+        old, new = stop_gradient((self._chain, chain))
+        # A rate of 0 drops out of a lattice's pattern. Other kinds of chain are quickly analysed.
+        comparable = isinstance(new, Chain | LatticeChain) and type(old) is type(new)
+        return chain is self._chain or (comparable and same_pattern(as_sparse(old), as_sparse(new)))
 
 
 class Factorization:
@@ -109,7 +117,15 @@ class Factorization:
     def __init__(self, plan: LinearPlan, chain: AbstractChain, killing: Numbers) -> None:
         self._plan, self._chain, self._options = plan, chain, plan.options
         self._killing: Any = killing if is_traced(killing) else np.asarray(killing, float)
-        self._use(next(iter(plan)))
+        solver = (method := next(iter(plan))).solver
+        if plan.options.differentiable:
+            self._exit_rates: Any = stop_gradient(chain).outflow() + stop_gradient(killing)
+        else:
+            converted = isinstance(solver, HostElimination) and solver.source is chain
+            self._sparse = as_sparse(solver.sparse if converted else chain)  # type: ignore[attr-defined]
+            self._exit_rates = self._sparse.exit_rates() + self._killing
+        self._longest_time: Any = None
+        self._use(method)
 
     def solve_left(
         self, b: Numbers, x0: Any = None, tol: float | None = None, *, weights: Any = 1.0
@@ -137,19 +153,12 @@ class Factorization:
             factors = method.factorize(*stop_gradient((chain, killing)), self._options)
         self._method, self._constant_factors = method, factors
         self._probes: dict[bool, Any] = {}
+        self._rounding = _EPSILON * (
+            8 + (solver.span() if isinstance(solver, Direct) else chain.size)
+        )
         self.is_direct, self.method, self.backend = solver.eliminates, solver.name, solver.backend
         differentiable = self._options.differentiable
         self.factors = _implicit(factors, chain, killing) if differentiable else factors
-
-    @cached_property
-    def _sparse(self) -> Chain:
-        return as_sparse(self._chain)
-
-    @cached_property
-    def _exit_rates(self) -> Any:
-        if self._options.differentiable:
-            return stop_gradient(self._chain).outflow() + stop_gradient(self._killing)
-        return self._sparse.exit_rates() + self._killing
 
     def _solve(self, right: bool, b: Any, x0: Any, tol: Any, weights: Any) -> LinearSolution:
         options = for_derivatives(self._options, b, weights)
@@ -191,12 +200,8 @@ class Factorization:
             parts.append(x)
         x = parts[0] if len(parts) == 1 else parts[0] - parts[1]
         if len(parts) == 1 or b.max() <= 0:
-            return LinearSolution(x, self._rounding(), True)
-        return LinearSolution(x, self._rounding() * _cancellation(right, x, sum(parts)), False)
-
-    def _rounding(self) -> float:
-        assert isinstance(self._method.solver, Direct)
-        return _EPSILON * (8 + self._method.solver.span())
+            return LinearSolution(x, self._rounding, True)
+        return LinearSolution(x, self._rounding * _cancellation(right, x, sum(parts)), False)
 
     def _certifies(self, right: bool, x: Any) -> Any:
         if (probe := self._probes.get(right)) is None:
@@ -236,21 +241,18 @@ class Factorization:
     def _iterate(self, right: bool, b: Vector, x0: Any, tol: float) -> LinearSolution | None:
         if not b.any():
             return LinearSolution(np.zeros(len(b)), 0.0, False)
-        gain: float | None = 1 / np.linalg.norm(b, np.inf if right else 1)
-        if right and not (b == 1).all():  # a residual accrues as reward until absorption
-            gain = self._longest_time()
-        if gain is None or (found := self._refine(right, b, x0, tol / gain)) is None:
+        gain = 1 / float(np.linalg.norm(b, np.inf if right else 1))
+        if right and not (b == 1).all():
+            # A residual accrues as reward until absorption, for at most the longest mean time.
+            if self._longest_time is None:
+                if (times := self._refine(True, np.ones(len(b)), None, 0.1)) is None:
+                    return None
+                self._longest_time = times[0].max() / 0.9
+            gain = self._longest_time
+        if (found := self._refine(right, b, x0, tol / gain)) is None:
             return None
         x, residual = found
         return LinearSolution(x if b.min() < 0 else np.maximum(x, 0), gain * residual, False)
-
-    def _longest_time(self) -> float | None:
-        """A bound on the mean time to absorption from any state, which is the norm of M⁻¹."""
-        if True not in self._probes:
-            if (found := self._refine(True, np.ones(self._chain.size), None, 0.1)) is None:
-                return None
-            self._probes[True] = float(found[0].max()) / 0.9
-        return float(self._probes[True])
 
     def _refine(self, right: bool, b: Vector, x0: Any, tol: float) -> tuple[Vector, float] | None:
         """Iterative refinement to a residual of norm `tol`. Returns x, and that norm with rounding.
@@ -300,9 +302,7 @@ class Factorization:
             known = not is_traced(entrywise) and entrywise
             magnitude = abs(value) if known else solve(abs(b))
             good = self._certifies(right, magnitude)
-            error = self._rounding() * jnp.where(
-                entrywise, 1, _cancellation(right, value, magnitude)
-            )
+            error = self._rounding * jnp.where(entrywise, 1, _cancellation(right, value, magnitude))
         else:
             order, entrywise = np.inf if right else 1, False
             residual = jnp.linalg.norm(_operator(chain, killing, right)(value) - b, order)

@@ -1,17 +1,18 @@
 """What the solvers of the CPU backend share."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar, TypeAlias
+from dataclasses import replace
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.classes import likely_state
-from ctmc.chains.sparse import Chain
+from ctmc.chains.sparse import Chain, as_sparse
 from ctmc.runtime.tracing import Numbers
 from ctmc.solvers import certificate
-from ctmc.solvers.abstract import Factors, Solver
+from ctmc.solvers.abstract import Factors, Solution, Solver
 from ctmc.solvers.certificate import Outcome
 from ctmc.solvers.cpu.threads import side_by_side, thread_count
 from ctmc.solvers.direct.abstract import Direct
@@ -27,7 +28,7 @@ _SEARCH_SECONDS = 0.3  # seconds; an unlikely reference state costs a second pas
 
 
 class HostSolver(Solver):
-    """A method that works on a concrete sparse matrix, which its plan holds."""
+    """A method that works on a concrete sparse matrix. It holds the one that it analysed."""
 
     backend: ClassVar[str] = "numba"
     sparse: Chain
@@ -35,6 +36,21 @@ class HostSolver(Solver):
 
 class HostElimination(HostSolver, Direct):
     """An elimination on the host. Complex killing rates select extended exponents."""
+
+    source: AbstractChain
+    """The chain that `sparse` was made from, which need not be converted again."""
+
+    def with_rates(self, chain: AbstractChain) -> Self:
+        """This analysis with the rates of `chain`, or a new analysis if its pattern differs."""
+        if chain is self.source:
+            return self
+        if not same_pattern(sparse := as_sparse(chain), self.sparse):
+            return self.plan(chain)
+        return replace(self, sparse=sparse, source=chain)
+
+    def solve(self, chain: AbstractChain, options: Options) -> Solution:
+        solution = Direct.solve(solver := self.with_rates(chain), chain, options)
+        return solution._replace(residual=solver.sparse.residual(solution.pi))
 
     @abstractmethod
     def factor(self, scale: Vector, killing: Vector) -> Factors:
@@ -46,9 +62,9 @@ class HostElimination(HostSolver, Direct):
         return side_by_side(self.factor(scale, killing).left, sources, threads)
 
     def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
-        killing = np.asarray(killing)
-        scale = certificate.row_scale(self.sparse.exit_rates() + killing)
-        factors = self.factor(scale, killing * scale)
+        solver, killing = self.with_rates(chain), np.asarray(killing)
+        scale = certificate.row_scale(solver.sparse.exit_rates() + killing)
+        factors = solver.factor(scale, killing * scale)
         return Factors(
             lambda b, rtol=0.0: factors.left(b) * scale,
             lambda b, rtol=0.0: factors.right(b * scale),
@@ -56,7 +72,7 @@ class HostElimination(HostSolver, Direct):
 
     def factorize_extended(self, chain: AbstractChain, killing: Vector) -> Factors:
         """Factors whose solves take b ≥ 0, and return mantissas and binary exponents."""
-        left, right = self.factor(np.ones(len(killing)), _extended(killing))
+        left, right = self.with_rates(chain).factor(np.ones(len(killing)), _extended(killing))
         return Factors(lambda b: _split(left(_extended(b))), lambda b: _split(right(_extended(b))))
 
     @np.errstate(all="ignore")  # what underflows or overflows fails the certificate
@@ -76,8 +92,13 @@ class HostElimination(HostSolver, Direct):
         weights = np.ldexp(mantissas, np.maximum(exponents - exponents.max(), -2000))
         return weights / weights.sum()
 
-    def residual(self, pi: Numbers) -> Any:
-        return self.sparse.residual(pi)
+
+def same_pattern(a: Chain, b: Chain) -> bool:
+    """Whether two chains have the same transitions, whatever their rates."""
+    return a.pattern is b.pattern or (
+        np.array_equal(a.pattern.indptr, b.pattern.indptr)
+        and np.array_equal(a.pattern.indices, b.pattern.indices)
+    )
 
 
 def _extended(values: Vector) -> Vector:

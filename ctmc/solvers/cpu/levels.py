@@ -1,5 +1,6 @@
 """Elimination of a banded chain on the host: by a kernel, or by NumPy if the chain is tiny."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -22,8 +23,9 @@ class Levels(HostElimination):
 
     name: ClassVar[str] = "levels"
     order: Any
-    banded: Any
-    """The chain with its states in that order."""
+    pattern: Any
+    entries: Any
+    """The pattern in that order, and the original number of each of its transitions."""
     width: int = eqx.field(static=True)
 
     @classmethod
@@ -42,8 +44,11 @@ class Levels(HostElimination):
             order, block = sparse_levels(sparse.pattern)
         if block > WIDEST:
             raise Unsuitable(f"no order of the states was found with levels of {WIDEST:,} or fewer")
-        banded = sparse if order is None else restrict(sparse, order)
-        return cls(sparse, order, banded, banded.pattern.bandwidth)
+        pattern, entries = sparse.pattern, slice(None)
+        if order is not None:
+            numbered = restrict(replace(sparse, rates=np.arange(sparse.transition_count)), order)
+            pattern, entries = numbered.pattern, numbered.rates  # type: ignore[assignment]
+        return cls(sparse, chain, order, pattern, entries, pattern.bandwidth)
 
     @classmethod
     def _cost(cls, size: int, width: int) -> Cost:
@@ -60,24 +65,21 @@ class Levels(HostElimination):
         order = self.order
         if order is None:
             return self._factor(scale, killing.copy())
-        factors = self._factor(scale[order], killing[order])
 
-        def in_order(solve: Any) -> Any:
-            def ordered(b: Vector) -> Vector:
-                x = np.empty_like(b)
-                x[order] = solve(b[order])
-                return x
+        def permuted(solve: Any, b: Vector) -> Vector:
+            x = np.empty_like(b)
+            x[order] = solve(b[order])
+            return x
 
-            return ordered
-
-        return Factors(*map(in_order, factors))
+        left, right = self._factor(scale[order], killing[order])
+        return Factors(lambda b: permuted(left, b), lambda b: permuted(right, b))
 
     def _factor(self, scale: Vector, killing: Vector) -> Factors:
         from ctmc.solvers.cpu.kernels import bands
 
-        pattern, width = self.banded.pattern, self.width
+        pattern, width = self.pattern, self.width
         band = np.zeros(len(killing) * (2 * width + 1), killing.dtype)
-        rates = np.require(self.banded.rates, float, ["C", "W"])
+        rates = np.require(np.asarray(self.sparse.rates)[self.entries], float, ["C", "W"])
         bands.factor(pattern.indptr, pattern.indices, rates, scale, killing, band, width)
 
         def solved(kernel: Any, b: Vector) -> Vector:
@@ -112,8 +114,8 @@ class NumPyLevels(Levels):
         size, width = len(killing), self.width
         band = np.zeros((size + 1) * (2 * width + 1))[width:]
         table = as_strided(band, (size, size), (16 * width, 8))  # only the band is ever touched
-        sources, targets, rates = self.banded.transitions()
-        table[sources, targets] = np.asarray(rates) * scale[sources]
+        sources, rates = self.pattern.sources, np.asarray(self.sparse.rates)[self.entries]
+        table[sources, self.pattern.indices] = rates * scale[sources]
         steps = []
         for pivot in range(size):
             later = slice(pivot + 1, pivot + 1 + width)
@@ -161,7 +163,7 @@ class NumPyGTH(NumPyLevels):
         if seconds > LOAD_SECONDS:
             raise Unsuitable("it is too large for NumPy")
         sparse = as_sparse(chain)
-        return cls(sparse, None, sparse, sparse.pattern.bandwidth)
+        return cls(sparse, chain, None, sparse.pattern, slice(None), sparse.pattern.bandwidth)
 
     def cost(self) -> Cost:
         return super().cost()._replace(seconds=super().cost().seconds - 2e-4)

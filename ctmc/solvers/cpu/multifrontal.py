@@ -39,7 +39,7 @@ class Dissection(HostElimination):
         sparse = as_sparse(chain)
         if sparse.transition_count >= 2**31 - 1:
             raise Unsuitable("it has more than two billion transitions")
-        return cls(sparse, build_tree(sparse.pattern, cls._dissect(sparse)))
+        return cls(sparse, chain, build_tree(sparse.pattern, cls._dissect(sparse)))
 
     @staticmethod
     def _dissect(sparse: Any) -> Dissected:

@@ -1,7 +1,8 @@
 """The base classes of the direct methods: of either backend, and of those in JAX."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from functools import partial
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -42,10 +43,6 @@ class Direct(Solver):
     def span(self) -> int:
         """About the longest run of states along which rounding errors add up."""
 
-    def residual(self, pi: Numbers) -> Any:
-        """The residual, if the solver has a cheaper way to it than the chain."""
-        return None
-
     def solve(self, chain: AbstractChain, options: Options) -> Solution:
         outcome = self.stationary_float64(chain, options)
         if not (is_traced(outcome) or outcome.entrywise) and self._should_extend(
@@ -56,8 +53,7 @@ class Direct(Solver):
         # Rounding errors add about one roundoff for each of the states that hold its mass.
         error = _ROUNDOFF * (8 + 0.5 / namespace(pi).fmax(pi.max(), 1 / self.span()))
         converged = outcome.entrywise if options.entrywise else outcome.in_norm
-        residual = self.residual(pi)
-        return Solution(jax.device_put(pi), error, 1, converged, outcome.entrywise, residual)
+        return Solution(jax.device_put(pi), error, 1, converged, outcome.entrywise)
 
     def can_extend(self, max_seconds: float = _MAX_SECONDS) -> bool:
         """Whether extended exponents would fit in memory, and take no longer than this."""
@@ -78,6 +74,9 @@ class Direct(Solver):
 
 class Elimination(Direct):
     """An elimination in JAX. Its kinds differ only in how they arrange the states."""
+
+    sweeps_right: ClassVar[bool] = False
+    """Whether eliminating afresh for M x = b is quicker than transposing the kept factors."""
 
     @abstractmethod
     def system(self, chain: AbstractChain) -> System:
@@ -102,8 +101,11 @@ class Elimination(Direct):
 
     def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
         system, killing = self.system(chain), self.permute(killing)
-        return Factors.of(
-            lambda b: jax.device_put(
-                self.unpermute(certified.resolve(system, killing, self.permute(b)))
-            )
-        )
+        factors = certified.factorize(system, killing)
+
+        def solve(right: bool, b: Numbers, rtol: float = 0.0) -> Numbers:
+            if right and self.sweeps_right and is_traced(system):  # as in a compiled gradient
+                return self.unpermute(certified.solve_right(system, killing, self.permute(b)))
+            return self.unpermute(certified.substitute(factors, self.permute(b), right))
+
+        return Factors(partial(solve, False), partial(solve, True))

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers import certificate
+from ctmc.solvers.abstract import transposed
 from ctmc.solvers.certificate import Outcome
 from ctmc.solvers.direct.arithmetic import exponent_of, extend, to_float64
 
@@ -45,6 +46,10 @@ class System(eqx.Module):
 
         Q has the rates `weigh(rate, scale of its source)`, in the number type of `killing`.
         """
+
+    def factor_right(self, scale: Array, killing: Array) -> Solve:
+        """The same for (diag(killing) - Q) x = b, in float64."""
+        return partial(transposed, self.factor(jnp.multiply, scale, killing))
 
 
 def stationary(system: System, reference: Array | int = 0) -> Outcome:
@@ -89,13 +94,35 @@ def stationary_extended(system: System) -> Array:
 
 def resolvent(system: System, killing: Array) -> Solve:
     """The map from b to the x with x (diag(killing) - Q) = b; NaN if that is singular."""
-    killing = jnp.where(system.real, killing, 1.0)
-    scale = certificate.row_scale(system.exit_rates() + killing)
-    solve = system.factor(jnp.multiply, scale, killing * scale)
+    scale, killing = _equilibrate(system, killing)
+    solve = system.factor(jnp.multiply, scale, killing)
     return lambda b: solve(b[None])[0] * scale
 
 
 @jax.jit
-def resolve(system: System, killing: Array, b: Array) -> Array:
-    """One use of `resolvent`, compiled as a whole."""
-    return resolvent(system, killing)(b)
+def solve_right(system: System, killing: Array, b: Array) -> Array:
+    """Solve (diag(killing) - Q) x = b once, which may take less memory than keeping factors."""
+    scale, killing = _equilibrate(system, killing)
+    return system.factor_right(scale, killing)((b * scale)[None])[0]
+
+
+def _equilibrate(system: System, killing: Array) -> tuple[Array, Array]:
+    """The scale of each row, and the scaled killing rates."""
+    killing = jnp.where(system.real, killing, 1.0)
+    scale = certificate.row_scale(system.exit_rates() + killing)
+    return scale, killing * scale
+
+
+@jax.jit
+def factorize(system: System, killing: Array) -> Solve:
+    """`resolvent` as a pytree that holds the factors, so that it can be passed through `jit`.
+
+    Linearising a linear map separates the elimination, which b does not enter, from the sweeps.
+    """
+    return jax.linearize(resolvent(system, killing), jnp.zeros(system.real.shape))[1]
+
+
+@partial(jax.jit, static_argnames="right")
+def substitute(factors: Solve, b: Array, right: bool) -> Array:
+    """Solve with the result of `factorize`, from the left or from the right."""
+    return transposed(factors, b) if right else factors(b)

@@ -8,7 +8,7 @@ Arrays are indexed [level in its chunk, row, column, chunk].
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -18,12 +18,14 @@ from jax import Array, lax
 from ctmc.runtime.tracing import by_platform
 from ctmc.solvers.direct.arithmetic import add, total
 from ctmc.solvers.direct.certified import Solve, System, Weigh
-from ctmc.solvers.direct.fronts import Front, censor, overwrite, sojourn, window
+from ctmc.solvers.direct.fronts import Front, censor, censor_right, overwrite, sojourn, window
 
 _FEW_SLOTS = 8
 # The levels in a chunk on a GPU. Shorter chunks launch fewer kernels, but need more rounds, and
 # each round has code of its own to compile.
 SHORT_CHUNK = 16
+
+_Censor: TypeAlias = Callable[..., tuple[Front, Array, Array]]
 
 
 class Level(NamedTuple):
@@ -59,7 +61,10 @@ class LevelSystem(System):
     def exit_rates(self) -> Array:
         return total(self.rates, 2)
 
-    def factor(self, weigh: Weigh, scale: Array, killing: Array) -> Solve:
+    def factor_right(self, scale: Array, killing: Array) -> Solve:
+        return self.factor(jnp.multiply, scale, killing, censor_right)
+
+    def factor(self, weigh: Weigh, scale: Array, killing: Array, step: _Censor = censor) -> Solve:
         _, phases, chunks = self.real.shape
 
         def read(rates: Array, columns: Any, factor: Array, loss: Array, sources: Array) -> Level:
@@ -76,8 +81,9 @@ class LevelSystem(System):
                     rates, columns, factor, loss = jax.tree.map(lambda x: _at(x, k), parts)
                     return read(rates, columns, factor, loss, _at(sources, k, 1))
 
-                return _solve_by_chunks(level, sources, _solve_along_last_axis)
+                return _solve_by_chunks(step, level, sources, _solve_along_last_axis)
             x = _solve_in_turn(
+                step,
                 lambda part: jax.tree.map(lambda x: x[..., 0], read(*part)),
                 (*parts, sources.swapaxes(0, 1)),
             )
@@ -85,7 +91,7 @@ class LevelSystem(System):
 
         def in_short_chunks(sources: Array) -> Array:
             levels = read(*jax.tree.map(_joined, (*parts, sources.swapaxes(0, 1))))
-            return _cut(_solve_in_rounds(levels), len(self.real)).swapaxes(0, 1)
+            return _cut(_solve_in_rounds(step, levels), len(self.real)).swapaxes(0, 1)
 
         return partial(by_platform, self.parallel, in_long_chunks, in_short_chunks)
 
@@ -118,18 +124,18 @@ def _band(rates: Array, columns: Array | None) -> Array:
     return jnp.zeros((phases, 3 * phases, chunks)).at[rows, columns, chunk].add(rates, mode="drop")
 
 
-def _solve_in_turn(read: Callable[[Any], Level], levels: Any) -> Array:
+def _solve_in_turn(step: _Censor, read: Callable[[Any], Level], levels: Any) -> Array:
     """Eliminate `levels` along their leading axis, up to the last, which is padding."""
 
     def forward(current: Level, level: Any) -> tuple[Level, Front]:
         after = read(level)
         outward = jnp.concatenate([current.up, current.killing], 1)
         times = sojourn(current.local, total(outward, 1)[:, None])
-        front, gained, pushed = censor(times, outward, after.down, current.sources)
+        front, gained, pushed = step(times, outward, after.down, current.sources)
         merged = after._replace(
             local=add(after.local, gained[:, :-1]),
             killing=add(after.killing, gained[:, -1:]),
-            sources=add(after.sources, pushed[:, :-1]),
+            sources=add(after.sources, pushed[:, : len(times)]),
         )
         return merged, front
 
@@ -144,17 +150,17 @@ def _solve_in_turn(read: Callable[[Any], Level], levels: Any) -> Array:
     return lax.scan(backward, empty.sources, fronts, reverse=True)[1]
 
 
-def _solve_along_last_axis(levels: Level) -> Array:
+def _solve_along_last_axis(step: _Censor, levels: Level) -> Array:
     """`_solve_in_turn` for levels along the last axis."""
     leading = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), levels)
-    return jnp.moveaxis(_solve_in_turn(lambda level: level, leading), 0, -1)
+    return jnp.moveaxis(_solve_in_turn(step, lambda level: level, leading), 0, -1)
 
 
-def _solve_in_rounds(levels: Level) -> Array:
+def _solve_in_rounds(step: _Censor, levels: Level) -> Array:
     """The same by short chunks, whose separators are the levels of the next round."""
     count = levels.killing.shape[-1]
     if count <= SHORT_CHUNK:
-        return _solve_along_last_axis(levels)
+        return _solve_along_last_axis(step, levels)
 
     def chunked(x: Array, fill: int) -> Array:
         padding = (0, 0), (0, 0), (0, -count % SHORT_CHUNK)
@@ -162,6 +168,7 @@ def _solve_in_rounds(levels: Level) -> Array:
 
     cut = jax.tree.map(chunked, levels, Level(down=0, local=0, up=0, killing=1, sources=0))  # type: ignore[arg-type]
     x = _solve_by_chunks(
+        step,
         lambda k: jax.tree.map(lambda x: _at(x, k), cut),
         cut.sources.swapaxes(0, 1),
         _solve_in_rounds,
@@ -170,9 +177,10 @@ def _solve_in_rounds(levels: Level) -> Array:
 
 
 def _solve_by_chunks(
+    step: _Censor,
     level: Callable[[Array | int], Level],
     sources: Array,
-    solve_separators: Callable[[Level], Array],
+    solve_separators: Callable[[_Censor, Level], Array],
 ) -> Array:
     """The current level's `down` leads to the separator behind it, as `Behind.up` leads back."""
     first = level(0)
@@ -183,7 +191,7 @@ def _solve_by_chunks(
         outward = jnp.concatenate([current.down, current.up, current.killing], 1)
         times = sojourn(current.local, total(outward, 1)[:, None])
         entries = jnp.concatenate([behind.up, after.down])
-        front, gained, pushed = censor(times, outward, entries, current.sources)
+        front, gained, pushed = step(times, outward, entries, current.sources)
         back, ahead, killing = slice(phases), slice(phases, 2 * phases), slice(2 * phases, None)
         behind = Behind(
             add(behind.local, gained[back, back]),
@@ -214,7 +222,7 @@ def _solve_by_chunks(
         add(last.killing, gain.killing),
         add(last.sources, gain.sources),
     )
-    separators = solve_separators(reduced)
+    separators = solve_separators(step, reduced)
     before = jnp.roll(separators, 1, -1)
 
     # The solution takes the place of the sources: fresh memory costs more than the arithmetic.

@@ -40,6 +40,15 @@ def censor(
     return front, product(front.visits, outward), product(front.own, outward)
 
 
+def censor_right(
+    times: Array, outward: Array, entries: Array, rewards: Array
+) -> tuple[Front, Array, Array]:
+    """`censor` for M x = b: rewards pass back along `entries`, and x along exit probabilities."""
+    exits, own = product(times, outward), product(rewards, times.swapaxes(0, 1))
+    front = Front(own, exits[:, :-1].swapaxes(0, 1))
+    return front, product(entries, exits), product(own, entries.swapaxes(0, 1))
+
+
 def sojourn(rates: Array, killing: Array) -> Array:
     """The inverse of diag(killing) - Q, where Q is the generator with these rates."""
     size = rates.shape[0]

@@ -71,6 +71,7 @@ class Levels(Elimination):
     """Eliminate a chain whose transitions join only neighbouring levels of b states: n b² work."""
 
     name: ClassVar[str] = "levels"
+    sweeps_right: ClassVar[bool] = True
     layout: Layout = eqx.field(static=True)
     slots: int = eqx.field(static=True)
     order: Any = None

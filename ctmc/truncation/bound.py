@@ -25,6 +25,7 @@ from ctmc.lattices.lattice import Lattice
 from ctmc.lattices.state_set import Floats
 from ctmc.lattices.transitions import values_at
 from ctmc.modelling.model import Model
+from ctmc.modelling.protocols import ProvesBound
 from ctmc.modelling.request import Request
 from ctmc.results.law import Measure
 from ctmc.results.result import Result
@@ -33,6 +34,7 @@ from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.linear import analyse
 from ctmc.solvers.options import Options
 from ctmc.truncation.drift import DriftSet, box_columns, keeps_growing, samples_beyond
+from ctmc.truncation.lattice_model import LatticeModel
 
 # With twice the scale that the samples need, the drift also holds on the outer part of the set. The
 # states where it fails then lie well inside, and return to z before they leave.
@@ -68,20 +70,17 @@ class _Condition(NamedTuple):
 
 
 def with_bound(model: Model, result: Result, request: Request) -> Result:
-    """The result with its `truncation_bound` and `intervals`.
-
-    A model that can prove a bound for itself has a method `with_bound(result, request)`.
-    """
+    """The result with its `truncation_bound` and `intervals`."""
     if is_traced(result):
         raise InputError("A bound is not available under jit, vmap or grad. Solve outside them.")
-    if hasattr(model, "with_bound"):
+    if isinstance(model, ProvesBound):
         return model.with_bound(result, request)
-    lattice = getattr(model, "lattice", None)
-    if lattice is None:
+    if not isinstance(model, LatticeModel):
         raise InputError(
             f"The model {model.name} has no Lyapunov function, so it has no bound. Leave the bound "
             "out, and read the estimate truncation_error or compare with the closed form (exact)."
         )
+    lattice = model.lattice
     if lattice.lyapunov is None:
         names = ", ".join(lattice.unbounded)
         raise InputError(

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
+from jax import Array
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.space import StateSpace
@@ -139,7 +140,7 @@ class Observer(Model):
 
     def law(self, chain: AbstractChain, pi: Numbers) -> Law:
         if isinstance(chain, EmbeddedChain):
-            return ControlLaw(chain.kernel, pi, chain.levels)
+            return ControlLaw(cast(ControlKernel, chain.kernel), cast(Array, pi), chain.levels)
         return ObserverLaw(pi, chain.space)
 
     def with_bound(self, result: Result, request: Request) -> Result:

@@ -18,7 +18,7 @@ def run(options: Options) -> list[Table]:
     levels, count = (1000, 50) if options.quick else (100_000, 1000)
     note = "Birth-death queues that differ in their load. Each loop builds its matrices as it goes."
     return [
-        Table("A gradient in 100 speeds", [gradient(levels)]),
+        Table("A gradient in 100 speeds", [gradient(levels)], "The target is 2.5 solves."),
         Table(f"{count:,} models in one vmap", [batch(count, size) for size in (20, 100)], note),
     ]
 

@@ -169,7 +169,8 @@ class Factorization:
                 M = analyse(self._chain, options).factorize(self._chain, self._killing)
             x, error, entrywise = M._solve_traced(right, b, tol)
             return LinearSolution(x * weights, error, entrywise)
-        b, tried, first = np.asarray(b, float), [], self._method
+        tried: list[str] = []
+        b, first = np.asarray(b, float), self._method
         for method in self._plan:
             if tried:
                 self._use(method)

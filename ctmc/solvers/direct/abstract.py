@@ -104,7 +104,7 @@ class Elimination(Direct):
         factors = certified.factorize(system, killing)
 
         def solve(right: bool, b: Numbers, rtol: float = 0.0) -> Numbers:
-            if right and self.sweeps_right and is_traced(system):  # as in a compiled gradient
+            if right and self.sweeps_right and is_traced(factors):  # as in a compiled gradient
                 return self.unpermute(certified.solve_right(system, killing, self.permute(b)))
             return self.unpermute(certified.substitute(factors, self.permute(b), right))
 

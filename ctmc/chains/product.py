@@ -77,7 +77,7 @@ def from_product(
     # What the function closes over becomes part of the chain, so that it can be differentiated.
     arrays, rest = eqx.partition(eqx.filter_closure_convert(product, jnp.zeros(size)), eqx.is_array)
     converted = jax.tree_util.Partial(lambda arrays, x: eqx.combine(arrays, rest)(x), arrays)
-    rate = jnp.ones(()) if discrete else _exit_rate_bound(converted, size)
+    rate = jnp.ones(()) if discrete else _rate_bound(converted, size)
     chain = ProductChain(converted, rate, StateSpace((size,)), discrete)
     faults = _faults(chain)
     if not is_traced(faults):
@@ -86,7 +86,7 @@ def from_product(
 
 
 @eqx.filter_jit
-def _exit_rate_bound(product: Callable[[Array], Array], size: int) -> Array:
+def _rate_bound(product: Callable[[Array], Array], size: int) -> Array:
     """A bound on the diagonal of Q.
 
     For random signs x, the other terms of (xQ)[j] are as likely to add to Q[j, j] as to cancel it.
@@ -102,36 +102,26 @@ def _exit_rate_bound(product: Callable[[Array], Array], size: int) -> Array:
 
 @jax.jit
 def _faults(chain: ProductChain) -> tuple[Array, ...]:
-    """How far the product is from being linear, from keeping mass, and from keeping signs."""
+    """How far the product is from being linear, conserving mass, and preserving positivity."""
 
     def probe(seed: Array) -> tuple[Array, ...]:
         x, split = jax.random.uniform(jax.random.key(seed), (2, chain.size))
         parts = jnp.stack([x * (split < 0.5), x * (split >= 0.5), x])
         flows = lax.map(chain.flow, parts) / chain.rate
-        nonlinearity = jnp.abs(flows[0] + flows[1] - flows[2]).sum() / x.sum()
-        return nonlinearity, flows[2].sum() / x.sum(), (parts + flows).min(axis=0)
+        bent = jnp.abs(flows[0] + flows[1] - flows[2]).sum() / x.sum()
+        return bent, flows[2].sum() / x.sum(), (parts + flows).min(axis=0)
 
-    nonlinearity, gained, stepped = lax.map(probe, jnp.arange(4))
+    bent, gained, stepped = lax.map(probe, jnp.arange(4))
     from_ones = jnp.abs(chain.flow(jnp.ones(chain.size))).max() / chain.rate
     lowest = stepped.min(axis=0)
-    return (
-        nonlinearity.max(),
-        gained[jnp.abs(gained).argmax()],
-        from_ones,
-        lowest.min(),
-        lowest.argmin(),
-    )
+    return bent.max(), gained[jnp.abs(gained).argmax()], from_ones, lowest.min(), lowest.argmin()
 
 
-def _refuse(
-    name: str, nonlinearity: Any, gained: Any, from_ones: Any, lowest: Any, state: Any
-) -> None:
+def _refuse(name: str, bent: Any, gained: Any, from_ones: Any, lowest: Any, state: Any) -> None:
     if not np.isfinite(lowest):
         raise InputError(f"The product {name} is not finite at state {state}.")
-    if nonlinearity > _NOISE:
-        raise InputError(
-            f"The product {name} must be linear in x, but is off by {nonlinearity:.3g}."
-        )
+    if bent > _NOISE:
+        raise InputError(f"The product {name} must be linear in x, but is off by {bent:.3g}.")
     if abs(gained) > _NOISE:
         rule = "keep the sum of x" if name == "xP" else "sum to 0"
         hint = " For a generator, pass discrete=False." if abs(gained + 1) < _NOISE else ""

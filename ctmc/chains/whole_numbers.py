@@ -33,7 +33,8 @@ class _Guarded(np.ndarray):  # type: ignore[type-arg]
     """Whole numbers, or floats that stand for whole numbers beyond 64 bits."""
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
-        if ufunc in _NEED_EVERY_DIGIT and any(map(_has_overflowed, inputs)):
+        overflowed = any(map(_has_overflowed, inputs))
+        if overflowed and ufunc in _NEED_EVERY_DIGIT:
             raise InputError(
                 f"A function of the state takes {ufunc.__name__} of whole numbers that overflow 64 "
                 "bits. Reduce them sooner, as in (a % m) * (b % m) % m."
@@ -56,11 +57,7 @@ class _Guarded(np.ndarray):  # type: ignore[type-arg]
                     if not np.abs(value).max(initial=0) < 2.0**63:
                         return np.asarray(value).view(_Guarded)
         value = getattr(ufunc, method)(*plain, **keywords)
-        if (
-            ufunc in _IN_FLOATS
-            and isinstance(value, np.ndarray)
-            and any(map(_has_overflowed, inputs))
-        ):
+        if overflowed and ufunc in _IN_FLOATS and isinstance(value, np.ndarray):
             return value.view(_Guarded)
         return guarded(value)
 

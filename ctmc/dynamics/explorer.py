@@ -24,9 +24,8 @@ class RuleExplorer(NamedTuple):
         """Add the states within about `depth` moves, but stop once there are `most` in all."""
         newest, repeats = points.columns, max(depth // _ROUNDS, 1)
         for _ in range(depth // repeats):
-            found = joined(
-                *(self._successors(rule, newest, points, repeats) for rule in self.lattice.rules)
-            )
+            parts = (self._successors(rule, newest, points, repeats) for rule in self.lattice.rules)
+            found = joined(*parts)
             if not len(found[0]):
                 break
             newest = Points(found).columns
@@ -41,20 +40,16 @@ class RuleExplorer(NamedTuple):
         sources, rates, _ = restriction.blocked
         return restriction.chain, np.bincount(sources, rates, len(points)).astype(float)
 
-    def _successors(
-        self, rule: Step | Jump, columns: Columns, known: Points, repeats: int
-    ) -> Columns:
-        """The new states that a rule leads to, with a step repeated up to `repeats` times."""
-        rate, ends = next(transitions(self.lattice, columns, [rule]))
+    def _successors(self, rule: Step | Jump, new: Columns, known: Points, repeats: int) -> Columns:
+        """The unknown states that a rule leads to, with a step repeated up to `repeats` times."""
+        rate, ends = next(transitions(self.lattice, new, [rule]))
         ends = _where(ends, (known.find(ends) < 0) & (rate > 0))
         ends = _where(ends, is_state(self.lattice, ends))
         if isinstance(rule, Jump) or repeats == 1 or not len(ends[0]):
             return ends
         changes = [dict(rule.changes).get(name, 0) for name, _ in self.lattice.variables]
-        rays = [
-            (e[:, None] + c * np.arange(repeats)).ravel()
-            for e, c in zip(ends, changes, strict=True)
-        ]
+        offsets = np.outer(changes, np.arange(repeats))
+        rays = [np.add.outer(end, row).ravel() for end, row in zip(ends, offsets, strict=True)]
         try:
             exists = is_state(self.lattice, rays)
             goes_on = np.zeros(len(exists), bool)

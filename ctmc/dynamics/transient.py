@@ -101,10 +101,8 @@ def transient(
         _require_start(initial, sparse.space.labels)
         result = _on_chain(sparse, _crossing(chain, sparse), initial, horizon, options)
     if not is_traced(horizon):
-        moment = (
-            f"The law after {horizon:,} steps." if time is None else f"The law at time {horizon:g}."
-        )
-        result = replace(result, notes=(moment, *result.notes))
+        moment = f"after {horizon:,} steps" if time is None else f"at time {horizon:g}"
+        result = replace(result, notes=(f"The law {moment}.", *result.notes))
     if is_traced(result):
         return result
     return replace(result, residual=float(result.residual), seconds=clock.perf_counter() - began)

@@ -28,20 +28,15 @@ class Start(NamedTuple):
 
 def find_start(lattice: Lattice, initial: Any) -> Start:
     """Read `initial`: one state anywhere, or a label or a law in the smallest box that has it."""
+    names = list(dict(lattice.variables))
     with suppress(InputError, TypeError):
         if np.ndim(initial) == 0 or isinstance(initial, tuple):
-            columns = [np.array([x]) for x in read_point(list(dict(lattice.variables)), initial)]
+            columns = [np.array([x]) for x in read_point(names, initial)]
             if is_state(lattice, columns)[0]:
                 return Start(columns, np.ones(1))
     spaces = growing_boxes(lattice)
-    if (
-        lattice.unbounded
-        and not isinstance(initial, tuple)
-        and np.ndim(initial) == len(lattice.variables)
-    ):
-        spaces = iter(
-            [lattice.space(dict(zip(dict(lattice.variables), np.shape(initial), strict=True)))]
-        )
+    if lattice.unbounded and not isinstance(initial, tuple) and np.ndim(initial) == len(names):
+        spaces = iter([lattice.space(dict(zip(names, np.shape(initial), strict=True)))])
     first_error = None
     for space in spaces:
         try:

@@ -45,11 +45,9 @@ class StateSet:
             moves = list(transitions(self.lattice, self.columns))
             exist = [is_state(self.lattice, target) for _, target in moves]
         found = []
-        for number, (rule, (rate, target)) in enumerate(
-            zip(self.lattice.rules, moves, strict=True), 1
-        ):
+        for number, (rate, target) in enumerate(moves, 1):
             happens = self.valid & exist[number - 1]
-            if isinstance(rule, Jump):
+            if isinstance(self.lattice.rules[number - 1], Jump):
                 happens &= np.not_equal(target, self.columns).any(0)
             rate = np.where(happens, rate, 0.0)
             if (wrong := ~(rate >= 0)).any():  # an overflow far out is left to the caller

@@ -116,9 +116,8 @@ class MatrixGeometricLaw(Law):
         total, vector = self.boundary.sum(1) @ powers(np.arange(start), n), self.first
         with np.errstate(over="ignore", invalid="ignore"):
             for _ in range(n):
-                coefficients = (offsets + steps) * coefficients + steps * np.roll(
-                    coefficients, 1, axis=0
-                )
+                shifted = np.roll(coefficients, 1, axis=0)
+                coefficients = (offsets + steps) * coefficients + steps * shifted
             for row in coefficients:
                 vector = vector @ self.sum_of_powers
                 total, vector = total + vector @ row, vector @ self.R
@@ -173,14 +172,11 @@ class MatrixGeometricLaw(Law):
             values = function(first + np.arange(len(block)))
             terms = _terms(block, values)
             total, size = total + terms.sum(), size + np.abs(terms).sum()
-            if not math.isfinite(size) or np.abs(terms[block < _UNDERFLOW]).sum() > max(
-                EPSILON * size, _UNDERFLOW**0.5
-            ):
+            near_underflow = np.abs(terms[block < _UNDERFLOW]).sum()
+            if not math.isfinite(size) or near_underflow > max(EPSILON * size, _UNDERFLOW**0.5):
                 raise SolveError("The expectation is not finite, or its terms pass beyond float64.")
-            if rest == 0 or (
-                first >= len(self.boundary) + _FIRST_GROUPS
-                and rest * np.abs(values).max() < EPSILON * size
-            ):
+            far_enough = first >= len(self.boundary) + _FIRST_GROUPS
+            if rest == 0 or (far_enough and rest * np.abs(values).max() < EPSILON * size):
                 return float(total)
             if first * self.levels.phases > _MOST_STATES:
                 break

@@ -53,9 +53,8 @@ class LevelStructure:
     def states(self, levels: Any) -> dict[str, NDArray[Any]]:
         """The states of some levels, with a row for each level and a column for each phase."""
         columns = np.indices(tuple(self.sizes.values())).reshape(len(self.sizes), 1, self.phases)
-        found = {self.name: np.reshape(levels, (-1, 1))} | dict(
-            zip(self.sizes, columns, strict=True)
-        )
+        found = dict(zip(self.sizes, columns, strict=True))
+        found[self.name] = np.reshape(levels, (-1, 1))
         return {name: found[name] for name, _ in self.lattice.variables}
 
     def listed(self, levels: Any) -> StateSet:
@@ -114,10 +113,8 @@ def grouping(levels: LevelStructure, repeats_from: int) -> tuple[int, int]:
     _check_repeats(levels, repeats_from, reference)
     width = max(int(np.abs(c[rate > 0]).max(initial=1)) for rate, c, _ in levels.moves(reference))
     below = np.arange(max(repeats_from, 1))
-    require_memory(
-        64.0 * len(below) * levels.phases * len(levels.lattice.rules),
-        f"A boundary of {len(below):,} levels",
-    )
+    moves = len(below) * levels.phases * len(levels.lattice.rules)
+    require_memory(64.0 * moves, f"A boundary of {len(below):,} levels")
     targets = ((below[:, None] + change)[rate > 0] for rate, change, _ in levels.moves(below))
     highest = max(int(target.max(initial=0)) for target in targets)
     return max(repeats_from, highest + 1 - width), width
@@ -140,18 +137,14 @@ def _check_repeats(levels: LevelStructure, first: int, reference: int) -> None:
         return
     at = int(differs.argmax())
     gap = range(checked[max(at - 1, 0)], checked[at])
-    bad = gap.start + bisect_left(
-        gap, True, key=lambda k: _mismatches(levels, k, first, reference).any()
-    )
+    bad = _bisect(gap, lambda level: _mismatches(levels, level, first, reference).any())
     raise InputError(
         f"The rules do not repeat from level {first}: "
         f"{_difference(levels, bad, first, reference)}. {_remedy(levels, checked, first)}"
     )
 
 
-def _mismatches(
-    levels: LevelStructure, checked: Any, first: int, reference: int
-) -> NDArray[np.bool_]:
+def _mismatches(levels: LevelStructure, checked: Any, first: int, reference: int) -> NDArray[Any]:
     """Where each rule, and lastly `valid`, differs from what it is at the level `reference`."""
     found = []
     for (rate, change, phase), (rate_0, change_0, phase_0) in zip(
@@ -160,10 +153,8 @@ def _mismatches(
         blocked = (rate == 0) & (np.reshape(checked, (-1, 1)) + change_0 < first)
         elsewhere = (rate > 0) & ((change != change_0) | (phase != phase_0))
         found.append(~blocked & (elsewhere | (np.abs(rate - rate_0) > _ROUNDING * rate_0)))
-    valid, valid_0 = (
-        levels.listed(at).valid.reshape(-1, levels.phases) for at in (checked, reference)
-    )
-    return np.array([*found, valid != valid_0])
+    valid = levels.listed(checked).valid.reshape(-1, levels.phases)
+    return np.array([*found, valid != levels.listed(reference).valid])
 
 
 def _difference(levels: LevelStructure, level: int, first: int, reference: int) -> str:
@@ -190,7 +181,9 @@ def _remedy(levels: LevelStructure, checked: NDArray[np.int64], first: int) -> s
     if low > last // 1000:
         return f"They depend on {levels.name} at any level, so solve with ctmc.stationary instead."
     gap = range(low + 1, checked[checked > low][0])
-    high = gap.start + bisect_left(
-        gap, True, key=lambda k: not _mismatches(levels, k, 0, last).any()
-    )
-    return f"Try repeats_from={high}."
+    return f"Try repeats_from={_bisect(gap, lambda k: not _mismatches(levels, k, 0, last).any())}."
+
+
+def _bisect(gap: range, holds: Any) -> int:
+    """The first level of a gap from which a condition holds, or else the level after it."""
+    return gap.start + bisect_left(gap, True, key=holds)

@@ -168,9 +168,8 @@ def _inverse_from_left(ratio: Matrix, weights: Matrix, slack: Matrix) -> Matrix:
     """(I − R)⁻¹, given that weights (I − R) = slack."""
     if weights.min() < 1e-280:  # some phases are too rare for float64, so they cannot scale rows
         return np.maximum(np.linalg.inv(np.eye(len(ratio)) - ratio), 0.0)
-    return gth_inverse(ratio.T * weights / weights[:, None], slack / weights).T * (
-        weights / weights[:, None]
-    )
+    inverse = gth_inverse(ratio.T * weights / weights[:, None], slack / weights)
+    return inverse.T * (weights / weights[:, None])
 
 
 def _solve_boundary(levels: LevelStructure, boundary: Any, live: Any, returns: Matrix) -> Matrix:

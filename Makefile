@@ -2,13 +2,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: run test lint docs bench
+.PHONY: run test quick lint docs bench
 
 run: $(VENV)/.run
 	@$(VENV)/bin/ctmc solve observer --lam 1 --mu 1 --nu 0.01
 
 test: $(VENV)/.dev
 	$(VENV)/bin/pytest -n 2 --dist loadfile
+
+quick: $(VENV)/.dev
+	$(VENV)/bin/pytest -n 2 --dist loadfile -m "not slow"
 
 lint: $(VENV)/.dev
 	$(VENV)/bin/ruff check .

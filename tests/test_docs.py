@@ -26,6 +26,7 @@ MODULES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -47,6 +48,7 @@ def test_the_map_of_the_code_names_real_files():
     assert [path for path in paths if not (ROOT / path).exists()] == []
 
 
+@pytest.mark.slow
 def test_the_docstrings_examples():
     outcomes = {
         name: doctest.testmod(importlib.import_module(name), extraglobs={"ctmc": ctmc, "np": np})
@@ -61,6 +63,7 @@ def test_an_example_meets_its_known_answer(name):
     assert runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["result"].truncation_error < 1e-10
 
 
+@pytest.mark.slow
 def test_the_vacation_figures_are_drawn(capsys):
     script = runpy.run_path(str(ROOT / "examples" / "vacation_figures.py"))
     assert script["cost_curves"]([0.5], [0.1, 1]).axes[0].lines[0].get_label().endswith("best 7.7")

@@ -147,6 +147,7 @@ def test_the_json_keys_are_kept(words, more, capsys, tmp_path, monkeypatch):
     assert set(json.loads(capsys.readouterr().out)) == {*KEYS[words.split()[0]], *more}
 
 
+@pytest.mark.slow
 def test_no_modules_import_each_other():
     root = Path(__file__).parent.parent
     files = {

@@ -86,6 +86,7 @@ def test_bad_rules_are_named(rule, cause):
         Lattice({"Q": 5}, [Step(1.0, Q=+1), rule]).chain()
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32), st.booleans())
 def test_the_line_solvers_agree_with_the_matrix(seed, turned):
     random = np.random.default_rng(seed)
@@ -107,6 +108,7 @@ def test_the_line_solvers_agree_with_the_matrix(seed, turned):
     np.testing.assert_allclose(chain.outflow(), -chain.generator().diagonal())
 
 
+@pytest.mark.slow
 def test_nearly_decomposable_lines_are_not_trusted_to_gmres():
     def down(Q):
         return np.where(Q == 150, 1e-13, 1.0)

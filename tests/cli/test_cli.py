@@ -112,6 +112,7 @@ def test_help_and_version_do_not_load_jax():
     assert err == "" and f"ctmc {ctmc.__version__}" in out and "Examples:" in out
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_cleanly_and_the_cache_is_kept(tmp_path):
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     process = python(

@@ -109,6 +109,7 @@ def test_a_start_picks_the_class(ctmc_):
     assert record["measures"] == pytest.approx({"mean[A]": 0.5, "mean[B]": 0.5})
 
 
+@pytest.mark.slow
 def test_derivatives_are_those_in_the_functions_parameters(ctmc_):
     record = ctmc_("solve mine.py:queue --lam 1 --measure mean[Q] --sensitivity --json")
     assert record["sensitivity"] == {"mean[Q]": pytest.approx({"lam": 2, "mu": -1})}

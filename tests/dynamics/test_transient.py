@@ -37,6 +37,7 @@ def test_a_large_chain_is_uniformised_step_by_step():
     assert result.method == "uniformisation" and 200 < result.iterations < 400
 
 
+@pytest.mark.slow
 def test_a_transient_law_differentiates():
     def down(rate):
         chain = Chain.from_rates([0], [1], jax.numpy.array([rate]))
@@ -51,6 +52,7 @@ def test_a_bad_horizon_is_refused(options):
         ctmc.transient(Chain.from_generator(generator(0)), 0, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "gmres"])
 def test_gamblers_ruin(method):
     inner, k = np.arange(1, 30), np.arange(31)
@@ -89,6 +91,7 @@ def test_the_mass_that_meets_the_edge_bounds_the_error():
     assert ctmc.transient(lattice, 0, time=1).mean("N") == pytest.approx(law.mean(), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_large_stiff_chain_takes_the_rational_series():
     rules = [Step(500.0, Q=1), Step(1000.0, Q=-1), Step(0.01, wear=1)]
     result = ctmc.transient(Lattice({"Q": 50, "wear": 100}, rules), (0, 0), time=1000)
@@ -105,6 +108,7 @@ def test_only_the_states_with_mass_are_worked_on():
     assert result.states < 10**5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["numba", "jax"])
 def test_the_way_out_of_a_well_deeper_than_float64(backend):
     k = np.arange(1, 800)

@@ -41,6 +41,7 @@ def test_a_wrong_predicted_root_is_caught(monkeypatch, capsys):
     assert record["regions"][2]["terms"][0]["predicted"] == {"real": 0, "imag": 1}
 
 
+@pytest.mark.slow
 def test_the_table_and_the_plot(monkeypatch, capsys, tmp_path):
     pytest.importorskip("matplotlib")
     register(monkeypatch, Misprinted)

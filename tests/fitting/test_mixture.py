@@ -26,6 +26,7 @@ def mixtures(draw):
     return np.array(roots), np.array(weights), (np.array(roots) ** k[:, None] @ weights).real
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(mixtures())
 def test_roots_and_weights_are_recovered(mixture):
@@ -136,6 +137,7 @@ def test_a_wrong_root_shows_in_the_misfit():
     assert fit_mixture(0.9**K + 0.5**K, [0.9, 0.5001]).misfit > 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [9, 20, 100])
 @pytest.mark.parametrize(
     "sequence",

@@ -180,6 +180,7 @@ def test_a_chain_survives_a_round_trip(name, tmp_path_factory, seed, discrete):
     assert name == "m.mtx" or np.flatnonzero(loaded.space.labels["a"]).tolist() == [1, 4]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*TEXTS, "chain-1.npz", "result-1.npz"])
 @settings(max_examples=60)
 @given(data=st.data())

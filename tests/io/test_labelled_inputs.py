@@ -192,6 +192,7 @@ def test_a_lattice_takes_and_gives_labels_by_its_variables():
         assert result.expectation(values) == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_the_law_of_a_model_as_a_frame():
     model = ctmc.models.Observer(lam=1.0, mu=1.0, nu=1.0)
     result = ctmc.stationary(model, method="control-instants", truncation=20)
@@ -204,6 +205,7 @@ def test_names_come_out_as_typed_in_csv(tmp_path):
     assert pd.read_csv(tmp_path / "law.csv")["state"].tolist() == names
 
 
+@pytest.mark.slow
 def test_a_matrix_needs_none_of_the_optional_packages():
     script = (
         "import sys, ctmc; ctmc.stationary(ctmc.Chain.from_generator({0: {1: 1}, 1: {0: 3}})); "

@@ -232,6 +232,7 @@ def test_storm_reads_back_what_we_export(storm, name, tmp_path):
         assert list(found.state_rewards) == values if found.has_state_rewards else not any(values)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces ulimit -v")
 def test_a_header_is_refused_under_ulimit():
     command = 'ulimit -v 4000000; exec "$0" -m ctmc solve "$1"'

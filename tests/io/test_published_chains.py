@@ -20,6 +20,7 @@ def test_every_file_loads_but_the_one_with_a_wrong_row():
         ctmc.load(FOLDER / "mm" / "rw136.mtx")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "measure", "value", "rtol"),
     [

@@ -141,6 +141,7 @@ def test_a_table_that_cannot_be_read_is_refused_with_the_cause(text, cause, tmp_
         load(tmp_path, text)
 
 
+@pytest.mark.slow
 def test_each_flag_that_an_ambiguous_table_names_settles_it(tmp_path, capsys):
     path = FOUND / "pandas_012.csv"
     assert run(["solve", str(path)]) == 2
@@ -259,6 +260,7 @@ def forms(table, edges, folder, word):
         yield folder / name
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.integers(0, 2**32), st.sampled_from(LABELS), st.sampled_from(["ctmc", "dtmc", "counts"]))
 def test_a_shuffled_chain_has_one_law_in_every_form(tmp_path_factory, seed, labels, kind):

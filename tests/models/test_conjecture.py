@@ -13,6 +13,7 @@ from ctmc.studies.trend import trend
 RATES = [0.02, 0.01, 0.005, 0.002, 0.001]
 
 
+@pytest.mark.slow
 def test_the_conjecture_is_consistent_and_approached_like_nu_log_nu():
     found = ctmc.conjecture(nu=RATES)
     assert found.verdict == "consistent"
@@ -32,6 +33,7 @@ def test_too_little_evidence_is_inconclusive(rates):
     assert ctmc.conjecture(nu=rates).verdict == "inconclusive"
 
 
+@pytest.mark.slow
 def test_the_figures_are_those_of_the_whole_chain():
     figures = ctmc.conjecture(2.5, 1.0, nu=[0.3]).points[0].figures
     pi = np.asarray(ctmc.stationary(Observer(lam=2.5, mu=1.0, nu=0.3), truncation=400).pi)
@@ -42,6 +44,7 @@ def test_the_figures_are_those_of_the_whole_chain():
     assert figures["kolmogorov_q"].value == pytest.approx(gap, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_the_command_toward_infinity(capsys, tmp_path):
     words = ["conjecture", "--limit", "infinity", "--lam", "2", "--json"]
     assert run([*words, "--plot", str(tmp_path / "limit.svg")]) == 0
@@ -53,6 +56,7 @@ def test_the_command_toward_infinity(capsys, tmp_path):
     assert "consistent" in (tmp_path / "limit.svg").read_text()
 
 
+@pytest.mark.slow
 def test_the_table_calls_it_evidence(capsys, tmp_path):
     assert run(["conjecture", "--nu", "0.02,0.005,0.001", "--plot", str(tmp_path / "c.png")]) == 0
     assert "Verdict: consistent. This is numerical evidence" in capsys.readouterr().out

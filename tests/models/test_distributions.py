@@ -113,6 +113,7 @@ def test_race_by_uniformisation_matches_the_phase_type_formula(rates):
     assert_close(found.density.ravel()[1:], expected.density.ravel()[1:], 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

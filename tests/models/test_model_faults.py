@@ -41,6 +41,7 @@ def test_stability_is_the_same_condition_inside_and_outside_a_trace(name):
     assert build(1.001).is_stable() and build(2.0).notes() == ()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["observer", "threshold-queue", "departure-mg1"])
 def test_an_unstable_model_under_a_trace_is_nan(name):
     def solve(speed):
@@ -97,6 +98,7 @@ def test_bands_with_no_effect_get_a_note_on_the_result():
     assert first.startswith("Speed 1 of speeds has no effect") and "level 3" in second
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", list(BY_SPEED)[:4])
 def test_the_extents_of_a_result_serve_as_its_truncation(name):
     model = BY_SPEED[name](2.0)
@@ -112,6 +114,7 @@ def test_the_extents_of_a_result_serve_as_its_truncation(name):
             ctmc.stationary(model, truncation=wrong)
 
 
+@pytest.mark.slow
 def test_the_observers_speed_has_a_bound_of_its_own():
     model = Observer(lam=1.0, mu=1.0, nu=1.0)
     result = ctmc.stationary(model, truncation={"Q": 40, "S": 20})
@@ -133,6 +136,7 @@ def refusal(message, attempt, *arguments, **keywords):
     return str(raised.value)
 
 
+@pytest.mark.slow
 def test_the_advice_of_the_observer_model_works():
     refusal("Raise max_speed", Observer, lam=2.0, mu=1.0, nu=1.0, max_speed=2)
     model = Observer(lam=2.0, mu=1.0, nu=1.0, max_speed=4)
@@ -147,6 +151,7 @@ def test_the_advice_of_the_observer_model_works():
     assert ctmc.stationary(busy, truncation=advised, bound=True).truncation_bound < 0.1
 
 
+@pytest.mark.slow
 def test_the_advice_of_the_queue_models_works():
     model = BY_SPEED["threshold-queue"](2.0)
     refusal(r"measure pmf\[70\] when solving", ctmc.stationary(model, truncation=64).pmf, 70)

@@ -11,6 +11,7 @@ from ctmc.models.exact.observer import conditional_law, equation_residual
 from ctmc.solvers.lines import solver as lines
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", cases("observer"))
 def test_reference_values(case):
     result = ctmc.stationary(Observer(**case["params"]), measures=list(case["values"]))
@@ -133,6 +134,7 @@ def test_a_probability_beyond_the_truncation_is_refused_not_zero(solved):
         solved.pmf(384)
 
 
+@pytest.mark.slow
 def test_the_compiled_solve_holds_one_array_of_the_size_of_pi():
     chain = Observer(lam=1.0, mu=1.0, nu=0.01).chain(2000)
     solver = lines.Lines.plan(chain)
@@ -149,6 +151,7 @@ def test_a_job_that_cannot_fit_is_refused_with_its_size():
         ctmc.stationary(Observer(lam=1.0, mu=1.0, nu=1.0, nu_slope=0.1), truncation=10**7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lines", "lines-direct"])
 @pytest.mark.parametrize(("order", "size"), [("QS", 9), ("SQ", 40), ("QS", 64)])
 @pytest.mark.parametrize("unit", [1e-9, 1e9])

@@ -56,6 +56,7 @@ def pair():
     return [ctmc.stationary(model, truncation=200, method=m) for m in ("lines-direct", METHOD)]
 
 
+@pytest.mark.slow
 @given(powers_of_ten(-2, 2), powers_of_ten(-8, 2), st.integers(2, 60), st.floats(0, 1))
 def test_a_period_is_the_law_of_a_queue_that_is_reset(rho, nu, levels, share):
     speed = round(share * (levels - 1))
@@ -66,6 +67,7 @@ def test_a_period_is_the_law_of_a_queue_that_is_reset(rho, nu, levels, share):
     assert not row[levels:].any()
 
 
+@pytest.mark.slow
 @given(powers_of_ten(-2, 2.5), powers_of_ten(-7, 1.1), st.integers(2, 13_000))
 def test_the_fast_product_is_the_dense_one_in_every_entry(rho, nu, levels):
     kernel = ControlKernel(np.array([rho, nu]), np.asarray(levels), 4**7)
@@ -92,6 +94,7 @@ def test_the_error_estimate_covers_the_true_error(rho, nu, levels):
     np.testing.assert_allclose(result.marginal("S"), exact, rtol=1e-10, atol=1e-280)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lam", "mu", "nu"), [(1, 1, 0.1), (0.02, 2, 1e-3), (60, 1, 0.5), (30, 1, 7.9), (3, 1, 20)]
 )
@@ -147,6 +150,7 @@ def test_the_distance_and_the_tail_error_cover_the_true_distance(pair):
     assert true <= small.truncation_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", cases("observer-small-nu")[:3])
 def test_reference_values_with_default_settings(case):
     result = ctmc.stationary(Observer(**case["params"]))
@@ -176,6 +180,7 @@ def test_the_far_tail_is_accurate_relatively():
     assert 1 < result.pmf(k) / stopped < 1.001
 
 
+@pytest.mark.slow
 def test_derivatives_under_jit_are_those_of_the_whole_chain():
     def measures(rates, method):
         result = ctmc.stationary(Observer(*rates), truncation=100, method=method)
@@ -218,6 +223,7 @@ def test_an_accuracy_out_of_reach_is_an_error():
         solve(1.0, 1.0, 0.1, 200, tol=1e-15)
 
 
+@pytest.mark.slow
 def test_what_cannot_fit_is_refused_before_it_is_allocated():
     with pytest.raises(ctmc.InsufficientMemoryError, match="control instants needs about"):
         ctmc.stationary(Observer(1.0, 1.0, 1e-13))

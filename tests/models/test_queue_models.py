@@ -25,6 +25,7 @@ def build(case):
     return getattr(models, models.REGISTRY[case["model"]])(**case["params"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_reference_values_by_the_chain(case):
     result = ctmc.stationary(build(case), measures=list(case["values"]))
@@ -70,6 +71,7 @@ def drawn(kind, seed):
     return ModifiedGIM1(law, lam / load, mu1, kind, max(K, 1) if kind == "D2" else None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(1, SPREAD + 1))
 @pytest.mark.parametrize(
     "kind", ["continuous", "arrival", "poisson", "departure", "D1", "D2", "finch"]
@@ -84,6 +86,7 @@ def test_chain_and_closed_form_agree_on_extreme_parameters(kind, seed):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -128,6 +131,7 @@ def test_a_second_work_distribution_and_a_scipy_law():
     assert ctmc.stationary(model, measures=names).measures == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_heavy_tail_gives_the_closed_form_but_no_false_digits():
     model = DepartureMG1(1.0, 2.0, 2.0, 3, "pareto(shape=2.5,scale=0.6)")
     khinchine = 0.5 + model.work.moment(2) / 4 / (2 * 0.5)
@@ -168,6 +172,7 @@ def test_the_predicted_roots_are_found(model):
             assert term.fitted == pytest.approx(term.predicted, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "measure"),
     [

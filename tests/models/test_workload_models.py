@@ -20,6 +20,7 @@ COSTS = json.loads((FOLDER / "vacation-cost.json").read_text())
 VACATION = VacationMPH1(0.8, "erlang(k=3,mean=1)", [0.5, 1, 1.5, 2], [1, 2, 3], 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_reference_values_by_the_chain_and_the_closed_form(case):
     model = getattr(models, models.REGISTRY[case["model"]])(**case["params"])
@@ -29,6 +30,7 @@ def test_reference_values_by_the_chain_and_the_closed_form(case):
     assert closed == pytest.approx(case["values"], rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "work", ["uniform(low=0,high=2)", "lognormal(mean=1,scv=0.5)", stats.weibull_min(2)]
 )
@@ -39,12 +41,14 @@ def test_general_work_follows_section_4(work):
     assert ctmc.stationary(model, measures=names).measures == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_jump_in_the_works_density_leaves_no_bias():
     model = AdaptiveMG1(1.0, "uniform(low=0,high=2)", [0.8, 2.0], [2.0])
     x = np.array([1.0, 5.19, 13.0])
     assert ctmc.stationary(model).cdf(x) == pytest.approx(model.exact().cdf(x), abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("work", ["gamma(shape=0.5,mean=1)", "pareto(shape=3.5,scale=0.7)"])
 def test_rough_work_is_solved_within_its_reported_error(work):
     model = AdaptiveMG1(1.0, work, [1.0, 2.0], [2.0])
@@ -80,6 +84,7 @@ def test_atom_density_cdf_and_quantile_are_one_law():
     assert 0 < result.grid_error + result.truncation_error <= 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -97,6 +102,7 @@ def test_the_exponents_are_recovered(model):
     np.testing.assert_allclose([t.fitted for t in terms], [t.predicted for t in terms], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", COSTS["cases"][::7], ids=lambda c: f"{c['alpha']},{c['r1']}")
 def test_the_optima_of_section_6(case):
     settings = COSTS["params"] | {name: case[name] for name in ("alpha", "r1", "speed_from")}
@@ -112,6 +118,7 @@ def test_the_optima_of_section_6(case):
     assert far.exact().cost == pytest.approx(case["cost_at"]["20"], rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

@@ -83,6 +83,7 @@ KINDS = {
 HARD = {("arrival", 9), ("arrival", 49), ("vacation", 9), ("adaptive", 47)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "seed"), sorted({*product(KINDS, range(CASES)), *HARD}))
 def test_chain_agrees_with_closed_form_within_its_error(kind, seed):
     model = KINDS[kind](Draw([seed, *kind.encode()]))

@@ -26,6 +26,7 @@ def svg(figure):
     return text.getvalue()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "x", "y"),
     [

@@ -5,6 +5,8 @@ import subprocess
 import sys
 import zlib
 
+import pytest
+
 from ctmc.runtime import cache
 
 
@@ -20,6 +22,7 @@ def test_the_entries_used_longest_ago_go_first(tmp_path, monkeypatch):
     assert sorted(os.listdir(folder)) == ["new-cache", "other", "tidied", "used-cache"]
 
 
+@pytest.mark.slow
 def test_an_entry_that_was_cut_off_is_replaced_without_a_warning(tmp_path):
     script = (
         "from ctmc.runtime.cache import keep_compiled_code\nkeep_compiled_code()\n"

@@ -66,6 +66,7 @@ def spread(tmp_path_factory):
     return json.loads(run.stdout)
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_answer_of_one(alone, spread):
     assert spread["device"] == "4 × cpu"
     assert np.abs(np.array(spread["pi"]) - alone.pi).sum() < 1e-12
@@ -73,6 +74,7 @@ def test_four_devices_give_the_answer_of_one(alone, spread):
     assert spread["capped"][1] == pytest.approx(spread["capped"][0], rel=1e-12)
 
 
+@pytest.mark.slow
 def test_each_device_holds_its_share_and_only_lines_cross(spread):
     assert spread["parts"] == [[SIZE, 76]] * 4
     assert 0 < max(spread["crossing"]) <= 4 * 76
@@ -102,6 +104,7 @@ def finish(processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_answer_of_one_and_the_first_prints(alone, tmp_path):
     processes = start_two(tmp_path, "", [*COMMAND.split(), "--output", "law.npy"])
     (first, errors), (second, _) = finish(processes)
@@ -111,6 +114,7 @@ def test_two_processes_give_the_answer_of_one_and_the_first_prints(alone, tmp_pa
     assert np.abs(np.load(tmp_path / "law.npy") - alone.pi).sum() < 1e-12
 
 
+@pytest.mark.slow
 def test_a_process_that_dies_ends_the_other_with_an_error(tmp_path):
     dies = (
         "import os, ctmc.solve\n"

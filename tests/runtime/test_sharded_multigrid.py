@@ -77,6 +77,7 @@ def run(tmp_path_factory):
             task.communicate()
 
 
+@pytest.mark.slow
 def test_the_answer_is_the_product_form(run):
     exact = np.outer(0.9 ** np.arange(141), np.cumprod(np.r_[1, 0.5 / np.arange(1, 30)]))
     for record in run[0]:
@@ -85,10 +86,12 @@ def test_the_answer_is_the_product_form(run):
         assert np.abs(np.array(record["pi"])[:141] - exact / exact.sum()).sum() < 1e-10
 
 
+@pytest.mark.slow
 def test_each_device_holds_a_slab_and_only_faces_and_small_grids_cross(run):
     assert run[0][0]["parts"] == [[36, 30]] * 2
     assert 0 < max(run[0][0]["crossing"]) < 36 * 30
 
 
+@pytest.mark.slow
 def test_sigterm_ends_every_task(run):
     assert run[1] == [-signal.SIGTERM] * 2

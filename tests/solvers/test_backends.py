@@ -29,6 +29,7 @@ def both(function, *arguments, **keywords):
     return [function(*arguments, backend=backend, **keywords) for backend in ("numba", "jax")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gth", "levels", "dissection"])
 @settings(max_examples=5)
 @given(seed=st.integers(0, 10**6))
@@ -38,6 +39,7 @@ def test_eliminations_agree_in_every_entry(method, seed):
     np.testing.assert_allclose(kernel.pi, twin.pi, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gauss-seidel", "bicgstab"])
 def test_iterations_agree_within_their_errors(method):
     kernel, twin = both(ctmc.stationary, random_plane(0, 0.3), method=method)
@@ -46,6 +48,7 @@ def test_iterations_agree_within_their_errors(method):
     assert np.abs(kernel.pi - twin.pi).sum() <= kernel.error + twin.error
 
 
+@pytest.mark.slow
 def test_hitting_times_agree():
     np.testing.assert_allclose(*both(ctmc.hitting_times, random_plane(1, 3), 0), rtol=1e-12)
     # The times do not say how they were found, but this shows that both choices are heeded.
@@ -63,6 +66,7 @@ def test_a_trace_is_served_by_jax():
     assert float(jax.jit(empty, static_argnums=1)(1.0, "auto")) == pytest.approx(0.75)
 
 
+@pytest.mark.slow
 def test_the_advice_on_a_method_or_a_tolerance_works():
     chain = random_plane(0, 0.3)
     with pytest.raises(InputError, match="Leave either on 'auto'"):
@@ -92,6 +96,7 @@ def run(script, **environment):
     return done
 
 
+@pytest.mark.slow
 def test_a_tiny_chain_waits_for_neither_compiler():
     script = (
         "import sys, ctmc\n"
@@ -102,6 +107,7 @@ def test_a_tiny_chain_waits_for_neither_compiler():
     assert float(done.stdout) == pytest.approx(0.75) and "Compiling" not in done.stderr
 
 
+@pytest.mark.slow
 def test_the_kernels_announce_their_compilation_and_need_nowhere_to_write(tmp_path):
     # A file in the way of each folder stops even root from writing a cache.
     package = shutil.copytree(

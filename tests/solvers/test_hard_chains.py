@@ -66,6 +66,7 @@ def test_a_start_spread_over_classes():
     check(chain, [1 / 3, 2 / 9, 4 / 9], initial=np.full(3, 1 / 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", GENERAL)
 def test_periodic_and_oscillating_chains(method):
     check(P([[0, 1, 0], [0.5, 0, 0.5], [0, 1, 0]]), [0.25, 0.5, 0.25], method=method)
@@ -77,6 +78,7 @@ def test_false_convergence(method):
     check_in_norm(P([[1 - 1e-8, 1e-8], [3e-8, 1 - 3e-8]]), [0.75, 0.25], method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "gmres"])
 def test_where_restarted_gmres_stalls(method):
     expected = 0.05 * 0.95 ** np.arange(200) / (1 - 0.95**200)
@@ -159,6 +161,7 @@ def test_a_bad_matrix_is_refused_naming_the_state(build, matrix, cause):
         build(matrix)
 
 
+@pytest.mark.slow
 def test_many_closed_classes_take_memory_for_their_own_states_only():
     matrix = sparse.kron(sparse.eye_array(4000), np.array([[0.9, 0.1], [0.3, 0.7]]))
     chain = P(matrix)

@@ -59,6 +59,7 @@ def test_a_stall_ends_early_and_shows_in_the_residual(matrix):
     assert np.isfinite(x).all()
 
 
+@pytest.mark.slow
 def test_long_vectors_with_a_preconditioner():
     diagonal = np.linspace(2, 1e4, 20_000)
 
@@ -70,6 +71,7 @@ def test_long_vectors_with_a_preconditioner():
     assert products < 20
 
 
+@pytest.mark.slow
 def test_linear_solver_has_second_derivatives_and_batches():
     matrix, b = system(1)
 
@@ -84,6 +86,7 @@ def test_linear_solver_has_second_derivatives_and_batches():
     np.testing.assert_allclose(ours, exact, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_linear_solver_is_nan_when_it_fails():
     singular = np.diag(np.arange(3.0))
     assert np.isnan(linear_solver(lambda x: singular @ x)(jnp.ones(3))).all()

@@ -70,6 +70,7 @@ def check(solution, truth, killing, b, right):
     assert not entrywise or (miss <= error * np.abs(truth)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("right", [False, True])
 @pytest.mark.parametrize(("method", "backend"), DIRECT + ITERATIVE)
 @given(seed=seeds)
@@ -90,6 +91,7 @@ def test_an_old_plan_solves_new_rates_within_its_error(method, backend, right, s
     assert not solve(M, right, np.zeros(SIZE)).x.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("right", [False, True])
 @pytest.mark.parametrize("method", ["levels", "bicgstab"])
 def test_a_traced_signed_system_is_solved_and_differentiated(method, right):
@@ -124,6 +126,7 @@ def test_the_error_reports_cancellation(right):
     assert solve(M, right, b).error > 1e6 * solve(M, right, np.abs(b)).error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "backend"), DIRECT)
 def test_a_plan_gives_the_stationary_law_of_new_rates(method, backend):
     chain, _ = system(np.random.default_rng(3))
@@ -208,6 +211,7 @@ def test_a_signed_b_is_solved_with_extended_exponents(backend, monkeypatch):
     assert made == [1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["levels", "multigrid"])
 def test_a_long_lattice_is_solved_from_both_sides(method):
     """Levels are then eliminated in chunks."""

@@ -36,6 +36,7 @@ def solve(lattice, **options):
     return ctmc.stationary(lattice, method="multigrid", **options)
 
 
+@pytest.mark.slow
 def test_queues_in_series_take_few_cycles_at_any_load():
     for load in (0.3, 0.85):
         seen = []
@@ -47,6 +48,7 @@ def test_queues_in_series_take_few_cycles_at_any_load():
     assert solve(series(0.85, 200), start=result.pi).iterations <= result.iterations + 2
 
 
+@pytest.mark.slow
 def test_gene_expression_with_a_fast_axis_and_a_switch():
     rules = [
         Jump(0.5, on=1),
@@ -61,6 +63,7 @@ def test_gene_expression_with_a_fast_axis_and_a_switch():
     assert result.mean("p") == pytest.approx(20, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_constraint_in_discrete_time():
     rules = [Step(0.3, A=+1), Step(0.35, A=-1, B=+1), Step(0.33, B=-1)]
     lattice = Lattice({"A": 11, "B": 11}, rules, valid=lambda A, B: A + B <= 10, discrete=True)
@@ -119,6 +122,7 @@ def test_what_it_does_not_suit_is_declined_by_name(chain, reason):
         solve(chain)
 
 
+@pytest.mark.slow
 def test_it_batches_and_differentiates_and_fails_as_nan():
     def mean(load):
         return solve(series(load, 9, valid=lambda A, B: A + B < 9)).mean("A")

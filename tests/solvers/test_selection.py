@@ -76,6 +76,7 @@ def test_the_pick(kind, size, options, machine, expected):
     assert pick(kind, size, options, machine) == expected
 
 
+@pytest.mark.slow
 def test_earlier_solves_do_not_change_the_picks():
     small = [row[:4] for row in PICKS if row[1] <= 20]
     before = [pick(*row) for row in small]

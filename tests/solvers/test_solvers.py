@@ -39,6 +39,7 @@ def product_form(up, down):
     return (weights / weights.sum()).astype(float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["levels", "dissection", *ITERATIONS])
 @settings(max_examples=6)
 @given(seed=st.integers(0, 10**6), unit=st.sampled_from([1e-150, 1e-3, 1.0, 1e150]))
@@ -64,6 +65,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["numba", "jax"])
 @pytest.mark.parametrize("method", ELIMINATIONS)
 @pytest.mark.parametrize("shape", SHAPES)
@@ -77,6 +79,7 @@ def test_elimination_is_accurate_in_every_entry_despite_underflow(shape, method,
         assert result.entrywise and result.method == method
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bicgstab", "multilevel"])
 def test_an_iteration_does_not_guess_the_weights_of_two_wells(method):
     with pytest.raises(ctmc.SolveError, match="stalled"):
@@ -93,6 +96,7 @@ def test_a_shuffled_band_is_put_back_in_order():
     np.testing.assert_allclose(result.pi[order], 0.1 * 0.9 ** np.arange(3000), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_dissection_through_several_stages(monkeypatch):
     monkeypatch.setattr("ctmc.solvers.direct.tree._STAGE_SECONDS", 1e-3)
     dissection, stages = solver_type("dissection", "jax"), []
@@ -119,6 +123,7 @@ def test_a_grid_is_recognised_in_a_bare_matrix():
     np.testing.assert_allclose(found, known, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_nearly_decomposable_blocks_get_their_weights():
     size, rng = 8000, np.random.default_rng(0)
     states = np.tile(np.arange(size), 4)
@@ -133,6 +138,7 @@ def test_nearly_decomposable_blocks_get_their_weights():
     assert (result.method, "bicgstab stalled" in result.notes[0]) == ("multilevel", True)
 
 
+@pytest.mark.slow
 def test_a_hub_costs_memory_in_proportion_to_its_transitions():
     leaves = np.arange(1, 100_001)
     back = np.random.default_rng(0).uniform(1, 2, len(leaves))
@@ -169,6 +175,7 @@ def test_an_unbalanced_answer_is_refused(monkeypatch):
         ctmc.stationary(random_chain(0, 1), method="gth", backend="jax")
 
 
+@pytest.mark.slow
 def test_a_chain_known_by_its_product():
     chain = random_chain(0, 2).uniformised()
     matrix = (sparse.eye_array(90) + chain.generator()).toarray()
@@ -190,6 +197,7 @@ def test_an_explored_chain():
         Chain.explore(0, lambda n: {n + 1: 1.0}, max_states=50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["numba", "jax"])  # only JAX works in strips
 def test_a_dense_chain_of_many_strips(backend):
     random = np.random.default_rng(0)

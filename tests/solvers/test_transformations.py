@@ -40,6 +40,7 @@ def difference(function, x, step=1e-5):
     return (function(x + step) - function(x - step)) / (2 * step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", GENERAL)
 def test_every_solver_batches_and_differentiates(method):
     rhos = jnp.array([0.3, 0.6])
@@ -48,24 +49,28 @@ def test_every_solver_batches_and_differentiates(method):
     np.testing.assert_allclose(both, exact, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lines", "lines-direct"])
 def test_the_observer_differentiates(method):
     slope = jax.jit(jax.grad(lambda nu: observer_mean(nu, method)))(1.0)
     assert slope == pytest.approx(difference(observer_mean, 1.0), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_grad_and_jvp_work_without_jit():
     expected = difference(observer_mean, 1.0)
     assert jax.grad(observer_mean)(1.0) == pytest.approx(expected, rel=1e-6)
     assert jax.jvp(observer_mean, (1.0,), (1.0,))[1] == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outer", [jax.grad, jax.jacfwd])
 def test_second_derivatives(outer):
     curvature = jax.jit(outer(jax.grad(queue_mean)))(0.6)
     assert curvature == pytest.approx(float(jax.grad(jax.grad(exact_queue_mean))(0.6)), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_lattice_whose_rules_close_over_traced_values():
     def mean(rho):
         rules = [ctmc.Step(rho, Q=+1), ctmc.Step(lambda Q: jnp.minimum(Q, 1) * rho**0, Q=-1)]
@@ -104,6 +109,7 @@ def embedded_mean(lam, method):
     return ctmc.stationary(model, truncation=32, method=method).mean
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "method"),
     [(queue_mean, method) for method in GENERAL]
@@ -114,6 +120,7 @@ def test_every_solver_lowers_for_cuda_without_a_host_callback(function, method):
     assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bicgstab", "gmres"])
 def test_an_iteration_moves_nothing_to_the_host(method):
     rho = jnp.asarray(0.6)
@@ -123,6 +130,7 @@ def test_an_iteration_moves_nothing_to_the_host(method):
     assert mean == pytest.approx(exact_queue_mean(0.6), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_sensitivities_fall_back_on_differences_when_memory_is_short(monkeypatch):
     from ctmc.studies import sensitivity
 

@@ -40,6 +40,7 @@ def both_forms(up, down, out, b):
     ]
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(st.integers(0, 2**32), st.integers(-100, 100), st.floats(0, 0.5))
 def test_sweeps_agree_for_any_rates(seed, unit, gaps):
@@ -50,6 +51,7 @@ def test_sweeps_agree_for_any_rates(seed, unit, gaps):
     assert_same_entries(found, narrow)
 
 
+@pytest.mark.slow
 def test_lines_agree_far_into_the_tail():
     def solve():
         model = Observer(lam=1.0, mu=1.0, nu=1.0)
@@ -62,6 +64,7 @@ def test_lines_agree_far_into_the_tail():
     assert_same_entries(found.pi, narrow.pi)
 
 
+@pytest.mark.slow
 def test_levels_agree_far_into_the_tail():
     model = ThresholdQueue(lam=1.0, mu=1.0, r1=0.8, r2=2.0, K=5, adapt="poisson", nu=0.7)
     narrow = ctmc.stationary(model, truncation=2500, method="levels", backend="jax")
@@ -71,6 +74,7 @@ def test_levels_agree_far_into_the_tail():
     assert_same_entries(found.pi, narrow.pi)
 
 
+@pytest.mark.slow
 def test_wide_levels_weigh_wells_that_float64_cannot_connect():
     rules = [
         ctmc.Step(lambda Q: np.where(Q < 50, 1e-10, 1.0), Q=+1),
@@ -81,6 +85,7 @@ def test_wide_levels_weigh_wells_that_float64_cannot_connect():
     assert (pi[0], pi[100]) == pytest.approx((0.5, 0.5), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lines", "levels"])
 def test_wide_forms_differentiate(method):
     def mean(nu, method="auto"):

@@ -23,6 +23,7 @@ def found_for(values, noise=1e-11, seed=0):
     return asymptote(H[: len(values)], values * wobble, noise * np.abs(values))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 @given(seed=st.integers(0, 10**6), power=st.sampled_from([0, -1, 1 / 2, 2, -2 / 3]))
 def test_the_truth_lies_within_three_uncertainties(shape, seed, power):

@@ -24,6 +24,7 @@ def check(found, value, power, uncertainty):
     assert found.uncertainty <= uncertainty
 
 
+@pytest.mark.slow
 def test_a_capped_observer_tends_to_its_fluid_limit():
     model = Observer(lam=1.0, mu=1.0, nu=2.0, max_speed=2)
     study = ctmc.limit(
@@ -34,6 +35,7 @@ def test_a_capped_observer_tends_to_its_fluid_limit():
     assert study["mean"].correction == "sqrt(h)"
 
 
+@pytest.mark.slow
 def test_the_command_finds_the_observers_first_order_term(capsys, tmp_path):
     words = "limit observer --lam 2 --mu 1 --nu 16 --toward nu=inf --measure p_mismatch --json"
     assert run([*words.split(), "--measure", "mean", "--plot", str(tmp_path / "l.svg")]) == 0
@@ -47,12 +49,14 @@ def test_the_command_finds_the_observers_first_order_term(capsys, tmp_path):
     assert "h = 1/nu" in (tmp_path / "l.svg").read_text()
 
 
+@pytest.mark.slow
 def test_quick_adaptation_tends_to_the_plain_threshold_queue():
     model = ThresholdQueue(1.0, 1.0, 0.8, 2.0, 5, "poisson", 1.0)
     at_once = ThresholdQueue(1.0, 1.0, 0.8, 2.0, 5).exact().mean
     check(ctmc.limit(model, "nu=inf", measures="mean")["mean"], at_once, 0, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "toward", "h"),
     [
@@ -77,6 +81,7 @@ def test_a_whole_number_goes_to_infinity():
     check(found, math.sqrt(2 / math.pi), 1 / 2, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_points_go_on_past_a_regime_that_does_not_last():
     check(ctmc.limit(constant(lambda x: 1 / (x + 1e-5)), "x=0")["reward[r]"], 1e5, 0, 1)
 
@@ -87,6 +92,7 @@ def test_the_side_is_that_on_which_the_function_works():
     assert study.h == "-x"
 
 
+@pytest.mark.slow
 def test_a_logarithm_gets_no_number_and_exit_code_3(tmp_path, capsys):
     (tmp_path / "slow.py").write_text(
         "import math, ctmc\n"

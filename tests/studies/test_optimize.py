@@ -15,6 +15,7 @@ BEST = 1 + math.sqrt(1 / 0.3)
 LEAST = 1 / (BEST - 1) + 0.3 * BEST
 
 
+@pytest.mark.slow
 def test_gradients_find_the_optimum_and_unstable_points_are_skipped():
     found = ctmc.optimize(QUEUE, "cost", {"mu": (0, 32)})
     assert found.best == {"mu": pytest.approx(BEST, rel=1e-7)}
@@ -25,6 +26,7 @@ def test_gradients_find_the_optimum_and_unstable_points_are_skipped():
     assert "Unstable" in found.skipped[0].reason
 
 
+@pytest.mark.slow
 def test_a_function_that_cannot_be_traced_is_minimised_without_gradients():
     def cost(result):
         return float(result.mean) + 0.3 * result.parameters["mu"]
@@ -34,6 +36,7 @@ def test_a_function_that_cannot_be_traced_is_minimised_without_gradients():
     assert not found.used_gradients
 
 
+@pytest.mark.slow
 def test_several_parameters_with_one_at_its_boundary():
     def profit(result, lam, mu):
         return 2 * lam - result.mean - 0.3 * mu
@@ -105,6 +108,7 @@ def test_the_command(monkeypatch, capsys):
     assert (record["boundary"], len(record["skipped"])) == (["prices[0]"], 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [[], ["--over", "servers=1:2"]])
 def test_the_table_and_the_plot(monkeypatch, capsys, tmp_path, more):
     pytest.importorskip("matplotlib")

@@ -66,6 +66,7 @@ def solved_on(errors):
     return [line for line in errors.splitlines() if line.startswith("solved on")]
 
 
+@pytest.mark.slow
 def test_four_devices_share_the_points(tmp_path):
     ((printed, errors, code),) = finish(start(tmp_path / "sweep.json", "4"))
     assert code == 3, errors
@@ -73,6 +74,7 @@ def test_four_devices_share_the_points(tmp_path):
     assert (len(solved_on(errors)), len(set(solved_on(errors)))) == (6, 4)
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_points_and_one_prints_and_saves(tmp_path):
     first, second = finish(*start_pair(tmp_path / "sweep.json"))
     assert (first[2], second[2]) == (3, 3), first[1] + second[1]
@@ -81,6 +83,7 @@ def test_two_processes_share_the_points_and_one_prints_and_saves(tmp_path):
     assert len(solved_on(first[1])) == len(solved_on(second[1])) == 3
 
 
+@pytest.mark.slow
 def test_sigterm_ends_the_run_and_keeps_the_finished_points(tmp_path):
     pair = start_pair(tmp_path / "sweep.json", STALL_AT="5")
     try:
@@ -92,6 +95,7 @@ def test_sigterm_ends_the_run_and_keeps_the_finished_points(tmp_path):
     assert means((tmp_path / "sweep.json").read_text()) == MEANS[:4]
 
 
+@pytest.mark.slow
 def test_a_file_that_the_first_process_refuses_ends_both(tmp_path):
     (tmp_path / "sweep.json").write_text("notes")
     for _, errors, code in finish(*start_pair(tmp_path / "sweep.json")):

@@ -74,6 +74,7 @@ ctmc.sweep(queue, {"mu": [2.0, 3.0, 5.0, 9.0]}, output=sys.argv[1])
 """
 
 
+@pytest.mark.slow
 @posix
 def test_a_killed_sweep_resumes(tmp_path):
     path = tmp_path / "sweep.json"

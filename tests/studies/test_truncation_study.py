@@ -62,6 +62,7 @@ def test_edge_rules_are_compared(monkeypatch, capsys):
     assert redirected["points"][-1]["measures"]["mean"] == pytest.approx(1, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_the_table_and_the_plot(monkeypatch, capsys, tmp_path):
     pytest.importorskip("matplotlib")
     register(monkeypatch)

@@ -20,6 +20,7 @@ def series(arrival, second):
     return Lattice({"A": 11, "B": 10}, rules).chain()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "backend"), METHODS)
 def test_a_plan_serves_new_rates(method, backend):
     solver, chain = solver_type(method, backend).plan(series(0.3, 2.0)), series(1.2, 0.7)

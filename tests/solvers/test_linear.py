@@ -227,6 +227,7 @@ def test_a_long_lattice_is_solved_from_both_sides(method):
         check(solve(M, right, b), solve(reference, right, b).x, killing, b, right)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parallel", [False, True])
 def test_chunks_of_levels_are_eliminated_from_the_right_under_jit(parallel, monkeypatch):
     monkeypatch.setattr("ctmc.solvers.direct.levels.wants_wide_steps", lambda *_: parallel)

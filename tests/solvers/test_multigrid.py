@@ -73,6 +73,7 @@ def test_a_constraint_in_discrete_time():
     assert np.abs(result.pi - exact / exact.sum()).sum() <= result.error <= 1e-10
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(st.integers(0, 2**32), st.sampled_from([0.05, 0.3, 1, 3]), st.sampled_from([1, 8, 21, 32]))
 def test_any_potential_is_right_or_refused(seed, decades, width):
@@ -86,6 +87,7 @@ def test_any_potential_is_right_or_refused(seed, decades, width):
         assert np.abs(result.pi - product_form(up, down)).sum() <= result.error + 1e-14
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("climb", "resolved"), [(0.3, True), (0.1, False), (1e-3, False)])
 def test_two_modes_are_resolved_unless_too_weakly_coupled(climb, resolved):
     lattice = beside_a_queue(np.where(LEVELS < 32, climb, 1.0), np.where(LEVELS < 32, 1.0, climb))

@@ -23,6 +23,7 @@ def test_the_conjecture_is_consistent_and_approached_like_nu_log_nu():
         assert all(f.error < 1e-3 * abs(f.value - f.claimed) for f in point.figures.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("claim", [{"weights": (0.45, 0.55)}, {"mean": 1.1}])
 def test_a_false_limit_is_rejected(claim):
     assert ctmc.conjecture(nu=RATES, **claim).verdict == "inconsistent"

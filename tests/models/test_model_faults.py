@@ -175,6 +175,7 @@ def test_the_advice_of_the_workload_models_works():
     assert exact.measure("density[1]") > 0 and exact.measure("cdf[1]") > exact.p_empty
 
 
+@pytest.mark.slow
 def test_the_chain_answers_where_a_closed_form_sends_one_to_it():
     given = {"arrival": WORK, "mu": 2.0, "mu1": 1.5}
     for model, name in (

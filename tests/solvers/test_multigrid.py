@@ -98,6 +98,7 @@ def test_two_modes_are_resolved_unless_too_weakly_coupled(climb, resolved):
     assert result.mean("A") == pytest.approx(31.5, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("last", [20, 31, 61])
 def test_two_closed_classes_are_named(last):
     lattice = beside_a_queue(0.5 * (last != LEVELS), 1.0 * (last + 1 != LEVELS))

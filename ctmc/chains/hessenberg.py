@@ -103,8 +103,8 @@ class HessenbergChain(AbstractChain):
         return abs(inflow - leaving).sum() / (leaving.sum() + np.finfo(float).tiny)
 
     def _pass(self, x: Numbers, loops: float) -> tuple[Any, Any]:
-        inflow, outflow = _flows(self.ladder, self.layout.spread(x), loops)
-        return self.layout.collect(inflow), self.layout.collect(outflow)
+        inflow, outflow = _flows(self.ladder, self.layout.permute(x), loops)
+        return self.layout.unpermute(inflow), self.layout.unpermute(outflow)
 
 
 class Layout(eqx.Module):
@@ -114,12 +114,12 @@ class Layout(eqx.Module):
     phases: int = eqx.field(static=True)
     step: int = eqx.field(static=True)
 
-    def spread(self, vector: Numbers) -> Numbers:
+    def permute(self, vector: Numbers) -> Numbers:
         xp = namespace(vector)
         box = xp.asarray(vector).reshape(self.levels, self.phases)[:: self.step]
         return xp.pad(box, ((0, room(self.levels) + 1 - self.levels), (0, 0)))
 
-    def collect(self, vector: Numbers) -> Numbers:
+    def unpermute(self, vector: Numbers) -> Numbers:
         return namespace(vector).asarray(vector)[: self.levels][:: self.step].reshape(-1)
 
 

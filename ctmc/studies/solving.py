@@ -78,7 +78,7 @@ def common(notes: Sequence[Sequence[str]]) -> tuple[str, ...]:
 def check_request(request: Request, exact: bool = False) -> None:
     """Refuse at once the options that would fail, or have no effect, at every point."""
     checks.one_of("backend", request.options.backend, BACKENDS)
-    checks.one_of("method", request.options.method, (*METHODS, "control-instants"))
+    checks.one_of("method", request.options.method, METHODS)
     if isinstance(request.truncation, Mapping):
         for name, bound in request.truncation.items():
             checks.whole_number(f"The truncation of {name}", bound, 1)

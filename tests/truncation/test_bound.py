@@ -198,5 +198,5 @@ def test_a_set_too_large_to_eliminate(unit, monkeypatch):
     lattice = tandem(unit, 4 * unit, 3 * unit, lambda A, B: A**2 + (A + B) ** 2)
     options = {"truncation": {"A": 14, "B": 18}, "bound": True}
     eliminated = ctmc.stationary(lattice, **options).truncation_bound
-    monkeypatch.setattr(bound, "Request", partial(bound.Request, method="bicgstab"))
+    monkeypatch.setattr(bound, "Options", partial(bound.Options, method="bicgstab"))
     assert eliminated < ctmc.stationary(lattice, **options).truncation_bound < 1.01 * eliminated

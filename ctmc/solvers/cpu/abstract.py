@@ -12,7 +12,7 @@ from ctmc.chains.classes import likely_state
 from ctmc.chains.sparse import Chain, as_sparse
 from ctmc.runtime.tracing import Numbers
 from ctmc.solvers import certificate
-from ctmc.solvers.abstract import Factors, Solution, Solver
+from ctmc.solvers.abstract import Factors, Solution, amortised
 from ctmc.solvers.certificate import Outcome
 from ctmc.solvers.cpu.threads import side_by_side, thread_count
 from ctmc.solvers.direct.abstract import Direct
@@ -22,21 +22,17 @@ Vector: TypeAlias = NDArray[Any]
 
 # Importing Numba and reading its cached kernels takes 0.35 s, once in a process. Each solve is
 # charged a hundredth of that, so NumPy keeps only the chains that it solves in a few milliseconds.
-LOAD_SECONDS = 0.0035
+LOAD_SECONDS = amortised(0.35)
 _THREADED_STATES = 100_000  # states, which take about as long as starting one
 _SEARCH_SECONDS = 0.3  # seconds; an unlikely reference state costs a second pass, a walk 10 ms
 
 
-class HostSolver(Solver):
-    """A method that works on a concrete sparse matrix. It holds the one that it analysed."""
+class HostElimination(Direct):
+    """An elimination on the host. Complex killing rates select extended exponents."""
 
     backend: ClassVar[str] = "numba"
     sparse: Chain
-
-
-class HostElimination(HostSolver, Direct):
-    """An elimination on the host. Complex killing rates select extended exponents."""
-
+    """The matrix that was analysed."""
     source: AbstractChain
     """The chain that `sparse` was made from, which need not be converted again."""
 

@@ -139,7 +139,7 @@ class Hessenberg(Elimination):
         return LadderSystem(chain.ladder, self.permute(np.ones(chain.size, bool)))
 
     def permute(self, vector: Numbers) -> Numbers:
-        return self.layout.spread(vector)
+        return self.layout.permute(vector)
 
     def unpermute(self, vector: Numbers) -> Numbers:
-        return self.layout.collect(vector)
+        return self.layout.unpermute(vector)

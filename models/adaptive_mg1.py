@@ -36,7 +36,7 @@ from ctmc.runtime.tracing import Scalar, is_traced
 from ctmc.solvers.options import Options
 
 # Halving the panels divides the error by about 2⁸, so this many span every tolerance.
-_MOST_NARROWINGS = 6
+_MAX_REFINEMENTS = 6
 
 
 class AdaptiveMG1(WorkloadModel):
@@ -94,15 +94,15 @@ class AdaptiveMG1(WorkloadModel):
         if is_traced(self.levels, self.work):
             return ()
         # The workload after an arrival is at least that arrival's work.
-        below = (x == 0 or (self._phaseless and self.work.cdf(x) == 0) for x in self.levels)
+        below = (x == 0 or (self._embedded_grid and self.work.cdf(x) == 0) for x in self.levels)
         return unused_speeds(self.speeds, self.levels, sum(map(bool, below)))
 
     def solve(self, truncation: int, request: Request) -> Result:
         """With deterministic work a truncation only extends the grid, so refine it to `tol`."""
         result, aim = super().solve(truncation, request), request.tol
-        if self._phaseless is not PeriodicGrid or is_traced(result):
+        if self._embedded_grid is not PeriodicGrid or is_traced(result):
             return result
-        for _ in range(_MOST_NARROWINGS):
+        for _ in range(_MAX_REFINEMENTS):
             if not result.grid_error > request.tol:
                 break
             aim /= 2**8  # the error goes as the eighth power of a panel's width, so this halves it
@@ -114,12 +114,13 @@ class AdaptiveMG1(WorkloadModel):
 
     @property
     def default_tol(self) -> float:  # type: ignore[override]
-        return self._phaseless.default_tol(self.work) if self._phaseless else Model.default_tol
+        grid = self._embedded_grid
+        return grid.default_tol(self.work) if grid else Model.default_tol
 
     def first_truncation(self, tol: float, measures: Sequence[Measure]) -> int:
-        if self._phaseless is None:
+        if self._embedded_grid is None:
             return super().first_truncation(tol, measures)
-        return self._phaseless.first_truncation(self.work, floats(self.levels))
+        return self._embedded_grid.first_truncation(self.work, floats(self.levels))
 
     def exact(self) -> AdaptiveLaw:
         """The law with no grid, from matrix exponentials or the paper's renewal equations.
@@ -136,7 +137,7 @@ class AdaptiveMG1(WorkloadModel):
         from ctmc.models.exact.renewal_equations import general_work
 
         bands = list(map(float, self.speeds)), list(map(float, self.levels))
-        if self._phaseless:
+        if self._embedded_grid:
             return AdaptiveLaw(*general_work(float(self.lam), self.work, *bands))
         initial, generator = map(np.asarray, phases_of(self.work))
         parts = arrival_adaptation(float(self.lam), initial, generator, *bands)
@@ -144,7 +145,7 @@ class AdaptiveMG1(WorkloadModel):
 
     def regions(self, result: Result) -> list[Region]:
         """In each band, the exponents of its own speed r and λ/r for each higher band's speed."""
-        if self._phaseless:
+        if self._embedded_grid:
             raise InputError(
                 f"Only phase-type work gives a mixture of exponentials, not {self.work}."
             )
@@ -159,23 +160,23 @@ class AdaptiveMG1(WorkloadModel):
         return regions
 
     @property
-    def _phaseless(self) -> type[PeriodicGrid] | type[GeneralGrid] | None:
-        """The kind of grid, unless the work has phases."""
+    def _embedded_grid(self) -> type[PeriodicGrid] | type[GeneralGrid] | None:
+        """The grid of the chain embedded at arrivals, or None for phase-type work."""
         if isinstance(self.work, Deterministic):
             return PeriodicGrid
         return GeneralGrid if self.work.phase_type() is None else None
 
     def _grid(self, truncation: int, request: Request) -> WorkloadGrid:
-        if self._phaseless is None:
+        if self._embedded_grid is None:
             return super()._grid(truncation, request)
         work: Any = self.work
         bands = floats(self.speeds), floats(self.levels)
-        return self._phaseless(floats(self.lam), work, *bands, truncation, request.tol)
+        return self._embedded_grid(floats(self.lam), work, *bands, truncation, request.tol)
 
     def _truncation_of(self, chain: AbstractChain) -> int:
-        if self._phaseless is None:
+        if self._embedded_grid is None:
             return super()._truncation_of(chain)
-        return self._phaseless.truncation_of(chain)
+        return self._embedded_grid.truncation_of(chain)
 
     def _modes(self) -> Modes:
         bands = floats(self.speeds), floats(self.levels)

@@ -27,7 +27,7 @@ from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace, on_host
 
 
 class _Departures(Rows):
-    """By start (empty, up to K, above K): P(the number rises by d − 1), and by that or more."""
+    """P(Q rises by exactly, or at least, d − 1 in a service), from Q = 0, Q ≤ K and Q > K."""
 
     step: ClassVar[int] = -1
     exactly: Numbers

@@ -100,14 +100,14 @@ def read_truncation(given: Truncation, **sizes: int) -> int:
 
 
 def covering(threshold: int, decay: float, tol: float, measures: Sequence[Measure]) -> int:
-    """A truncation for a tail that falls by exp(−decay) a step, past the states asked for."""
+    """A truncation beyond the states asked for, given a geometric tail of ratio exp(−decay)."""
     furthest = max((m.arguments[0] for m in measures if m.name == "pmf"), default=0)
     order = max((m.arguments[0] for m in measures if m.name == "moment"), default=1)
     return max(threshold, furthest) + 8 + math.ceil((4 + 4 * order - math.log(tol)) / decay)
 
 
 def fitting_truncation(threshold: int, decay: float) -> int:
-    """A truncation whose edge leaves the points of `tail_points` undisturbed."""
+    """A truncation whose error is negligible at the `tail_points`."""
     return threshold + 1 + FIT_POINTS + _margin(decay)
 
 

@@ -131,18 +131,18 @@ class VacationMPH1(WorkloadModel):
         """A sentence on any parameter that has no effect."""
         bands: tuple[str, ...] = ()
         if self.speeds is not None:
-            idle, reason = ("r0", *_STEPS), "it shapes the curve, and speeds are given instead"
+            unused, reason = ("r0", *_STEPS), "it shapes the curve, and speeds are given instead"
             if not is_traced(self.levels):
                 zeros = sum(bool(level == 0) for level in self.levels)
                 bands = unused_speeds(self.speeds, self.levels, zeros)
         elif not is_traced(self.r1) and self.r1 == 0:
-            idle, reason = ("alpha", *_STEPS), "with r1 = 0 the speed is constant"
+            unused, reason = ("alpha", *_STEPS), "with r1 = 0 the speed is constant"
         elif not is_traced(self.alpha) and self.alpha == 0:
-            idle, reason = _STEPS, "with alpha = 0 the speed is constant"
+            unused, reason = _STEPS, "with alpha = 0 the speed is constant"
         else:
             return ()
         defaults = {field.name: field.default for field in fields(self)}
-        values = {name: getattr(self, name) for name in idle}
+        values = {name: getattr(self, name) for name in unused}
         given = (n for n, value in values.items() if is_traced(value) or value != defaults[n])
         return (*(f"{name} has no effect: {reason}." for name in given), *bands)
 

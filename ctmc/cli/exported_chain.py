@@ -64,7 +64,7 @@ def _solved_chain(lattice: Lattice, result: Result) -> AbstractChain:
     points = solved = result.space.points
     while True:
         chain, blocked, _ = restrict_rules(lattice, points)
-        # A class whose only ways out were cut off would swallow the law, so it is left out.
+        # A class that only the truncation has closed would absorb all mass, so it is left out.
         owner = closed_classes(chain).of_state + 1  # 0 for a transient state
         mass = np.bincount(owner, np.asarray(result.values)[solved.find(points.columns)])
         trapped = np.isin(owner, owner[blocked.sources]) & (owner > 0) & (mass[owner] < _NEGLIGIBLE)

@@ -63,11 +63,11 @@ def _record(found: RegionFit) -> dict[str, Any]:
     points = found.region.points
     terms = [
         {
-            "predicted": _plain(term.predicted),
-            "fitted": _plain(term.fitted),
+            "predicted": _json_number(term.predicted),
+            "fitted": _json_number(term.fitted),
             "uncertainty": term.uncertainty,
             "power": term.power,
-            "weight": _plain(term.weight),
+            "weight": _json_number(term.weight),
             "note": term.note,
         }
         for term in found.terms
@@ -86,7 +86,7 @@ def _record(found: RegionFit) -> dict[str, Any]:
     }
 
 
-def _plain(number: complex | None) -> Any:
+def _json_number(number: complex | None) -> Any:
     if number is None:
         return None
     return {"real": number.real, "imag": number.imag} if number.imag else number.real

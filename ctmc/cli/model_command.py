@@ -14,8 +14,8 @@ import click
 
 from ctmc import models
 from ctmc.cli.model_file import ModelFile
-from ctmc.cli.parameters import REQUIRED, Parameter, by_looks, flag, model_parameters
-from ctmc.cli.user_model import UserModel, is_user_model, own_lines
+from ctmc.cli.parameters import REQUIRED, Parameter, flag, infer_value, model_parameters
+from ctmc.cli.user_model import UserModel, is_user_model, user_errors
 from ctmc.errors import InputError
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ _OWN_MEASURES = "pmf[STATE], prob[LABEL], reward[NAME], mean[VARIABLE], moment[V
 class ModelFlags:
     """What builds a model, and the parameters that were typed for it.
 
-    `taken` holds the command's own flags, which a parameter of the same name must yield to.
+    `taken` holds the command's flags, which take precedence over a parameter of that name.
     """
 
     type: Source
@@ -197,13 +197,15 @@ class _ModelGroup(click.Group):
         parameters = list(blank.parameters.values())
 
         def run(**settings: Any) -> Any:
-            given = {name: by_looks(text) for name, text in settings.pop("constants", {}).items()}
+            given = {
+                name: infer_value(text) for name, text in settings.pop("constants", {}).items()
+            }
             for number, parameter in enumerate(parameters):
                 if (text := settings.pop(f"parameter_{number}")) is not None:
                     given[parameter.name] = parameter.read(text)
                 if settings.pop(f"not_{number}", False):
                     given[parameter.name] = False
-            with own_lines() if isinstance(source, UserModel) else nullcontext():
+            with user_errors() if isinstance(source, UserModel) else nullcontext():
                 return self.function(dataclasses.replace(blank, given=given), **settings)
 
         flags = (_flags(blank.flag(p.name), number, p) for number, p in enumerate(parameters))

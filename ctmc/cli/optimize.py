@@ -103,5 +103,5 @@ def _print(found: Optimum) -> None:
 
 
 def _rounded(value: float) -> str:
-    """A minimum is flat, so its place has fewer digits than its value."""
+    """The objective is flat at a minimum, so the minimiser has fewer correct digits."""
     return f"{value:.6g}" if isinstance(value, float) else str(value)

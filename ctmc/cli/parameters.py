@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 from ctmc.errors import InputError
 
-# A "value" is read by its looks, since nothing declares its type.
+# The type of a "value" is inferred from its text, since nothing declares it.
 Kind = Literal["number", "whole", "list", "text", "bool", "value"]
 
 REQUIRED = dataclasses.MISSING
@@ -59,7 +59,7 @@ class Parameter(NamedTuple):
                     raise InputError(f"{flag(self.name)} takes true or false, but got {text!r}.")
                 return truth
             case "value":
-                return by_looks(text)
+                return infer_value(text)
             case "whole":
                 return whole_if_possible(self._number(text))
             case "number":
@@ -92,10 +92,10 @@ def whole_if_possible(value: float) -> float:
     return int(value) if value.is_integer() else value
 
 
-def by_looks(text: str) -> Any:
+def infer_value(text: str) -> Any:
     """An integer, a number, a truth value, a list of those, or else the text itself.
 
-    >>> [by_looks(text) for text in ("2", "2.0", "true", "1,2.5", "fast")]
+    >>> [infer_value(text) for text in ("2", "2.0", "true", "1,2.5", "fast")]
     [2, 2.0, True, (1, 2.5), 'fast']
     """
     for read in int, float:
@@ -104,7 +104,7 @@ def by_looks(text: str) -> Any:
         except ValueError:
             continue
     if "," in text:
-        values = tuple(by_looks(word.strip()) for word in text.strip("[]").split(","))
+        values = tuple(infer_value(word.strip()) for word in text.strip("[]").split(","))
         return text if any(isinstance(value, str) for value in values) else values
     return _TRUTH.get(text.lower(), text)
 

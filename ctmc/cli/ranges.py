@@ -7,7 +7,7 @@ from typing import Any
 
 from ctmc.cli.model_command import ModelFlags
 from ctmc.cli.model_file import ModelFile
-from ctmc.cli.parameters import Parameter, by_looks, whole_if_possible
+from ctmc.cli.parameters import Parameter, infer_value, whole_if_possible
 from ctmc.errors import InputError
 
 _FORMS = "A,B,C or LOW:HIGH:STEP or lin:LOW:HIGH:COUNT or log:LOW:HIGH:COUNT"
@@ -96,7 +96,7 @@ def _values(parameter: Parameter, item: str) -> list[Any]:
     """One value, or those of a range."""
     if parameter.kind == "value" and ":" in item:
         ends = [word for word in item.split(":") if word not in ("lin", "log")]
-        whole = all(isinstance(by_looks(word), int) for word in ends)
+        whole = all(isinstance(infer_value(word), int) for word in ends)
         return _expand(parameter.name, item, whole and not item.startswith(("lin", "log")))
     if parameter.kind in ("number", "whole") and item != "None":
         return _expand(parameter.name, item, parameter.kind == "whole")

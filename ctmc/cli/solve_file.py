@@ -124,7 +124,7 @@ def file_command(path: str) -> click.Command:
             path, kind=kind, transpose=transpose, layout=layout, sheet=sheet, constants=constants
         )
         if isinstance(loaded, ctmc.Result):
-            result = _recall(path, loaded, measures, settings)
+            result = _saved_result(path, loaded, measures, settings)
         else:
             result = _solve(loaded, measures, settings)
         values = {name: float(value) for name, value in result.measures.items()}
@@ -179,7 +179,7 @@ def _solve(chain: Chain, measures: tuple[str, ...], settings: dict[str, Any]) ->
     return replace(result, asked=measures or _summary(space))
 
 
-def _recall(
+def _saved_result(
     path: str, result: Result, measures: tuple[str, ...], settings: dict[str, Any]
 ) -> Result:
     for name, value in settings.items():

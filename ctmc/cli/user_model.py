@@ -14,7 +14,7 @@ from typing import Any
 from ctmc.cli.parameters import Parameter, function_parameters
 from ctmc.errors import InputError, SolveError
 
-_MODULE = "ctmc_user_model"  # not __main__, so that a script's own main block stays out
+_MODULE = "ctmc_user_model"  # not __main__, so that a script's main block is not run
 _REDIRECTING = threading.RLock()  # a sweep builds models in one thread for each device
 
 
@@ -68,8 +68,8 @@ class UserModel:
 
 
 @contextmanager
-def own_lines() -> Iterator[None]:
-    """Report an error that came from the user's code by its line there, and not by our stack."""
+def user_errors() -> Iterator[None]:
+    """Report an error that came from the user's code by its line there, without a traceback."""
     from ctmc.studies.user_code import user_line
 
     try:
@@ -87,7 +87,7 @@ def own_lines() -> Iterator[None]:
 @contextmanager
 def _running() -> Iterator[None]:
     """What the user's code prints goes to standard error, where it cannot spoil JSON or CSV."""
-    with _REDIRECTING, redirect_stdout(sys.stderr), own_lines():
+    with _REDIRECTING, redirect_stdout(sys.stderr), user_errors():
         yield
 
 

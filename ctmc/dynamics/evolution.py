@@ -55,6 +55,6 @@ def self_loops(walk: Chain) -> Any:
     return namespace(stay).where(stay > _SELF_LOOP_NOISE * moves**0.5, stay, 0.0)
 
 
-def on_host(options: Options) -> bool:
+def uses_numpy(options: Options) -> bool:
     """Whether products are left to NumPy and SciPy, which need no compiling."""
     return options.backend != "jax" and find_device(None).platform == "cpu"

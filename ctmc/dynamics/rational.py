@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctmc.chains.sparse import Chain
-from ctmc.dynamics.evolution import Evolution, on_host
+from ctmc.dynamics.evolution import Evolution, uses_numpy
 from ctmc.errors import InputError, SolveError
 from ctmc.solvers.linear import LinearPlan, analyse
 from ctmc.solvers.options import Options
@@ -41,7 +41,7 @@ class SeriesPlan(NamedTuple):
 def plan(chain: Chain, options: Options) -> SeriesPlan | None:
     """The quickest elimination, if there is one."""
     # There are hundreds of solves to come, so even a tiny chain is worth the kernels.
-    options = replace(options, backend="numba" if on_host(options) else options.backend)
+    options = replace(options, backend="numba" if uses_numpy(options) else options.backend)
     with suppress(InputError, SolveError):
         for method in analyse(chain, replace(options, entrywise=True)):
             if method.solver.eliminates:

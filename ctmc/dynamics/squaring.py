@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from ctmc.chains.sparse import Chain
-from ctmc.dynamics.evolution import ROUNDOFF, TAIL, Evolution, on_host, self_loops
+from ctmc.dynamics.evolution import ROUNDOFF, TAIL, Evolution, self_loops, uses_numpy
 from ctmc.errors import InputError
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
@@ -51,7 +51,7 @@ def by_squaring(
         terms = _terms(1.0 if is_traced(count) else short, halvings)
         weights = xp.cumprod(xp.concatenate([xp.ones(1), short / np.arange(1, terms)]))
         tail_error = xp.where(short <= 1, 4 * count * (weights[-1] / terms), np.inf)[()]
-    host = on_host(options) and not is_traced(walk, start, count)
+    host = uses_numpy(options) and not is_traced(walk, start, count)
     powers, stay = _powers if host else _compiled_powers, self_loops(walk)
     law = powers(start, *walk.transitions(), stay, weights, bits)
     products = len(weights) + len(bits) - 2

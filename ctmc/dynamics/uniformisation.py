@@ -16,7 +16,7 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from ctmc.chains.sparse import Chain
-from ctmc.dynamics.evolution import ROUNDOFF, TAIL, Evolution, on_host, self_loops
+from ctmc.dynamics.evolution import ROUNDOFF, TAIL, Evolution, self_loops, uses_numpy
 from ctmc.errors import SolveError
 from ctmc.results.result import Result
 from ctmc.runtime.tracing import Numbers
@@ -50,7 +50,7 @@ def by_steps(walk: Chain, start: Numbers, count: Any, steps: bool, options: Opti
     is_long = not is_killed and (last > most or last * step_seconds(walk) > 2)
     limit = _limiting_law(walk, start, options) if is_long else None
     method = "steps" if steps else "uniformisation"
-    backend = "numpy" if on_host(options) else "jax"
+    backend = "numpy" if uses_numpy(options) else "jax"
     advance = _scipy_stepper(walk) if backend == "numpy" else _jax_stepper(walk)
     total: Numbers
     x, total, weight_left = start, np.zeros(walk.size), 1.0

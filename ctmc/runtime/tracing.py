@@ -65,7 +65,7 @@ def default_device() -> Any:
     return default if hasattr(default, "platform") else jax.local_devices(backend=default)[0]
 
 
-def wants_wide_steps(*trees: Any) -> bool | None:
+def prefers_parallel(*trees: Any) -> bool | None:
     """Whether to use an algorithm's parallel variant, whose few large steps suit a GPU.
 
     It is None under a trace, since a traced function can still be compiled for any platform.
@@ -76,7 +76,7 @@ def wants_wide_steps(*trees: Any) -> bool | None:
 def by_platform(
     parallel: bool | None, on_cpu: Callable[..., _T], on_gpu: Callable[..., _T], *arrays: Any
 ) -> _T:
-    """Call the sequential or the parallel variant, as `wants_wide_steps` chose."""
+    """Call the sequential or the parallel variant, as `prefers_parallel` chose."""
     if parallel is None:
         return jax.lax.platform_dependent(*arrays, cpu=on_cpu, default=on_gpu)
     return (on_gpu if parallel else on_cpu)(*arrays)

@@ -69,10 +69,12 @@ class ControlLaw(ObserverMeasures):
     def marginal(self, variable: str) -> Any:
         """The law of Q or of S, which are the same: entry k is the probability of the value k."""
         checks.one_of("variable", variable, ("Q", "S"))
-        return _plain(self.padded)[: self.levels]
+        return _numpy_unless_traced(self.padded)[: self.levels]
 
     def joint_sample(self, lengths: np.ndarray, speeds: np.ndarray) -> Any:
-        return _plain(_joint(self._periods, self.marginal("S")[speeds], lengths, speeds))
+        return _numpy_unless_traced(
+            _joint(self._periods, self.marginal("S")[speeds], lengths, speeds)
+        )
 
     def expectation(self, function: Callable[..., Any] | Numbers) -> Scalar:
         """E[f] = Σ π(x) f(x), for a function of Q and S or an array over the states.
@@ -118,7 +120,7 @@ class ControlLaw(ObserverMeasures):
     def _average(self, given: Callable[..., Array], *arguments: Any) -> Any:
         """The mean over S of a conditional expectation, block by block to save memory."""
         part = partial(_part, given, self._periods, arguments)
-        weights = _plain(self.padded).reshape(-1, _SPEEDS)
+        weights = _numpy_unless_traced(self.padded).reshape(-1, _SPEEDS)
         firsts = np.arange(0, self.levels, _SPEEDS)
         if is_traced(self, arguments):
             return jax.lax.map(jax.checkpoint(part), (firsts, weights[: len(firsts)])).sum(0)
@@ -169,5 +171,5 @@ def _weigh(weights: Any, values: Any) -> Any:
     return (weights * xp.where(xp.isfinite(values) | (weights > 0), values, 0)).sum(-1)
 
 
-def _plain(values: Array) -> Any:
+def _numpy_unless_traced(values: Array) -> Any:
     return values if is_traced(values) else np.asarray(values)[()]

@@ -230,7 +230,7 @@ def test_a_long_lattice_is_solved_from_both_sides(method):
 @pytest.mark.slow
 @pytest.mark.parametrize("parallel", [False, True])
 def test_chunks_of_levels_are_eliminated_from_the_right_under_jit(parallel, monkeypatch):
-    monkeypatch.setattr("ctmc.solvers.direct.levels.wants_wide_steps", lambda *_: parallel)
+    monkeypatch.setattr("ctmc.solvers.direct.levels.prefers_parallel", lambda *_: parallel)
     rules = [ctmc.Step(1.0, Q=+1), ctmc.Step(1.5, Q=-1), ctmc.Step(0.3, P=+1), ctmc.Step(1, P=-1)]
     chain = ctmc.Lattice({"Q": 200 if parallel else 3000, "P": 2}, rules).chain()
     killing, b = np.random.default_rng(9).random((2, chain.size))

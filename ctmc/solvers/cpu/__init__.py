@@ -2,15 +2,15 @@
 
 from ctmc.solvers.abstract import Solver
 from ctmc.solvers.cpu.iterative import BiCGStab, GaussSeidel
-from ctmc.solvers.cpu.levels import Levels, NumPyGTH, NumPyLevels
-from ctmc.solvers.cpu.multifrontal import GTH, Dissection
+from ctmc.solvers.cpu.levels import NumbaLevels, NumPyGTH, NumPyLevels
+from ctmc.solvers.cpu.multifrontal import NumbaDissection, NumbaGTH
 
 SOLVERS: tuple[type[Solver], ...] = (
     NumPyGTH,
     NumPyLevels,
-    GTH,
-    Levels,
-    Dissection,
+    NumbaGTH,
+    NumbaLevels,
+    NumbaDissection,
     GaussSeidel,
     BiCGStab,
 )

@@ -18,7 +18,7 @@ from ctmc.solvers.options import Options
 from ctmc.solvers.ordering.bands import WIDEST, lattice_levels, sparse_levels
 
 
-class Levels(HostElimination):
+class NumbaLevels(HostElimination):
     """Eliminate the states in turn, in an order where none jumps more than w: n w² work."""
 
     name: ClassVar[str] = "levels"
@@ -91,7 +91,7 @@ class Levels(HostElimination):
         )
 
 
-class NumPyLevels(Levels):
+class NumPyLevels(NumbaLevels):
     """The same steps, one NumPy call at a time, while that beats loading the kernels."""
 
     backend: ClassVar[str] = "numpy"

@@ -16,7 +16,7 @@ from ctmc.solvers.options import Options
 from ctmc.solvers.ordering.separators import Dissected, dissect_chain
 
 
-class Dissection(HostElimination):
+class NumbaDissection(HostElimination):
     """Eliminate small cells first and the separators between them last (George, 1973).
 
     On a square lattice of n states this takes n^1.5 work and n log n memory.
@@ -119,7 +119,7 @@ class Dissection(HostElimination):
         return arrays, lefts, kept
 
 
-class GTH(Dissection):
+class NumbaGTH(NumbaDissection):
     """Eliminate all states as one dense front: n³ work and n² memory, for any chain."""
 
     name: ClassVar[str] = "gth"

@@ -15,7 +15,7 @@ from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.chains.levels import LevelChain
 from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
-from ctmc.runtime.tracing import Numbers, is_traced, wants_wide_steps
+from ctmc.runtime.tracing import Numbers, is_traced, prefers_parallel
 from ctmc.solvers.abstract import Cost
 from ctmc.solvers.direct.abstract import Elimination
 from ctmc.solvers.direct.chunks import SHORT_CHUNK, LevelSystem
@@ -33,7 +33,7 @@ _HOST_ENTRIES = 2_000_000
 
 
 @dataclass(frozen=True)
-class Layout:
+class ChunkLayout:
     """Ordered states as an array [level in its chunk, phase, chunk], padded at the end.
 
     The order is that of a box of `shape`, with `axis` varying slowest.
@@ -72,7 +72,7 @@ class Levels(Elimination):
 
     name: ClassVar[str] = "levels"
     sweeps_right: ClassVar[bool] = True
-    layout: Layout = eqx.field(static=True)
+    layout: ChunkLayout = eqx.field(static=True)
     slots: int = eqx.field(static=True)
     order: Any = None
 
@@ -111,7 +111,7 @@ class Levels(Elimination):
         blocks, steps = min(layout.chunks, 2), self.span()
         if self._has_parallel_variant:
             steps = SHORT_CHUNK * math.ceil(math.log(steps, SHORT_CHUNK))
-            blocks = 10 if wants_wide_steps() else blocks  # it lays out all of its blocks at once
+            blocks = 10 if prefers_parallel() else blocks  # it lays out all of its blocks at once
         memory = 8 * states * (blocks * block + 2 * self.slots + 16)
         return Cost(seconds, memory, steps * (block + 3), layout.chunks * block**2)
 
@@ -119,7 +119,7 @@ class Levels(Elimination):
         return self.layout.length * self.layout.chunks
 
     def system(self, chain: AbstractChain) -> LevelSystem:
-        parallel = self._has_parallel_variant and wants_wide_steps(chain)
+        parallel = self._has_parallel_variant and prefers_parallel(chain)
         return replace(self._arranged(chain), parallel=parallel)
 
     @property
@@ -149,15 +149,15 @@ class Levels(Elimination):
 
 
 @eqx.filter_jit
-def _compiled(arrange: Callable[..., Any], layout: Layout, arrays: tuple[Any, ...]) -> Any:
+def _compiled(arrange: Callable[..., Any], layout: ChunkLayout, arrays: tuple[Any, ...]) -> Any:
     return arrange(jnp, layout, *arrays)
 
 
-def _layout(chain: AbstractChain, shape: tuple[int, ...], axis: int, block: int) -> Layout:
+def _layout(chain: AbstractChain, shape: tuple[int, ...], axis: int, block: int) -> ChunkLayout:
     if block > WIDEST:
         raise Unsuitable(f"no order of the states was found with levels of {WIDEST:,} or fewer")
     length, chunks = _cut(-(-chain.size // block) + 1, block, rounded=not is_traced(chain))
-    return Layout(shape, axis, length, block, chunks)
+    return ChunkLayout(shape, axis, length, block, chunks)
 
 
 def _cut(levels: int, block: int, *, rounded: bool) -> tuple[int, int]:
@@ -175,12 +175,12 @@ def _cut(levels: int, block: int, *, rounded: bool) -> tuple[int, int]:
     return -(-levels // chunks), chunks
 
 
-def _permute(xp: ModuleType, layout: Layout, vector: Any, order: Any) -> Any:
+def _permute(xp: ModuleType, layout: ChunkLayout, vector: Any, order: Any) -> Any:
     vector = xp.asarray(vector) if order is None else xp.asarray(vector)[order]
     return layout.fold(xp, xp.moveaxis(vector.reshape(layout.shape), layout.axis, 0).reshape(-1))
 
 
-def _unpermute(xp: ModuleType, layout: Layout, arranged: Any, order: Any) -> Any:
+def _unpermute(xp: ModuleType, layout: ChunkLayout, arranged: Any, order: Any) -> Any:
     flat = xp.moveaxis(xp.asarray(arranged), -1, 0).reshape(-1)[: layout.size]
     if order is not None:
         return flat[_inverse(xp, order)]
@@ -198,13 +198,19 @@ def _inverse(xp: ModuleType, order: Any) -> Any:
     return inverse
 
 
-def _from_blocks(xp: ModuleType, layout: Layout, blocks: Any) -> LevelSystem:
+def _from_blocks(xp: ModuleType, layout: ChunkLayout, blocks: Any) -> LevelSystem:
     rates = layout.fold(xp, xp.asarray(blocks).reshape(layout.size, -1))
     return LevelSystem(rates, None, layout.positions(xp) < layout.size)
 
 
 def _from_rows(
-    xp: ModuleType, layout: Layout, indptr: Any, indices: Any, rates: Any, order: Any, slots: int
+    xp: ModuleType,
+    layout: ChunkLayout,
+    indptr: Any,
+    indices: Any,
+    rates: Any,
+    order: Any,
+    slots: int,
 ) -> LevelSystem:
     positions = layout.positions(xp)
     real = positions < layout.size
@@ -221,7 +227,9 @@ def _from_rows(
     return LevelSystem(rates, _columns(xp, layout, targets, used), real)
 
 
-def _from_moves(xp: ModuleType, layout: Layout, rates: list[Any], ends: list[Any]) -> LevelSystem:
+def _from_moves(
+    xp: ModuleType, layout: ChunkLayout, rates: list[Any], ends: list[Any]
+) -> LevelSystem:
     """One slot for each move. Its `end` is a tuple of offsets, or of arrays of coordinates."""
     positions = layout.positions(xp)
     real = positions < layout.size
@@ -250,6 +258,6 @@ def _from_moves(xp: ModuleType, layout: Layout, rates: list[Any], ends: list[Any
     return LevelSystem(slotted, _columns(xp, layout, targets, used), real)
 
 
-def _columns(xp: ModuleType, layout: Layout, targets: Any, used: Any) -> Any:
+def _columns(xp: ModuleType, layout: ChunkLayout, targets: Any, used: Any) -> Any:
     below = layout.positions(xp)[:, :1, None] - layout.phases
     return xp.where(used, targets - below, 0).astype(np.int16)

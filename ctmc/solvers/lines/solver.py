@@ -20,10 +20,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import Unsuitable
-from ctmc.runtime.tracing import Numbers, by_platform, is_traced, on_host, wants_wide_steps
+from ctmc.runtime.tracing import Numbers, by_platform, is_traced, on_host, prefers_parallel
 from ctmc.solvers.abstract import Cost, Factors, Solution, Solver, amortised
 from ctmc.solvers.iterative.krylov import gmres, linear_solver
-from ctmc.solvers.lines import sweeps, wide
+from ctmc.solvers.lines import parallel, sweeps
 from ctmc.solvers.lines.structure import LineRates, line_axis, line_rates, padded_rates
 from ctmc.solvers.options import Options
 
@@ -84,14 +84,14 @@ class Lines(Solver):
     def cost(self) -> Cost:
         cells = float(self.positions) ** 2
         needed = 8 * cells * self.arrays + 8.0 * self.positions * 4 * _RESTART
-        steps = 6 * wide.chunk_length(self.positions) + 300
+        steps = 6 * parallel.chunk_length(self.positions) + 300
         # Small sizes are padded, and a search for a truncation visits few large ones.
         return Cost(2.5e-8 * cells, needed, steps, self.positions, amortised(_COMPILE_SECONDS))
 
     def solve(self, chain: AbstractChain, options: Options) -> Solution:
         mesh = Mesh(np.array(options.devices), ("lines",)) if options.devices else None
         rates = line_rates(chain, self.axis)
-        size, solver = self.positions, replace(self, parallel=wants_wide_steps(rates))
+        size, solver = self.positions, replace(self, parallel=prefers_parallel(rates))
         if size > _LARGEST_PADDED or mesh is not None or not self.diagonal or is_traced(rates):
             return solver._solve(mesh, rates, options)
         # Compiling takes far longer than a small solve, so nearby sizes share their code.
@@ -109,7 +109,7 @@ class Lines(Solver):
     def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
         rates = line_rates(chain, self.axis)
         return Factors.of(
-            partial(_solve_left, replace(self, parallel=wants_wide_steps(rates)), rates, killing)
+            partial(_solve_left, replace(self, parallel=prefers_parallel(rates)), rates, killing)
         )
 
     def _weigh(
@@ -272,7 +272,7 @@ def _solve_left(solver: Lines, rates: LineRates, killing: Array, b: Array) -> Ar
     before_jumping = by_platform(
         solver.parallel,
         lambda b: sweeps.tridiagonal_solver(own, n, lines)(b),
-        lambda b: wide.tridiagonal_solver(own, n, lines)(b),
+        lambda b: parallel.tridiagonal_solver(own, n, lines)(b),
         as_lines(b),
     )
     after = p * reentries((before_jumping * rates.jump).sum(axis=1))
@@ -283,7 +283,7 @@ def _solve_left(solver: Lines, rates: LineRates, killing: Array, b: Array) -> Ar
 def _responses(solver: Lines, rates: sweeps.Columns, count: int, shard: sweeps.Shard) -> Array:
     given = rates, solver.positions, count, shard
     return by_platform(
-        solver.parallel, partial(sweeps.responses, *given), partial(wide.responses, *given)
+        solver.parallel, partial(sweeps.responses, *given), partial(parallel.responses, *given)
     )
 
 

@@ -17,12 +17,12 @@ from ctmc.solvers.lines import sweeps, wide
 
 
 @contextmanager
-def wide_steps():
+def parallel_variant():
     """Choose the parallel variant, and fail unless a solver asked which to use on some rates."""
     asked = []
     with pytest.MonkeyPatch.context() as patch:
         for module in (lines, levels):
-            patch.setattr(module, "wants_wide_steps", lambda *rates: asked.extend(rates) or True)
+            patch.setattr(module, "prefers_parallel", lambda *rates: asked.extend(rates) or True)
         yield
     assert asked
 
@@ -58,7 +58,7 @@ def test_lines_agree_far_into_the_tail():
         return ctmc.stationary(model, truncation=601, method="lines", measures="pmf[590]")
 
     narrow = solve()
-    with wide_steps():
+    with parallel_variant():
         found = solve()
     assert 0 < narrow.measures["pmf[590]"] < 1e-170 and found.residual < 1e-14
     assert_same_entries(found.pi, narrow.pi)
@@ -68,31 +68,31 @@ def test_lines_agree_far_into_the_tail():
 def test_levels_agree_far_into_the_tail():
     model = ThresholdQueue(lam=1.0, mu=1.0, r1=0.8, r2=2.0, K=5, adapt="poisson", nu=0.7)
     narrow = ctmc.stationary(model, truncation=2500, method="levels", backend="jax")
-    with wide_steps():
+    with parallel_variant():
         found = ctmc.stationary(model, truncation=2500, method="levels", backend="jax")
     assert found.entrywise and 0 < narrow.pi[1000, 1] < 1e-200
     assert_same_entries(found.pi, narrow.pi)
 
 
 @pytest.mark.slow
-def test_wide_levels_weigh_wells_that_float64_cannot_connect():
+def test_parallel_levels_weigh_modes_that_float64_cannot_connect():
     rules = [
         ctmc.Step(lambda Q: np.where(Q < 50, 1e-10, 1.0), Q=+1),
         ctmc.Step(lambda Q: np.where(Q > 50, 1e-10, 1.0), Q=-1),
     ]
-    with wide_steps():
+    with parallel_variant():
         pi = ctmc.stationary(ctmc.Lattice({"Q": 101}, rules), method="levels", backend="jax").pi
     assert (pi[0], pi[100]) == pytest.approx((0.5, 0.5), rel=1e-9)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["lines", "levels"])
-def test_wide_forms_differentiate(method):
+def test_parallel_variants_differentiate(method):
     def mean(nu, method="auto"):
         model = Observer(lam=1.0, mu=1.0, nu=nu, max_speed=2)
         return ctmc.stationary(model, truncation=70, method=method).mean
 
-    with wide_steps():
+    with parallel_variant():
         slope = jax.jit(jax.grad(mean), static_argnums=1)(jnp.array(1.0), method)
     assert slope == pytest.approx((mean(1 + 1e-5) - mean(1 - 1e-5)) / 2e-5, rel=1e-6)
 

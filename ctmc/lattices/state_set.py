@@ -4,16 +4,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.chains.points import Columns
 from ctmc.errors import InputError
-from ctmc.lattices.lattice import Lattice
 from ctmc.lattices.rules import Jump, wrong_rate
 from ctmc.lattices.transitions import Traced, Transition, is_state, transitions, values_at
+
+if TYPE_CHECKING:
+    from ctmc.lattices.lattice import Lattice
 
 Floats = NDArray[np.float64]
 
@@ -22,7 +24,7 @@ Floats = NDArray[np.float64]
 class StateSet:
     """Points as flat columns. A point that is not a valid state has no moves."""
 
-    lattice: Lattice
+    lattice: "Lattice"
     columns: Columns
 
     @property

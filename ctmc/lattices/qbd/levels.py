@@ -8,7 +8,7 @@ import math
 from bisect import bisect_left
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,10 +17,12 @@ from ctmc.chains.functions import evaluate
 from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import Chain, assemble, check_probabilities, check_rates
 from ctmc.errors import InputError
-from ctmc.lattices.lattice import Lattice
 from ctmc.lattices.rules import Jump, Step
 from ctmc.lattices.state_set import StateSet, untruncated
 from ctmc.runtime.memory import require_memory
+
+if TYPE_CHECKING:
+    from ctmc.lattices.lattice import Lattice
 
 # `repeats_from` is checked at every level of a first stretch, of about this many states.
 _CHECKED_STATES = 2**17
@@ -34,7 +36,7 @@ _ROUNDING = 1e-15
 class LevelStructure:
     """A lattice seen as (level, phase). A cell's number is level × phases + phase."""
 
-    lattice: Lattice
+    lattice: "Lattice"
 
     @property
     def name(self) -> str:

@@ -5,7 +5,7 @@ matrix R. The chain censored to the boundary and the first group is finite: each
 replaced by its return, at the rates FG, for the upward block F and the first-passage matrix G.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,6 @@ from ctmc.chains.classes import closed_classes
 from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import Chain, assemble
 from ctmc.errors import InputError, SolveError
-from ctmc.lattices.lattice import Lattice
 from ctmc.lattices.qbd.law import MatrixGeometricLaw
 from ctmc.lattices.qbd.levels import LevelStructure, grouping
 from ctmc.runtime.memory import require_memory
@@ -31,6 +30,9 @@ from ctmc.solvers.direct.logarithmic_reduction import (
 )
 from ctmc.solvers.options import Options
 from ctmc.solvers.reducible import solve_chain
+
+if TYPE_CHECKING:
+    from ctmc.lattices.lattice import Lattice
 
 # Near instability the rounding of the rates is amplified. An answer is refused once that may have
 # cost this much, relatively, which is at a load of about 1 − 10⁻¹⁰.
@@ -51,7 +53,7 @@ class _Drift(NamedTuple):
         return self.down - self.up > 8 * EPSILON * self.down
 
 
-def solve_repeating(lattice: Lattice, repeats_from: int) -> MatrixGeometricLaw:
+def solve_repeating(lattice: "Lattice", repeats_from: int) -> MatrixGeometricLaw:
     """The stationary law of a lattice whose rules repeat from a level on."""
     levels = LevelStructure(lattice)
     start, width = grouping(levels, repeats_from)

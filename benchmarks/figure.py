@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ctmc.plots.canvas import figure
+from ctmc.plots.canvas import drawing, save_figure
 
 
 def ratios(topics: dict[str, Any]) -> Iterator[tuple[str, float]]:
@@ -37,8 +37,8 @@ def ratios(topics: dict[str, Any]) -> Iterator[tuple[str, float]]:
 
 def draw(topics: dict[str, Any], path: str) -> None:
     names, values = zip(*ratios(topics), strict=True)
-    with figure(path, (8, 1 + 0.25 * len(names))) as canvas:
-        axes = canvas.subplots()
+    with drawing(None, None) as canvas:
+        axes = canvas.whole(8, 1 + 0.25 * len(names)).subplots()
         colours = ["C0" if value >= 1 else "C3" for value in values]
         bars = axes.barh(names, [value - 1 for value in values], left=1, color=colours)
         labels = [f"{value:,.0f}" if value >= 10 else f"{value:.2g}" for value in values]
@@ -48,6 +48,7 @@ def draw(topics: dict[str, Any], path: str) -> None:
         axes.xaxis.set_major_formatter("{x:,g}")
         axes.grid(False, axis="y")
         axes.axvline(1, color="black", linewidth=0.8)
+        save_figure(path, canvas.figure)
 
 
 if __name__ == "__main__":

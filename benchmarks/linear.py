@@ -6,7 +6,6 @@ import numpy as np
 
 import ctmc
 from benchmarks.harness import Options, Table, timed
-from ctmc.chains.sparse import as_sparse
 from ctmc.solvers import options as solver_options
 from ctmc.solvers.linear import analyse
 
@@ -23,7 +22,7 @@ def run(options: Options) -> list[Table]:
 
 def plane(side: int, backend: str, right: bool) -> dict[str, Any]:
     rules = [ctmc.Step(1.0, x=+1), ctmc.Step(1.1, x=-1), ctmc.Step(1.0, y=+1), ctmc.Step(1.1, y=-1)]
-    chain = as_sparse(ctmc.Lattice({"x": side, "y": side}, rules).chain())
+    chain = ctmc.Lattice({"x": side, "y": side}, rules).chain().sparse()
     killing, b = np.eye(1, chain.size)[0], np.random.default_rng(0).random(chain.size)
     options = solver_options.Options(method="dissection", backend=backend)
 

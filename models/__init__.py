@@ -14,20 +14,7 @@ REGISTRY = {
     "vacation-mph1": "VacationMPH1",
 }
 
-_DISTRIBUTIONS = (
-    "Deterministic",
-    "Erlang",
-    "Exponential",
-    "Gamma",
-    "Hyperexponential",
-    "Lognormal",
-    "Pareto",
-    "PhaseType",
-    "Uniform",
-)
-_HOMES = {model: name.replace("-", "_") for name, model in REGISTRY.items()} | dict.fromkeys(
-    _DISTRIBUTIONS, "distributions"
-)
+_HOMES = {model: name.replace("-", "_") for name, model in REGISTRY.items()}
 __all__ = [
     "AdaptiveMG1",
     "DepartureMG1",
@@ -69,6 +56,6 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> Any:
-        if name not in _HOMES:
+        if name not in __all__:
             raise AttributeError(f"module 'ctmc.models' has no attribute {name!r}")
-        return getattr(import_module(f"ctmc.models.{_HOMES[name]}"), name)
+        return getattr(import_module(f"ctmc.models.{_HOMES.get(name, 'distributions')}"), name)

@@ -11,6 +11,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from ctmc.chains.space import StateSpace
+from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers, is_traced
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from ctmc.chains.sparse import Chain
 
 Indices = NDArray[Any]
+_MATRIX_FREE = "it is given by a product alone, so its transitions are not known"
 
 
 class AbstractChain(eqx.Module):
@@ -47,16 +49,16 @@ class AbstractChain(eqx.Module):
         """About how many transitions there are, without listing them."""
 
     @property
-    @abstractmethod
     def separator_size(self) -> int:
         """About how many states a separator has: a set whose removal bisects the graph."""
+        raise Unsuitable(_MATRIX_FREE)
 
-    @abstractmethod
     def transitions(self) -> tuple[Indices, Indices, Numbers]:
         """Sources, targets and rates between different states. A pair may occur more than once.
 
         Sources and targets are host arrays, also when the rates are traced.
         """
+        raise Unsuitable(_MATRIX_FREE)
 
     def sparse(self) -> "Chain":
         """The same chain as a sparse matrix."""

@@ -1,6 +1,6 @@
 """A block-tridiagonal chain, held as its dense blocks."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -21,29 +21,17 @@ class LevelChain(AbstractChain):
     `down[l, i, j]`, `local[l, i, j]` and `up[l, i, j]` are the rates from (l, i) to (l − 1, j),
     (l, j) and (l + 1, j). They broadcast to (levels, phases, phases), and π has the shape (levels,
     phases). The diagonal of `local`, and moves beyond the first or the last level, are ignored.
-
-    >>> up = np.full((3, 1, 1), 1.0)
-    >>> print(ctmc.stationary(LevelChain(2 * up, 0 * up, up)).pi.ravel() * 7)
-    [4. 2. 1.]
     """
 
     blocks: Numbers
     """[level, phase, phase of the level below | the same level | the level above]"""
     space: StateSpace = eqx.field(static=True)
-    discrete: bool = eqx.field(static=True)
+    discrete: ClassVar[bool] = False
 
-    def __init__(
-        self,
-        down: Any,
-        local: Any,
-        up: Any,
-        *,
-        space: StateSpace | None = None,
-        discrete: bool = False,
-    ) -> None:
+    def __init__(self, down: Any, local: Any, up: Any) -> None:
         xp = namespace(down, local, up)
         parts = [xp.asarray(part, float) for part in (down, local, up)]
-        levels, phases = _shape([part.shape for part in parts])
+        levels, phases, _ = np.broadcast_shapes(*(part.shape for part in parts))
         require_memory(24.0 * levels * phases**2, f"A chain of {levels:,} levels")
         level = np.arange(levels)[:, None, None]
         masks = level > 0, ~np.eye(phases, dtype=bool), level < levels - 1
@@ -52,10 +40,7 @@ class LevelChain(AbstractChain):
             [xp.where(mask, part, 0.0) for mask, part in zip(masks, parts, strict=True)], 2
         )
         variables = zip(("level", "phase"), np.indices((levels, phases), sparse=True), strict=True)
-        self.space = space or StateSpace((levels, phases), dict(variables))
-        self.discrete = discrete
-        if self.space.size != levels * phases:
-            raise InputError(f"The blocks hold {levels * phases} states, not {self.space.size}.")
+        self.space = StateSpace((levels, phases), dict(variables))
         if not is_traced(self.blocks):
             _check(self.blocks)
 
@@ -87,19 +72,6 @@ class LevelChain(AbstractChain):
 
     def outflow(self) -> Array:
         return _outflow(self.blocks)
-
-
-def _shape(shapes: list[tuple[int, ...]]) -> tuple[int, int]:
-    try:
-        levels, phases, columns = np.broadcast_shapes(*shapes)
-    except ValueError:
-        levels = phases = columns = 0
-    if phases != columns or levels * phases == 0:
-        raise InputError(
-            "down, local and up must broadcast to (levels, phases, phases), but have the shapes "
-            f"{', '.join(map(str, shapes))}."
-        )
-    return levels, phases
 
 
 def _check(blocks: Any) -> None:

@@ -9,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ctmc.chains.abstract import AbstractChain, Indices
+from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.space import StateSpace
-from ctmc.errors import InputError, Unsuitable
+from ctmc.errors import InputError
 from ctmc.runtime import checks
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, is_traced
 
 _NOISE = 1e-12
 _PROBES = 40
-_UNKNOWN = "it is given by a product alone, so its transitions are not known"
 
 
 class ProductChain(AbstractChain):
@@ -39,13 +38,6 @@ class ProductChain(AbstractChain):
     @property
     def transition_count(self) -> int:
         return 4 * self.size
-
-    @property
-    def separator_size(self) -> int:
-        raise Unsuitable(_UNKNOWN)
-
-    def transitions(self) -> tuple[Indices, Indices, Numbers]:
-        raise Unsuitable(_UNKNOWN)
 
     def flow(self, x: Numbers) -> Array:
         x = jnp.asarray(x)

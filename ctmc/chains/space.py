@@ -26,6 +26,7 @@ from ctmc.chains.naming import (
 )
 from ctmc.errors import InputError
 from ctmc.runtime import checks
+from ctmc.runtime.indexing import placed
 
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 
@@ -183,9 +184,7 @@ class StateSpace:
         flat = checks.reals(what, self.align(values, what))
         if self.cells is None:
             return flat.reshape(self.shape)
-        box = np.zeros(self.shape, flat.dtype)
-        box.flat[self.cells] = flat
-        return box
+        return placed(flat, self.cells, math.prod(self.shape)).reshape(self.shape)
 
     def positions(
         self, labels: Sequence[Any], what: str, levels: Sequence[Any] = (), in_order: bool = False

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -85,7 +85,7 @@ def _write(
     chain: Chain, truncation: Truncation | None, output: Path, dialect: str, as_json: bool
 ) -> None:
     ctmc.save(output, chain, dialect=dialect)
-    notes = (*chain.notes, *_left_out(chain, output), *_unread(chain, output, dialect))
+    notes = (*chain.notes, *_format_notes(chain, output, dialect))
     if as_json:
         print_json(
             {
@@ -108,22 +108,16 @@ def _in_words(truncation: Truncation) -> str:
     return f"{truncation:,}"
 
 
-def _unread(chain: Chain, output: Path, dialect: str) -> list[str]:
-    from ctmc.io.beside import split_name
-
-    negative = any(values.min() < 0 for values in chain.space.rewards.values())
-    if (split_name(output)[1], dialect) == (".tra", "storm") and (
-        negative or output.suffix.lower() != ".tra"
-    ):
-        return ["Storm reads compression and negative rewards only in .drn, and not in .tra."]
-    return []
-
-
-def _left_out(chain: Chain, output: Path) -> list[str]:
+def _format_notes(chain: Chain, output: Path, dialect: str) -> Iterator[str]:
+    """What the format leaves out, and what Storm cannot read in it."""
     from ctmc.io.beside import split_name
 
     space, extension = chain.space, split_name(output)[1]
     lost = ["names of states"] if space.names is not None and extension != ".npz" else []
     if extension == ".mtx":
         lost += [kind for kind in ("variables", "labels", "rewards") if getattr(space, kind)]
-    return [f"This format leaves out the {', '.join(lost)}; .npz keeps them."] if lost else []
+    if lost:
+        yield f"This format leaves out the {', '.join(lost)}; .npz keeps them."
+    negative = any(values.min() < 0 for values in space.rewards.values())
+    if (extension, dialect) == (".tra", "storm") and (negative or output.suffix.lower() != ".tra"):
+        yield "Storm reads compression and negative rewards only in .drn, and not in .tra."

@@ -75,8 +75,12 @@ class ModelFlags:
 
     def shown(self, problem: Any = None, without: Iterable[str] = ()) -> dict[str, Any]:
         """The parameters for a heading or for JSON. A built-in `problem` knows its own."""
+        from ctmc.modelling.model import plain_parameter
+
         values = problem.parameters() if self.is_built_in and problem else self.values
-        return {n: _plain(x) for n, x in values.items() if x is not None and n not in without}
+        return {
+            n: plain_parameter(x) for n, x in values.items() if x is not None and n not in without
+        }
 
 
 def model_type(name: str) -> type[Model]:
@@ -99,12 +103,8 @@ def model_command(
 ) -> Callable[[Callable[..., Any]], click.Group]:
     """Make a command from a function with click options, whose first argument is `ModelFlags`.
 
-    Arguments:
-        name: The command's name.
-        epilog: The end of its help.
-        files: Gives the command to run when a path is typed in place of a model.
-        constants: Whether a PRISM or JANI file may stand for the model, with `--const`.
-        own: Options that only a user's model or file has.
+    `files` gives the command to run when a path is typed in place of a model. With `constants`, a
+    PRISM or JANI file may stand for the model. `own` are options of a user's model or file alone.
     """
     return lambda function: _ModelGroup(name, function, epilog, files, constants, own)
 
@@ -222,12 +222,3 @@ def _flags(name: str, number: int, parameter: Parameter) -> list[click.Option]:
         click.Option(names, is_flag=False, flag_value="true", metavar="[true|false]", help=help),
         click.Option([f"--no-{name[2:]}", f"not_{number}"], is_flag=True, hidden=True),
     ]
-
-
-def _plain(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return tuple(map(_plain, value))
-    known = isinstance(value, int | float | str)
-    return value if known else getattr(value, "__name__", None) or str(value)

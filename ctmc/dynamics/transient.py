@@ -33,7 +33,7 @@ from ctmc.runtime import checks
 from ctmc.runtime.devices import device_name, find_device
 from ctmc.runtime.memory import reporting_exhaustion
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
-from ctmc.solvers.derivatives import for_derivatives
+from ctmc.solvers.linear import for_derivatives
 from ctmc.solvers.options import Options, Progress, reporter
 from ctmc.solvers.selection import BACKENDS
 

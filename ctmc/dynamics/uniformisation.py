@@ -7,7 +7,7 @@ is the mixture of x Pᵏ over a Poisson number k of mean qt. Every term is posit
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -123,22 +123,15 @@ def _scipy_stepper(walk: Chain) -> _Stepper:
 
 
 def _jax_stepper(walk: Chain) -> _Stepper:
-    arrays = jax.device_put((*walk.transitions(), self_loops(walk)))
-    return lambda x, total, weights, count: _advance(x, total, weights, count, *arrays)
+    return partial(_advance, jax.device_put((*walk.transitions(), self_loops(walk))))
 
 
 @jax.jit
 def _advance(
-    x: Array,
-    total: Array,
-    weights: Array,
-    count: Array,
-    sources: Array,
-    targets: Array,
-    moves: Array,
-    stay: Array,
+    walk: Any, x: Array, total: Array, weights: Array, count: Array
 ) -> tuple[Array, Array]:
     """Add `count` weighted terms of the series, taking a step after each."""
+    sources, targets, moves, stay = walk
 
     def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         x, total = state

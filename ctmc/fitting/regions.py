@@ -24,14 +24,6 @@ class Region:
         exact: The closed form at the same points, if there is one.
         rtol: The relative error that the solve may have left in each value.
         atol: The absolute error on top of it, for values that are accurate only in norm.
-
-    Raises:
-        InputError: The points are not equally spaced, the arrays differ in length or are not
-            finite, or not exactly one of `roots` and `exponents` is given.
-
-    >>> k = np.arange(20)
-    >>> Region("all k", k, 0.5 ** (k + 1), roots=[0.5]).predicted
-    array([0.5+0.j])
     """
 
     def __init__(

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.space import StateSpace
-from ctmc.chains.sparse import Chain, as_sparse
+from ctmc.chains.sparse import Chain
 from ctmc.chains.subset import LatticeSubset
 from ctmc.errors import InputError, Unsuitable
 from ctmc.io import archive, writers
@@ -27,7 +27,7 @@ from ctmc.results.law import ContinuousLaw
 from ctmc.results.result import Result
 from ctmc.results.state_law import DiscreteLaw
 from ctmc.runtime import checks
-from ctmc.runtime.tracing import is_traced
+from ctmc.runtime.tracing import gathered, is_traced
 
 RESULT_FORMATS = (".npz", ".npy", ".csv")
 CHAIN_FORMATS = (".tra", ".drn", ".mtx", ".npz")
@@ -120,12 +120,8 @@ def _probabilities(result: Result) -> tuple[NDArray[Any], StateSpace]:
         below = np.minimum(np.maximum.accumulate(columns["cdf"][:-1]), 1)
         return np.diff(below, prepend=0, append=1), StateSpace((len(below) + 1,), columns)
     values = law.values if isinstance(law, DiscreteLaw) else result.pi
-    if not getattr(values, "is_fully_addressable", True):
-        from jax.experimental.multihost_utils import process_allgather
-
-        values = process_allgather(values, tiled=True)
     space = law.space if isinstance(law, DiscreteLaw) else StateSpace(np.shape(values))
-    return np.asarray(values)[tuple(map(slice, space.shape))], space
+    return gathered(values)[tuple(map(slice, space.shape))], space
 
 
 def _table(pi: NDArray[Any], space: StateSpace) -> Iterator[str]:
@@ -159,7 +155,7 @@ def _csv(rows: Iterable[Iterable[Any]]) -> str:
 def flat_chain(chain: AbstractChain) -> Chain:
     """The chain as a sparse matrix, with one value of each annotation for each state."""
     try:
-        sparse = as_sparse(chain)
+        sparse = chain.sparse()
     except Unsuitable:
         raise InputError(
             "A chain that is known only by its product has no matrix to save."

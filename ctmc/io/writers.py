@@ -20,7 +20,7 @@ def kind_of(chain: Chain) -> str:
 
 def full_matrix(chain: Chain) -> Any:
     """The generator, or in discrete time the transition matrix."""
-    totals = _totals(chain)
+    totals = chain.exit_rates()
     return _with_diagonal(chain, np.maximum(1 - totals, 0) if chain.discrete else -totals)
 
 
@@ -83,22 +83,17 @@ def drn(chain: Chain) -> Iterator[str]:
         )
 
 
-def _totals(chain: Chain) -> NDArray[np.float64]:
-    return np.bincount(chain.pattern.sources, chain.rates, chain.size).astype(np.float64)
-
-
 def _with_diagonal(chain: Chain, diagonal: NDArray[np.float64]) -> Any:
-    from scipy.sparse import csr_array, diags_array
+    from scipy.sparse import diags_array
 
-    stored = np.asarray(chain.rates), chain.pattern.indices, chain.pattern.indptr
-    return csr_array(stored, (chain.size, chain.size)) + diags_array(diagonal, format="csr")
+    return chain.pattern.matrix(np.asarray(chain.rates)) + diags_array(diagonal, format="csr")
 
 
 def _listed_matrix(chain: Chain) -> Any:
     """The transitions as model checkers list them, where an absorbing state has a self-loop."""
     if chain.discrete:
         return full_matrix(chain)
-    return _with_diagonal(chain, (_totals(chain) == 0).astype(np.float64))
+    return _with_diagonal(chain, (chain.exit_rates() == 0).astype(np.float64))
 
 
 def _blocks(size: int) -> Iterator[slice]:

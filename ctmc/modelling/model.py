@@ -144,20 +144,21 @@ class Model(eqx.Module):
     def parameters(self) -> dict[str, Any]:
         """The parameters that are set, as plain numbers, tuples and text."""
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return {name: _plain(value) for name, value in values.items() if value is not None}
+        return {name: plain_parameter(value) for name, value in values.items() if value is not None}
 
     def __repr__(self) -> str:
         listed = ", ".join(f"{name}={value!r}" for name, value in self.parameters().items())
         return f"{type(self).__name__}({listed})"
 
 
-def _plain(value: Any) -> Any:
+def plain_parameter(value: Any) -> Any:
+    """A parameter as plain numbers, tuples and text."""
     if is_traced(value):
         return "traced"
     if isinstance(value, bool | int | float | str):
         return value.item() if isinstance(value, np.generic) else value
     if hasattr(value, "tolist"):
-        return _plain(value.tolist())
+        return plain_parameter(value.tolist())
     if isinstance(value, list | tuple):
-        return tuple(map(_plain, value))
+        return tuple(map(plain_parameter, value))
     return getattr(value, "__name__", None) or str(value)

@@ -97,15 +97,6 @@ def save_figure(path: str | os.PathLike[str], drawn: Figure) -> None:
         drawn.savefig(file, format=Path(path).suffix[1:].lower())
 
 
-@contextmanager
-def figure(path: str | os.PathLike[str], size: tuple[float, float] = (8, 5)) -> Iterator[Figure]:
-    """A figure of `size` inches that is saved to `path` when the block ends."""
-    check_drawable(path)
-    with drawing(None, None) as canvas:
-        yield canvas.whole(*size)
-        save_figure(path, canvas.figure)
-
-
 def _require_matplotlib() -> None:
     if find_spec("matplotlib") is None:
         raise InputError("Plots need matplotlib. Install it: pip install 'ctmc-jax[plots]'.")

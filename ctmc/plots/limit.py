@@ -1,16 +1,10 @@
 """Draw each measure on its way to a limit, with the power of h divided out."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ctmc.plots.canvas import Canvas, literal
 from ctmc.plots.scales import scale_of
-
-if TYPE_CHECKING:
-    from ctmc.studies.limit import LimitStudy
+from ctmc.studies.limit import LimitStudy
 
 
 def draw_limit(canvas: Canvas, study: LimitStudy) -> None:

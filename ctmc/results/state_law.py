@@ -1,5 +1,6 @@
 """Laws that hold one probability for each state of a chain."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from ctmc.errors import InputError, SolveError
 from ctmc.results.law import EnumerableLaw, measure
 from ctmc.results.tail import tail_error
 from ctmc.runtime import checks
+from ctmc.runtime.indexing import placed
 from ctmc.runtime.tracing import Numbers, Scalar, gathered, is_traced, namespace, on_host
 
 # Functions of the state are evaluated on this many states at once, to need no second π.
@@ -185,11 +187,7 @@ def powers(values: NDArray[Any], n: int) -> NDArray[np.float64]:
 def lay_out(pi: Numbers, space: StateSpace) -> Numbers:
     """A solver's vector in the shape of the space, with 0 in cells that are not states."""
     if space.cells is not None:
-        if is_traced(pi):
-            return jnp.zeros(space.shape).reshape(-1).at[space.cells].set(pi).reshape(space.shape)
-        box = np.zeros(space.shape)
-        box.flat[space.cells] = pi
-        return jax.device_put(box)
+        return jax.device_put(placed(pi, space.cells, math.prod(space.shape)).reshape(space.shape))
     return pi if pi.ndim == len(space.shape) else pi.reshape(space.shape)
 
 

@@ -25,11 +25,7 @@ class Membership(NamedTuple):
 
 
 def membership() -> Membership | None:
-    """This process's place in a run that was started by hand or by SLURM, or None if it is alone.
-
-    Raises:
-        InputError: If the variables are incomplete, or contradict each other.
-    """
+    """This process's place in a run started by hand or by SLURM, or None if it is alone."""
     if os.environ.get("JAX_COORDINATOR_ADDRESS") and "JAX_NUM_PROCESSES" in os.environ:
         return _by_hand(os.environ["JAX_COORDINATOR_ADDRESS"])
     return _under_slurm() if _number("SLURM_STEP_NUM_TASKS", 1) > 1 else None

@@ -21,17 +21,7 @@ _INSTALL = {
 
 
 def find_device(device: str | Device | None) -> Device:
-    """The device named `cpu`, `gpu` or `gpu:1`. By default, the best that is present.
-
-    Arguments:
-        device: A name, a JAX device, `"auto"` or None.
-
-    Raises:
-        InputError: If there is no such device.
-
-    >>> find_device("cpu").platform
-    'cpu'
-    """
+    """The device named `cpu`, `gpu` or `gpu:1`. By default, the best that is present."""
     if device is None or device == "auto":
         return default_device()
     if not isinstance(device, str):
@@ -48,18 +38,7 @@ def find_device(device: str | Device | None) -> Device:
 
 
 def find_devices(devices: int | str | Sequence[Device] | None, first: Device) -> tuple[Device, ...]:
-    """The devices to shard work over: none, if only one is asked for.
-
-    Arguments:
-        devices: A count, `"all"`, a list of JAX devices, or None.
-        first: A device of the platform to take them from.
-
-    Raises:
-        InputError: If there are too few, or a process of the run would be left without one.
-
-    >>> find_devices(1, find_device("cpu"))
-    ()
-    """
+    """The devices to shard work over, on the platform of `first`: none, if one is asked for."""
     if devices is None:
         return ()
     present = jax.devices(first.platform)
@@ -81,15 +60,7 @@ def find_devices(devices: int | str | Sequence[Device] | None, first: Device) ->
 
 
 def device_name(device: Device, devices: Sequence[Device] = ()) -> str:
-    """What a result calls its device: `cpu`, `gpu:1` or `4 × gpu`.
-
-    Arguments:
-        device: The device that did the work.
-        devices: Those that shared it, if there were several.
-
-    >>> device_name(find_device("cpu"))
-    'cpu'
-    """
+    """What a result calls its device: `cpu`, `gpu:1` or `4 × gpu`."""
     if devices:
         return f"{len(devices)} × {devices[0].platform}"
     return device.platform + (f":{device.id}" if device.id else "")
@@ -101,13 +72,6 @@ def join_processes() -> None:
     By hand, each sets `JAX_COORDINATOR_ADDRESS`, `JAX_NUM_PROCESSES` and `JAX_PROCESS_ID`. Under
     SLURM, the step's own variables serve. Processes on one host share out its cards. If one process
     dies, the others miss its heartbeat and end. Call this before anything else uses JAX.
-
-    Raises:
-        InputError: If the variables are incomplete, or contradict each other.
-
-    >>> join_processes()
-    >>> jax.process_count()
-    1
     """
     if jax.distributed.is_initialized() or (run := membership()) is None:
         return

@@ -22,21 +22,11 @@ _GROUP_FILES = {
 _NO_LIMIT = 2**62  # version 1 writes a number near 2^63 where version 2 writes "max"
 
 
-def require_memory(needed: float, what: str, *, host: bool = True, advice: str = _ADVICE) -> None:
-    """Raise unless `needed` bytes are free.
-
-    Arguments:
-        needed: The bytes that the work will allocate.
-        what: The work, as the subject of a sentence.
-        host: Whether it is work on the host, such as NumPy's. Otherwise it is on the device in use.
-        advice: What the user can do about it, as a sentence.
-
-    Raises:
-        InsufficientMemoryError: If fewer bytes are free.
-
-    >>> require_memory(8e3, "A small table", advice="Use a shorter file.")
-    """
-    free = free_host_memory() if host else free_memory()
+def require_memory(
+    needed: float, what: str, *, free: float | None = None, advice: str = _ADVICE
+) -> None:
+    """Raise unless `needed` bytes are `free`, by default on the host. `what` names the work."""
+    free = free_host_memory() if free is None else free
     if needed > free:
         raise InsufficientMemoryError(
             f"{what} needs about {format_bytes(needed)} of memory, and {format_bytes(free)} is "
@@ -45,37 +35,23 @@ def require_memory(needed: float, what: str, *, host: bool = True, advice: str =
 
 
 @contextmanager
-def reporting_exhaustion(advice: str = _ADVICE) -> Iterator[None]:
+def reporting_exhaustion() -> Iterator[None]:
     """Turn an allocation that fails inside the block, on a device or the host, into our error.
 
     JAX reports a failure only when a result is awaited, so the block must wait for its results.
-
-    Arguments:
-        advice: What the user can do about it, as a sentence.
-
-    Raises:
-        InsufficientMemoryError: If memory ran out.
-
-    >>> with reporting_exhaustion():
-    ...     print(np.ones(3).sum())
-    3.0
     """
     try:
         yield
     except MemoryError as error:
-        raise InsufficientMemoryError(f"The host ran out of memory. {advice}") from error
+        raise InsufficientMemoryError(f"The host ran out of memory. {_ADVICE}") from error
     except (RuntimeError, ValueError) as error:  # JAX raises either, by the route of the call
         if not re.search("RESOURCE_EXHAUSTED|Out of memory", str(error)):
             raise
-        raise InsufficientMemoryError(f"The device ran out of memory. {advice}") from error
+        raise InsufficientMemoryError(f"The device ran out of memory. {_ADVICE}") from error
 
 
 def free_memory() -> float:
-    """The bytes that can still be allocated on the default device. A CPU's are the host's.
-
-    >>> free_memory() > 0
-    True
-    """
+    """The bytes that can still be allocated on the default device. A CPU's are the host's."""
     stats = default_device().memory_stats()
     if stats and "bytes_limit" in stats:
         return stats["bytes_limit"] - stats["bytes_in_use"]
@@ -87,23 +63,13 @@ def free_host_memory() -> float:
 
     It is the least of what the machine has available, what the process's control group and each
     of its parents allow (containers and SLURM set these), and what `ulimit -v` and `-d` leave.
-
-    >>> free_host_memory() > 0
-    True
     """
     in_groups = (_free_in_group(*group) for group in _control_groups(_PROC))
     return max(0, min(_free_on_machine(), *in_groups, *_free_under_ulimits()))
 
 
 def format_bytes(count: float) -> str:
-    """Write a size for people.
-
-    Arguments:
-        count: A number of bytes.
-
-    >>> format_bytes(8.1e9)
-    '8.1 GB'
-    """
+    """A size such as `8.1 GB`."""
     units = ("bytes", "kB", "MB", "GB", "TB", "PB", "EB")
     power = min(int(math.log10(max(count, 1)) // 3), len(units) - 1)
     return f"{count / 1000**power:.3g} {units[power]}"

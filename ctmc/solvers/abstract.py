@@ -19,7 +19,7 @@ _STEP_SECONDS, _GPU_SPEEDUP = 3.5e-5, 50
 
 
 class Cost(NamedTuple):
-    """Rough needs of a solve: warm seconds on a CPU, bytes, sequential steps and their width.
+    """Rough needs of a solve: warm seconds on a CPU, bytes and sequential steps.
 
     The steps are those of the variant that a GPU runs. The constants in all costs are fitted by eye
     to the benchmarks on two cores, and need only be right within a factor of three.
@@ -32,7 +32,6 @@ class Cost(NamedTuple):
     seconds: float
     bytes: float
     steps: int = 1
-    width: int = 1
     compile: float = 1.0
 
     @property

@@ -15,7 +15,8 @@ from ctmc.results.state_law import StateLaw, lay_out
 from ctmc.runtime.devices import device_name, find_device
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.abstract import Solution, Solver
-from ctmc.solvers.derivatives import for_derivatives, stop_gradient, with_derivatives
+from ctmc.solvers.derivatives import with_derivatives
+from ctmc.solvers.linear import for_derivatives, stop_gradient
 from ctmc.solvers.options import Options, Progress
 from ctmc.solvers.selection import candidates
 

@@ -15,11 +15,9 @@ from jax import Array, lax
 from ctmc.chains.abstract import AbstractChain
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.abstract import Solver
-from ctmc.solvers.linear import LinearPlan, for_derivatives, stop_gradient
+from ctmc.solvers.linear import LinearPlan, stop_gradient
 from ctmc.solvers.options import Options
 from ctmc.solvers.placement import Plan, places
-
-__all__ = ["for_derivatives", "stop_gradient", "with_derivatives"]
 
 
 def with_derivatives(solver: Solver, chain: AbstractChain, pi: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 import equinox as eqx
 from jax import Array
 
-from ctmc.chains.abstract import AbstractChain, Indices
+from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.space import StateSpace
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers, is_traced
@@ -17,7 +17,6 @@ from ctmc.solvers.options import Options
 _LARGEST_FULL_CHAIN = 8192**2
 # Small entries count as accurate with this relative error, however tight `tol` is.
 _ENTRYWISE = 1e-10
-_UNKNOWN = "it is given by its transition operator alone"
 
 
 class EmbeddedChain(AbstractChain):
@@ -40,13 +39,6 @@ class EmbeddedChain(AbstractChain):
     @property
     def transition_count(self) -> int:
         return self.levels**2
-
-    @property
-    def separator_size(self) -> int:
-        raise Unsuitable(_UNKNOWN)
-
-    def transitions(self) -> tuple[Indices, Indices, Numbers]:
-        raise Unsuitable(_UNKNOWN)
 
 
 class ControlInstants(Solver):
@@ -95,4 +87,4 @@ class ControlInstants(Solver):
         return as_function_of(chain.kernel, pi)
 
     def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
-        raise Unsuitable(_UNKNOWN)
+        raise Unsuitable("it is given by its transition operator alone")

@@ -11,7 +11,7 @@ import numpy as np
 
 from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.classes import Classes, closed_classes, reachable
-from ctmc.chains.sparse import Chain, as_sparse
+from ctmc.chains.sparse import Chain
 from ctmc.chains.submatrix import restrict
 from ctmc.errors import InputError, Unsuitable
 from ctmc.results.class_law import ClassLaw
@@ -20,8 +20,7 @@ from ctmc.results.state_law import StateLaw, lay_out
 from ctmc.runtime.tracing import is_traced, namespace
 from ctmc.solvers.acceptance import EliminationFailed, solve_one_class
 from ctmc.solvers.classes import Solved, solve_each
-from ctmc.solvers.derivatives import for_derivatives
-from ctmc.solvers.linear import analyse
+from ctmc.solvers.linear import analyse, for_derivatives
 from ctmc.solvers.options import Options
 
 _DENSE_ENTRIES = 10**7  # the laws of all classes hold their zeros up to this many numbers
@@ -40,7 +39,7 @@ def solve_chain(chain: AbstractChain, options: Options, initial: Any = None) -> 
         with suppress(EliminationFailed):
             return solve_one_class(chain, options, checked=bool(options.devices))
     try:
-        sparse = as_sparse(chain)
+        sparse = chain.sparse()
     except Unsuitable:  # a bare product has no pattern to analyse
         return solve_one_class(chain, options)
     classes = closed_classes(sparse)
@@ -54,7 +53,7 @@ def solve_chain(chain: AbstractChain, options: Options, initial: Any = None) -> 
 
 def solve_classes(chain: AbstractChain, options: Options) -> list[Result]:
     """The stationary law of each closed class, as a law on all states."""
-    sparse = as_sparse(chain)
+    sparse = chain.sparse()
     members = closed_classes(sparse).members()
     solved = zip(members, solve_each(sparse, members, options), strict=True)
     if len(members) * chain.size <= _DENSE_ENTRIES or is_traced(sparse):

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.errors import InputError, InsufficientMemoryError, SolveError, Unsuitable
+from ctmc.errors import InputError, SolveError, Unsuitable
 from ctmc.runtime import checks
-from ctmc.runtime.memory import format_bytes
+from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers import cpu
 from ctmc.solvers.abstract import Cost, Solver
@@ -51,12 +51,6 @@ _LONGEST_SECONDS = 900.0
 # Where every entry counts, or no second try is possible, a direct method may take this many times
 # as long as an iteration. It is a preference, not a measurement.
 _WORTH_OF_CERTAINTY = 30
-
-
-def solver_type(method: str, backend: str = "jax") -> type[Solver]:
-    """The solver that has this name and backend."""
-    checks.one_of("method", method, METHODS[1:])
-    return next(kind for kind in SOLVERS if (kind.name, kind.backend) == (method, backend))
 
 
 def candidates(
@@ -165,7 +159,7 @@ def _by_cost(
         )
     _, seconds, number, needed = min(declined)  # the one that lacks least memory, then the quickest
     kind, place = choices[number]
-    _require(needed, free[place], kind.task(chain))
+    require_memory(needed, kind.task(chain), free=free[place])
     raise SolveError(
         f"Solving {chain.size:,} states would take about {seconds / 60:,.0f} minutes. Use a "
         f"smaller chain, or ask for the method {kind.name!r} to wait."
@@ -186,7 +180,7 @@ def _requested(
         owners = {d.process_index if d.platform == "cpu" else d for d in options.devices}
         cost = solver.cost()
         place = min(_usable(kind, free), key=lambda place: place.seconds(cost))
-        _require(cost.bytes / max(1, len(owners)), free[place], kind.task(chain))
+        require_memory(cost.bytes / max(1, len(owners)), kind.task(chain), free=free[place])
         return Plan(solver, place)
     remedy = "Solve it on one device" if options.devices else "Leave the method on 'auto'"
     raise InputError(f"{' '.join(dict.fromkeys(reasons))} {remedy}.")
@@ -194,11 +188,3 @@ def _requested(
 
 def _usable(kind: type[Solver], free: Mapping[Place, float]) -> list[Place]:
     return [place for place in free if kind.backend == "jax" or not place.is_gpu]
-
-
-def _require(needed: float, free: float, task: str) -> None:
-    if needed > free:
-        raise InsufficientMemoryError(
-            f"{task} needs about {format_bytes(needed)} of memory, and {format_bytes(free)} is "
-            "free. Use a smaller truncation, or more memory or devices."
-        )

@@ -74,13 +74,7 @@ class Asymptote(NamedTuple):
 
 
 def asymptote(h: Floats, values: Floats, errors: Floats) -> Asymptote:
-    """The leading term of values at falling h, each known to its error.
-
-    >>> h = 0.5 ** np.arange(1, 15)
-    >>> found = asymptote(h, 3 / np.sqrt(h) + 1, np.full(14, 1e-12))
-    >>> round(found.value, 9), found.power, found.correction
-    (3.0, -0.5, 'sqrt(h)')
-    """
+    """The leading term of values at falling h, each known to its error."""
     if len(h) >= 2 and not values[-2:].any():
         last = np.abs(values[values != 0][-1:])
         if last.size and last[0] < 1e-30 * np.abs(values).max():
@@ -120,11 +114,6 @@ def extrapolate(
 
     `with_slope` adds a term in log h, and `slope` asks for its coefficient instead of the limit.
     If none converges, the uncertainty is infinite.
-
-    >>> h = 0.5 ** np.arange(1, 12)
-    >>> found = extrapolate(h, 2 + h * np.log(3 / h), np.full(11, 1e-15))
-    >>> round(found.value, 12), found.correction
-    (2.0, 'h log h')
     """
     leading = [(0.0, 0), (0.0, 1)][: 1 + with_slope]
 

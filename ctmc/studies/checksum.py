@@ -99,9 +99,6 @@ def _of_rules(lattice: Lattice, states: NDArray[np.int64]) -> float:
     columns = dict(zip(dict(lattice.variables), states, strict=True))
     count = states.shape[1]
 
-    def at_states(value: Any) -> NDArray[Any]:
-        return np.broadcast_to(evaluate(value, columns, (count,)), (count,))
-
     total = 0.0
     for rate, target in transitions(lattice, list(states)):
         ends = dict(zip(columns, target, strict=True))
@@ -112,7 +109,9 @@ def _of_rules(lattice: Lattice, states: NDArray[np.int64]) -> float:
         total += _weighted(np.where(inside, rate, 0), keys, 0)
     valid = () if lattice.valid is None else (("valid states", lattice.valid),)
     for name, value in (*valid, *lattice.labels, *lattice.rewards):
-        total += _weighted(at_states(value), np.arange(count), zlib.crc32(name.encode()))
+        total += _weighted(
+            evaluate(value, columns, (count,)), np.arange(count), zlib.crc32(name.encode())
+        )
     return total
 
 

@@ -51,11 +51,6 @@ def sensitivities(
     Derivatives are implicit where JAX can trace the model, and finite differences elsewhere. One
     that neither gives to six digits, as at a kink, is None. A parameter that cannot move alone,
     such as one of several probabilities, is left out.
-
-    >>> model = ctmc.models.Observer(lam=1.0, mu=1.0, nu=1.0)
-    >>> slopes = sensitivities(model, ctmc.stationary(model, measures="mean"))["mean"]
-    >>> abs(round(slopes["lam"] + slopes["mu"] + slopes["nu"], 9))  # the unit of time is free
-    0.0
     """
     measures = _Measures(model, result, request)
     parameters = [p for p in _continuous_parameters(model) if measures.sides(p)]

@@ -40,12 +40,10 @@ def _summary(over: Row) -> str:
     words = []
     for name, values in over.items():
         text = json.dumps(values, separators=(",", ":"))
-        words.append(f"{name}={text if len(text) <= 60 else f'{len(values)}#{_digest(text)}'}")
+        if len(text) > 60:
+            text = f"{len(values)}#{hashlib.sha256(text.encode()).hexdigest()[:12]}"
+        words.append(f"{name}={text}")
     return " ".join(words)
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
 def plain(value: Any) -> Any:

@@ -32,26 +32,18 @@ def trend(h: Floats, values: Floats, errors: Floats) -> Trend:
     The limit is that of `extrapolate`, as in `ctmc.limit`. Where there are too few points for that
     to do well, it is that of the best shape, and the uncertainty covers the limits of the other
     shapes, and of a fit without the first point.
-
-    >>> h = np.geomspace(1e-2, 1e-5, 6)
-    >>> found = trend(h, 2 + h * np.log(3 / h), np.full(6, 1e-15))
-    >>> found.best, round(found.limit, 12)
-    ('logarithmic', 2.0)
     """
     from scipy.optimize import minimize_scalar
-
-    def with_power(power: float) -> _Terms:
-        return [(power, 0)]
 
     def fitted(terms: _Terms, kept: slice = slice(None)) -> tuple[float, float]:
         return _fit(h[kept], values[kept], errors[kept], terms)
 
     def misfit(power: float) -> float:
-        return fitted(with_power(power))[1]
+        return fitted([(power, 0)])[1]
 
     rough = min(np.arange(0.1, 3, 0.02), key=misfit)
     search = minimize_scalar(misfit, bounds=(rough - 0.02, rough + 0.02), options={"xatol": 1e-10})
-    shapes = _SHAPES | {"power": with_power(search.x)}
+    shapes = _SHAPES | {"power": [(search.x, 0)]}
     fits = {name: fitted(terms) for name, terms in shapes.items()}
     # Through three points a free power always fits, which shows nothing.
     best = min(fits if len(h) > FEWEST_POINTS else _SHAPES, key=lambda name: fits[name][1])

@@ -17,11 +17,6 @@ class Distribution(eqx.Module):
 
     `str` gives the text form, which `as_distribution` reads back. Functions of a point take
     arrays of any shape.
-
-    >>> from ctmc.models.distributions import as_distribution
-    >>> work = as_distribution("erlang(k=2,mean=1.5)")
-    >>> work.mean, float(work.moment(2)), str(work)
-    (1.5, 3.375, 'erlang(k=2,mean=1.5)')
     """
 
     family: ClassVar[str]

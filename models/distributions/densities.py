@@ -93,10 +93,6 @@ class Gamma(AbstractDensity):
     shape: float = _fixed("shape of gamma")
     mean: float = _fixed("mean of gamma")
 
-    @property
-    def support(self) -> tuple[float, float]:
-        return 0.0, math.inf
-
     def moment(self, n: int) -> float:
         return math.prod(self.mean * (1 + i / self.shape) for i in range(n))
 
@@ -139,10 +135,6 @@ class Lognormal(AbstractDensity):
     family: ClassVar[str] = "lognormal"
     mean: float = _fixed("mean of lognormal")
     scv: float = _fixed("scv of lognormal")
-
-    @property
-    def support(self) -> tuple[float, float]:
-        return 0.0, math.inf
 
     def moment(self, n: int) -> float:
         return self.mean**n * (1 + self.scv) ** (n * (n - 1) // 2)

@@ -25,9 +25,9 @@ class AbstractDensity(Distribution):
     """Its parameters are fixed numbers; the rates that it is asked about can be traced."""
 
     @property
-    @abc.abstractmethod
     def support(self) -> tuple[float, float]:
         """The least and the greatest value."""
+        return 0.0, math.inf
 
     @abc.abstractmethod
     def log_pdf(self, x: Floats) -> Floats:

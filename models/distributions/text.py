@@ -31,16 +31,8 @@ _FAMILIES: dict[str, type[Distribution]] = {
 def as_distribution(given: Any) -> Distribution:
     """A distribution from its text form, a frozen scipy.stats law on [0, ∞), or itself.
 
-    The text is parsed, never evaluated: a family's name, then named numbers or lists of them.
-
-    Arguments:
-        given: Text such as `"erlang(k=2,mean=1.5)"`, a frozen scipy.stats law, or a `Distribution`.
-
-    Raises:
-        InputError: The text cannot be read, or the law is not one on [0, ∞) with a finite mean.
-
-    >>> print(as_distribution("hyperexp(probs=[0.3, 0.7], rates=[0.5, 3])"))
-    hyperexp(probs=[0.3,0.7],rates=[0.5,3])
+    The text is parsed, never evaluated: a family's name, then named numbers or lists of them, as in
+    `erlang(k=2,mean=1.5)`.
     """
     if isinstance(given, Distribution):
         return given

@@ -1,4 +1,4 @@
-"""The closed forms of Núñez-Queija, Prabhu and Resing: Proposition 2 and equation (3)."""
+"""The closed forms of Núñez-Queija, Prabhu and Resing: Proposition 2."""
 
 import math
 from typing import Any
@@ -37,21 +37,6 @@ def conditional_law(lam: float, mu: float, nu: float, speed: int, length: int) -
     for i in range(length):
         law[i] = running = tilde * running + c[i]
     return nu * tilde / lam * law
-
-
-def equation_residual(lam: float, mu: float, nu: float, pi: Any, x: float, y: float) -> float:
-    """The left side of the paper's equation (3) less its right side, as a share of its terms.
-
-    (ν + λ(1 − x)) P(x, y) + μ y (1 − 1/x) ∂_y [P(x, y) − P(0, y)] = ν P(xy, 1).
-    """
-    joint = np.asarray(pi)
-    lengths, speeds = np.arange(joint.shape[0]), np.arange(joint.shape[1])
-    terms = (
-        (nu + lam * (1 - x)) * (x**lengths @ joint @ y**speeds),
-        mu * (1 - 1 / x) * (x ** lengths[1:] @ joint[1:] @ (speeds * y**speeds)),
-        -nu * ((x * y) ** lengths @ joint.sum(axis=1)),
-    )
-    return float(sum(terms) / sum(map(abs, terms)))
 
 
 def line_regions(

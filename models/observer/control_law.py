@@ -36,7 +36,7 @@ class ControlLaw(ObserverMeasures):
 
     @property
     def p_mismatch(self) -> Scalar:
-        return self._average(_mismatch)
+        return self._average(Period.mismatch)
 
     def pgf(self, x: float, y: float) -> Scalar:
         return self.pgf_table(*(namespace(v).asarray([v], float) for v in (x, y)))[0, 0]
@@ -148,10 +148,6 @@ class ControlLaw(ObserverMeasures):
 @jax.jit
 def _joint(kernel: ControlKernel, weights: Array, lengths: Array, speeds: Array) -> Array:
     return weights * kernel.period(speeds).probability(lengths[:, None])
-
-
-def _mismatch(row: Period) -> Array:
-    return row.mismatch()
 
 
 def _pgf(row: Period, x: Array, y: Array) -> Array:

@@ -23,10 +23,11 @@ import numpy as np
 from jax import Array, lax
 
 from ctmc.models.observer.period import Period
+from ctmc.runtime.indexing import get_at, overwrite, window
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace
-from ctmc.solvers.derivatives import stop_gradient
 from ctmc.solvers.iterative.fixed_point import Kernel
 from ctmc.solvers.iterative.krylov import LinearMap
+from ctmc.solvers.linear import stop_gradient
 
 BATCH = 32  # slow rows handled at once
 # Up to this ν/μ, _TERMS terms of the Taylor series are enough. Beyond it every row counts as slow.
@@ -99,7 +100,7 @@ def capacity(levels: int) -> int:
 
 def _add_slow_rows(kernel: ControlKernel, x: Array, batch: Array, y: Array) -> Array:
     """Add the flow out of one batch of rows to `y`, which is cut in strips."""
-    weight = _at(x.reshape(-1, BATCH), batch)
+    weight = get_at(x.reshape(-1, BATCH), batch)
     row = kernel.period(batch * BATCH + jnp.arange(BATCH))
     strip, offset = jnp.arange(len(y))[:, None], jnp.arange(_STRIP)[:, None]
     own, edge = batch * BATCH // _STRIP, (kernel.levels - 1) // _STRIP
@@ -178,11 +179,14 @@ class _FastRows(NamedTuple):
         def sweep(done: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             y, moments, layer = state
             k = self.used - 1 - done
-            block, weight = _RowBlock(*(_at(table, k) for table in self.blocks)), _at(weights, k)
+            block, weight = (
+                _RowBlock(*(get_at(table, k) for table in self.blocks)),
+                get_at(weights, k),
+            )
             queue, down = k * _BLOCK + jnp.arange(_BLOCK, dtype=float), weight * block.down
             flat, moments = _flat_part(down, block.slope, queue, moments, self.terms)
-            layer = _add_layer(layer, down * block.floor, block.rise, queue, _at(self.depths, k))
-            band = _band(flat, weight * block.up, block.rise, _at(self.widths, k))
+            layer = _add_layer(layer, down * block.floor, block.rise, queue, get_at(self.depths, k))
+            band = _band(flat, weight * block.up, block.rise, get_at(self.widths, k))
             return _add_from(y, k * _BLOCK, band), moments, layer
 
         state = (jnp.zeros(len(x) + _BAND), jnp.zeros(_TERMS), jnp.zeros(_BLOCK))
@@ -204,7 +208,7 @@ def _flat_part(
 
     def add_term(m: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         total, moments, term, power = state
-        suffix = _suffix_sums(term) + _at(moments, m)
+        suffix = _suffix_sums(term) + get_at(moments, m)
         moments = lax.dynamic_update_index_in_dim(moments, suffix[0] * power[0], m, 0)
         return total + suffix * power, moments, term * slope * (1 / (m + 1)), power * position
 
@@ -240,16 +244,9 @@ def _band(flow: Array, up: Array, rise: Array, width: Array) -> Array:
     return lax.fori_loop(1, width + 1, add_diagonal, (jnp.pad(flow, (0, _BAND)), up * rise))[0]
 
 
-def _at(array: Array, k: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
-
-
 def _add_at(array: Array, k: Array, value: Array) -> Array:
     return _add_from(array, k, value[None])
 
 
 def _add_from(array: Array, first: Array | int, values: Array) -> Array:
-    old = lax.dynamic_slice_in_dim(array, first, len(values), allow_negative_indices=False)
-    return lax.dynamic_update_slice_in_dim(
-        array, old + values, first, 0, allow_negative_indices=False
-    )
+    return overwrite(array, window(array, first, len(values), 0) + values, first, 0)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ctmc.models.workload.staging import repeat
 from ctmc.runtime.tracing import Numbers, namespace
-from ctmc.solvers.derivatives import stop_gradient
+from ctmc.solvers.linear import stop_gradient
 
 
 class Modes(eqx.Module):

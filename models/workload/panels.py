@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from ctmc.models.workload.modes import Modes
 from ctmc.models.workload.staging import jit_if_traced, repeat
 from ctmc.runtime.tracing import Numbers, namespace
-from ctmc.solvers.derivatives import stop_gradient
+from ctmc.solvers.linear import stop_gradient
 
 # The logarithm of the density's dominant term may change by this much across a panel.
 _DECAY_PER_PANEL = 5.0

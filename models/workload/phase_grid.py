@@ -13,7 +13,7 @@ from ctmc.models.workload.piecewise import Piecewise, integration, interpolation
 from ctmc.models.workload.staging import jit_if_traced
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, namespace
-from ctmc.solvers.derivatives import stop_gradient
+from ctmc.solvers.linear import stop_gradient
 
 CELLS = 16
 """The cells in a panel."""

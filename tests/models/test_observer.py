@@ -7,8 +7,23 @@ from references import cases
 
 import ctmc
 from ctmc.models import Observer
-from ctmc.models.exact.observer import conditional_law, equation_residual
+from ctmc.models.exact.observer import conditional_law
 from ctmc.solvers.lines import solver as lines
+
+
+def equation_residual(lam, mu, nu, pi, x, y):
+    """The left side of the paper's equation (3) less its right side, as a share of its terms.
+
+    (ν + λ(1 − x)) P(x, y) + μ y (1 − 1/x) ∂_y [P(x, y) − P(0, y)] = ν P(xy, 1).
+    """
+    joint = np.asarray(pi)
+    lengths, speeds = np.arange(joint.shape[0]), np.arange(joint.shape[1])
+    terms = (
+        (nu + lam * (1 - x)) * (x**lengths @ joint @ y**speeds),
+        mu * (1 - 1 / x) * (x ** lengths[1:] @ joint[1:] @ (speeds * y**speeds)),
+        -nu * ((x * y) ** lengths @ joint.sum(axis=1)),
+    )
+    return float(sum(terms) / sum(map(abs, terms)))
 
 
 @pytest.mark.slow

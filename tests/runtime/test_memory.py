@@ -75,7 +75,7 @@ def test_a_limit_on_the_address_space_counts():
 def test_host_work_is_checked_on_the_host_beside_a_large_card(monkeypatch):
     card = SimpleNamespace(memory_stats=lambda: {"bytes_limit": 10**18, "bytes_in_use": 0})
     monkeypatch.setattr(jax, "local_devices", lambda backend: [card])
-    memory.require_memory(1e17, "Solving", host=False)
+    memory.require_memory(1e17, "Solving", free=memory.free_memory())
     with pytest.raises(ctmc.InsufficientMemoryError, match=r"Loading needs about 100 PB.* Split"):
         memory.require_memory(1e17, "Loading", advice="Split the file.")
 

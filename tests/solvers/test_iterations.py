@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from solver_types import solver_type
 
 from ctmc import Lattice, Step
 from ctmc.solvers.options import Options
-from ctmc.solvers.selection import solver_type
 
 METHODS = [
     *((name, "numba") for name in ("bicgstab", "gauss-seidel")),

@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
+from solver_types import solver_type
 
 import ctmc
 from ctmc import Chain, Lattice, Step
 from ctmc.solvers.ordering.separators import _grid_width
-from ctmc.solvers.selection import solver_type
 
 ELIMINATIONS = ["gth", "levels", "dissection"]
 ITERATIONS = ["gauss-seidel", "bicgstab", "gmres", "multilevel", "power"]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.classes import likely_state
-from ctmc.chains.sparse import Chain, as_sparse
+from ctmc.chains.sparse import Chain
 from ctmc.runtime.tracing import Numbers
 from ctmc.solvers import certificate
 from ctmc.solvers.abstract import Factors, Solution, amortised
@@ -40,7 +40,7 @@ class HostElimination(Direct):
         """This analysis with the rates of `chain`, or a new analysis if its pattern differs."""
         if chain is self.source:
             return self
-        if not same_pattern(sparse := as_sparse(chain), self.sparse):
+        if not same_pattern(sparse := chain.sparse(), self.sparse):
             return self.plan(chain)
         return replace(self, sparse=sparse, source=chain)
 

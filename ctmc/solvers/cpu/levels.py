@@ -9,7 +9,6 @@ from numpy.lib.stride_tricks import as_strided
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice_chain import LatticeChain
-from ctmc.chains.sparse import as_sparse
 from ctmc.chains.submatrix import restrict
 from ctmc.errors import Unsuitable
 from ctmc.solvers.abstract import Cost, Factors
@@ -35,7 +34,7 @@ class NumbaLevels(HostElimination):
 
     @classmethod
     def plan(cls, chain: AbstractChain) -> Self:
-        sparse = as_sparse(chain)
+        sparse = chain.sparse()
         if isinstance(chain, LatticeChain):
             axis, block = lattice_levels(chain)
             states = np.arange(chain.size).reshape(chain.space.shape) if axis else None
@@ -162,7 +161,7 @@ class NumPyGTH(NumPyLevels):
         seconds = cls._cost(chain.size, chain.size // 2).seconds
         if seconds > LOAD_SECONDS:
             raise Unsuitable("it is too large for NumPy")
-        sparse = as_sparse(chain)
+        sparse = chain.sparse()
         return cls(sparse, chain, None, sparse.pattern, slice(None), sparse.pattern.bandwidth)
 
     def cost(self) -> Cost:

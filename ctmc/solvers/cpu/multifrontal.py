@@ -5,7 +5,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
 from ctmc.runtime.memory import require_memory
 from ctmc.solvers.abstract import Cost, Factors
@@ -36,7 +35,7 @@ class NumbaDissection(HostElimination):
 
     @classmethod
     def plan(cls, chain: AbstractChain) -> Self:
-        sparse = as_sparse(chain)
+        sparse = chain.sparse()
         if sparse.transition_count >= 2**31 - 1:
             raise Unsuitable("it has more than two billion transitions")
         return cls(sparse, chain, build_tree(sparse.pattern, cls._dissect(sparse)))

@@ -9,7 +9,6 @@ import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.classes import closed_classes
-from ctmc.chains.sparse import as_sparse
 from ctmc.runtime.memory import free_memory
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
 from ctmc.solvers.abstract import Factors, Solution, Solver
@@ -66,7 +65,7 @@ class Direct(Solver):
         # A derivative is solved for in float64, so it needs the certificate to hold there.
         if options.differentiable or not self.can_extend(max_seconds):
             return False
-        sparse = as_sparse(chain)
+        sparse = chain.sparse()
         rates, limits = np.asarray(sparse.rates), np.finfo(float)
         readable = np.all((rates >= limits.tiny) & (rates <= limits.max))
         return bool(readable) and closed_classes(sparse).number == 1
@@ -91,8 +90,7 @@ class Elimination(Direct):
         """Undo `permute`."""
 
     def stationary_float64(self, chain: AbstractChain, options: Options) -> Outcome:
-        system = self.system(chain)
-        outcome = certified.stationary(system, system.reference)
+        outcome = certified.stationary(self.system(chain))
         outcome = outcome if is_traced(outcome) else jax.device_get(outcome)
         return outcome._replace(pi=self.unpermute(outcome.pi))
 

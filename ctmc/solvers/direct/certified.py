@@ -52,9 +52,9 @@ class System(eqx.Module):
         return partial(transposed, self.factor(jnp.multiply, scale, killing))
 
 
-def stationary(system: System, reference: Array | int = 0) -> Outcome:
-    """π in float64. A probable `reference` state, by flat position, saves a second pass."""
-    system = jax.device_put(system)
+def stationary(system: System) -> Outcome:
+    """π in float64. If the system's `reference` state is probable, one pass suffices."""
+    reference, system = system.reference, jax.device_put(system)
     if not is_traced(system, reference):  # outside a loop, the compiled code needs less memory
         return certificate.at_best_reference(partial(_attempt, system), int(reference))
 

@@ -15,10 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ctmc.runtime.indexing import get_at, overwrite
 from ctmc.runtime.tracing import by_platform
 from ctmc.solvers.direct.arithmetic import add, total
 from ctmc.solvers.direct.certified import Solve, System, Weigh
-from ctmc.solvers.direct.fronts import Front, censor, censor_right, overwrite, sojourn, window
+from ctmc.solvers.direct.fronts import Front, censor, censor_right, sojourn
 
 _FEW_SLOTS = 8
 # The levels in a chunk on a GPU. Shorter chunks launch fewer kernels, but need more rounds, and
@@ -78,8 +79,8 @@ class LevelSystem(System):
             if chunks > 1:
 
                 def level(k: Array | int) -> Level:
-                    rates, columns, factor, loss = jax.tree.map(lambda x: _at(x, k), parts)
-                    return read(rates, columns, factor, loss, _at(sources, k, 1))
+                    rates, columns, factor, loss = jax.tree.map(lambda x: get_at(x, k), parts)
+                    return read(rates, columns, factor, loss, get_at(sources, k, 1))
 
                 return _solve_by_chunks(step, level, sources, _solve_along_last_axis)
             x = _solve_in_turn(
@@ -104,10 +105,6 @@ def _joined(x: Array) -> Array:
 def _cut(x: Array, length: int) -> Array:
     """Undo `_joined`."""
     return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, length), -1, 0)
-
-
-def _at(x: Array, k: Array | int, axis: int = 0) -> Array:
-    return window(x, k, 1, axis).squeeze(axis)
 
 
 def _band(rates: Array, columns: Array | None) -> Array:
@@ -169,7 +166,7 @@ def _solve_in_rounds(step: _Censor, levels: Level) -> Array:
     cut = jax.tree.map(chunked, levels, Level(down=0, local=0, up=0, killing=1, sources=0))  # type: ignore[arg-type]
     x = _solve_by_chunks(
         step,
-        lambda k: jax.tree.map(lambda x: _at(x, k), cut),
+        lambda k: jax.tree.map(lambda x: get_at(x, k), cut),
         cut.sources.swapaxes(0, 1),
         _solve_in_rounds,
     )

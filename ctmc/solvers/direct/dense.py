@@ -8,10 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ctmc.runtime.indexing import overwrite, window
 from ctmc.runtime.tracing import Numbers, namespace
 from ctmc.solvers.direct.arithmetic import add, product, total
 from ctmc.solvers.direct.certified import Solve, System, Weigh
-from ctmc.solvers.direct.fronts import overwrite, sojourn, window
+from ctmc.solvers.direct.fronts import sojourn
 
 _STRIP = 192
 _NARROWINGS = 0, 0.15, 0.32, 0.55, 1

@@ -7,7 +7,6 @@ import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.classes import likely_state
-from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers, namespace
 from ctmc.solvers.abstract import Cost
@@ -32,7 +31,7 @@ class Dissection(Elimination):
 
     @classmethod
     def plan(cls, chain: AbstractChain) -> Self:
-        pattern = as_sparse(chain).pattern
+        pattern = chain.sparse().pattern
         if len(pattern.indices) >= 2**31 - 1:
             raise Unsuitable("it has more than two billion transitions")
         return cls(chain.size, build_stages(pattern, dissect(pattern)))
@@ -48,7 +47,7 @@ class Dissection(Elimination):
 
     def cost(self) -> Cost:
         seconds = kept = passing = 0.0
-        steps = widest = 0
+        steps = 0
         for stage in self.stages:
             (fronts, pivots), boundary = stage.pivots.shape, stage.boundary.shape[1]
             width = pivots + boundary
@@ -57,15 +56,14 @@ class Dissection(Elimination):
             kept += fronts * pivots * (boundary + 2) + 2 * stage.cells.size + stage.origins.size
             passing = max(passing, 5 * group * width**2)
             steps += fronts // group * pivots
-            widest = max(widest, group * width**2)
         passing += 2 * passed_entries(self.stages)
-        return Cost(seconds, 8 * (kept + passing + 20 * self.size), steps, widest, _COMPILE_SECONDS)
+        return Cost(seconds, 8 * (kept + passing + 20 * self.size), steps, _COMPILE_SECONDS)
 
     def span(self) -> int:
         return sum(stage.pivots.shape[1] for stage in self.stages)
 
     def system(self, chain: AbstractChain) -> TreeSystem:
-        sparse = as_sparse(chain)
+        sparse = chain.sparse()
         sources = np.pad(sparse.pattern.sources, (0, 1), constant_values=self.size)
         real = np.arange(self.size + 1) < self.size
         return TreeSystem(

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ctmc.runtime.indexing import overwrite, window
 from ctmc.solvers.direct.arithmetic import add, multiply, product, reciprocal, total
 
 _PANEL = 32
@@ -57,16 +58,6 @@ def sojourn(rates: Array, killing: Array) -> Array:
     if rates.ndim > 2 or size <= 2 * _PANEL:
         return _invert_by_states(rates, killing)
     return _invert_by_panels(rates, killing)
-
-
-def window(x: Array, start: Array | int, length: int, axis: int) -> Array:
-    """A slice at a traced position."""
-    return lax.dynamic_slice_in_dim(x, start, length, axis, allow_negative_indices=False)
-
-
-def overwrite(x: Array, part: Array, start: Array | int, axis: int) -> Array:
-    """`x` with a slice at a traced position replaced."""
-    return lax.dynamic_update_slice_in_dim(x, part, start, axis, allow_negative_indices=False)
 
 
 def _invert_by_states(rates: Array, killing: Array) -> Array:

@@ -12,7 +12,6 @@ from jax import Array
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.levels import LevelChain
 from ctmc.chains.product import ProductChain
-from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
 from ctmc.solvers.abstract import Cost
@@ -46,7 +45,7 @@ class GTH(Elimination):
 
     def cost(self) -> Cost:
         size = float(self.padded)
-        return Cost(3e-11 * size**3 + 6e-8 * size**2, 32 * size**2, self.padded, self.padded**2)
+        return Cost(3e-11 * size**3 + 6e-8 * size**2, 32 * size**2, self.padded)
 
     def span(self) -> int:
         return self.size
@@ -60,7 +59,7 @@ class GTH(Elimination):
             sources, targets, rates = chain.transitions()
             matrix = jnp.zeros(shape).at[sources, targets].add(rates)
         else:
-            sparse = as_sparse(chain)
+            sparse = chain.sparse()
             rows = sparse.pattern.matrix(np.asarray(sparse.rates))
             rows.resize(shape)
             matrix = rows.toarray()
@@ -73,12 +72,9 @@ class GTH(Elimination):
         return namespace(vector).asarray(vector)[: self.size]
 
 
-def stationary_dense(rates: Array, reference: Array | int = 0) -> tuple[Array, Array]:
-    """π of a square matrix of rates, and whether each entry above 1e-280 is certain.
-
-    The diagonal is ignored. A `reference` state with π above about 1e-250 saves a second pass.
-    """
-    outcome = certified.stationary(DenseSystem.padded(rates), reference)
+def stationary_dense(rates: Array) -> tuple[Array, Array]:
+    """π of a matrix of rates, diagonal ignored, and whether each entry above 1e-280 is certain."""
+    outcome = certified.stationary(DenseSystem.padded(rates))
     return outcome.pi[: len(rates)], outcome.entrywise
 
 

@@ -23,12 +23,13 @@ from ctmc.chains.hessenberg import (
     room,
 )
 from ctmc.errors import Unsuitable
+from ctmc.runtime.indexing import overwrite
 from ctmc.runtime.tracing import Numbers, is_traced
 from ctmc.solvers.abstract import Cost
 from ctmc.solvers.direct.abstract import Elimination
 from ctmc.solvers.direct.arithmetic import add, product, total
 from ctmc.solvers.direct.certified import Solve, System, Weigh
-from ctmc.solvers.direct.fronts import Front, overwrite, sojourn
+from ctmc.solvers.direct.fronts import Front, sojourn
 
 
 class _Below(NamedTuple):
@@ -129,7 +130,7 @@ class Hessenberg(Elimination):
         numbers = levels * (32 * phases**2 + 2 * row * self.traced) + 8 * BLOCK * row
         steps = levels * phases + 2 * levels // BLOCK
         # Any other method would compile the rows too, so that is not held against this one.
-        return Cost(levels * (2e-6 + 3e-9 * row), 8.0 * numbers, steps, BLOCK * row, compile=0)
+        return Cost(levels * (2e-6 + 3e-9 * row), 8.0 * numbers, steps, compile=0)
 
     def span(self) -> int:
         return self.layout.levels

@@ -13,8 +13,8 @@ import numpy as np
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.chains.levels import LevelChain
-from ctmc.chains.sparse import as_sparse
 from ctmc.errors import Unsuitable
+from ctmc.runtime.indexing import placed
 from ctmc.runtime.tracing import Numbers, is_traced, prefers_parallel
 from ctmc.solvers.abstract import Cost
 from ctmc.solvers.direct.abstract import Elimination
@@ -85,7 +85,7 @@ class Levels(Elimination):
             (axis, block), slots = lattice_levels(chain), len(chain.moves)
             shape = chain.space.shape  # type: ignore[assignment]
         else:
-            pattern = as_sparse(chain).pattern
+            pattern = chain.sparse().pattern
             order, block = sparse_levels(pattern)
             slots = max(1, int(np.diff(pattern.indptr).max()))
         return cls(_layout(chain, shape, axis, block), slots, order)
@@ -113,7 +113,7 @@ class Levels(Elimination):
             steps = SHORT_CHUNK * math.ceil(math.log(steps, SHORT_CHUNK))
             blocks = 10 if prefers_parallel() else blocks  # it lays out all of its blocks at once
         memory = 8 * states * (blocks * block + 2 * self.slots + 16)
-        return Cost(seconds, memory, steps * (block + 3), layout.chunks * block**2)
+        return Cost(seconds, memory, steps * (block + 3))
 
     def span(self) -> int:
         return self.layout.length * self.layout.chunks
@@ -132,7 +132,7 @@ class Levels(Elimination):
         if isinstance(chain, LatticeChain):
             ends = [move.offset or chain.destination(move) for move in chain.moves]
             return self._run(_from_moves, [move.rate for move in chain.moves], ends)
-        sparse = as_sparse(chain)
+        sparse = chain.sparse()
         rows = sparse.pattern.indptr, sparse.pattern.indices, sparse.rates
         return self._run(_from_rows, *rows, self.order, self.slots)
 
@@ -190,12 +190,7 @@ def _unpermute(xp: ModuleType, layout: ChunkLayout, arranged: Any, order: Any) -
 
 
 def _inverse(xp: ModuleType, order: Any) -> Any:
-    positions = xp.arange(len(order), dtype=order.dtype)
-    if xp is jnp:
-        return positions.at[order].set(positions, unique_indices=True)
-    inverse = np.empty_like(order)
-    inverse[order] = positions
-    return inverse
+    return placed(xp.arange(len(order), dtype=order.dtype), order, len(order))
 
 
 def _from_blocks(xp: ModuleType, layout: ChunkLayout, blocks: Any) -> LevelSystem:

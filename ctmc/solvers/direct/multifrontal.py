@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ctmc.runtime.indexing import overwrite, window
 from ctmc.solvers.direct.arithmetic import add, add_at, total
 from ctmc.solvers.direct.certified import Solve, System, Weigh
-from ctmc.solvers.direct.fronts import Front, censor, overwrite, sojourn, window
+from ctmc.solvers.direct.fronts import Front, censor, sojourn
 from ctmc.solvers.direct.tree import FrontBatch
 
 _LONG_BATCH = 64

@@ -13,7 +13,8 @@ from jax import Array, lax
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ctmc.chains.abstract import Indices
-from ctmc.runtime.tracing import Numbers, as_one_kernel, is_traced, namespace
+from ctmc.runtime.indexing import get_at, overwrite
+from ctmc.runtime.tracing import Numbers, as_one_kernel, namespace
 
 _MAX_DEPTH = 24
 # An overflow entry is scattered, which costs about this many gathered ones.
@@ -107,15 +108,6 @@ def padded(vector: Any, size: int, fill: float = 0) -> Any:
     return xp.concatenate([vector, xp.full(size - len(vector), fill, vector.dtype)])
 
 
-def placed(values: Any, position: Numbers, size: int) -> Any:
-    """A vector with the values at their positions, and 0 elsewhere."""
-    if is_traced(values, position):
-        return jnp.zeros(size, values.dtype).at[position].set(values, unique_indices=True)
-    vector = np.zeros(size, values.dtype)
-    vector[position] = values
-    return vector
-
-
 def unsigned(indices: Indices) -> Indices:
     """Indices that JAX need not check for being negative."""
     return indices.view(np.uint32) if indices.dtype == np.int32 else indices.astype(np.uint32)
@@ -128,23 +120,15 @@ def gather(x: Array, indices: Numbers) -> Array:
 def _sweep_tiles(columns: Array, values: Array, lagging: Array, x: Array) -> Array:
     tiles, width, _ = columns.shape
 
-    def store(x: Array, block: Array, tile: Array | int) -> Array:
-        return lax.dynamic_update_slice_in_dim(
-            x, block, tile * width, 0, allow_negative_indices=False
-        )
-
     # A step stores the block of the step before. Were it to store its own, XLA would fuse
     # reading x with writing it, and copy all of x at every step.
     def step(tile: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        x = store(*state, lax.max(tile - 1, 0))
-        own_columns, own_values, rest = (
-            lax.dynamic_index_in_dim(part, tile, keepdims=False, allow_negative_indices=False)
-            for part in (columns, values, lagging)
-        )
+        x = overwrite(*state, lax.max(tile - 1, 0) * width, 0)
+        own_columns, own_values, rest = (get_at(part, tile) for part in (columns, values, lagging))
         return x, rest + _combine(own_columns, own_values, x)
 
     x, last = lax.fori_loop(0, tiles, step, (x, x[:width]))
-    return store(x, last, tiles - 1)
+    return overwrite(x, last, (tiles - 1) * width, 0)
 
 
 def _combine(columns: Numbers, values: Numbers, x: Array) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ctmc.runtime.indexing import get_at, set_at
 from ctmc.runtime.tracing import Scalar
 
 LinearMap: TypeAlias = Callable[[Array], Array]
@@ -77,7 +78,7 @@ def gmres(
             lambda cycle: _extend(cycle, matvec, precondition, tol / residual),
             _Cycle(
                 jnp.zeros((), int),
-                _set_row(state.basis, 0, defect / _nonzero(length)),
+                set_at(state.basis, 0, defect / _nonzero(length)),
                 state.directions,
                 jnp.zeros((restart, restart + 1)),
                 jnp.eye(restart + 1),
@@ -152,10 +153,10 @@ def _extend(
     """Take one Arnoldi step, and stop once the residual has shrunk by `reduction`."""
     k, directions = cycle.steps, cycle.directions
     restart = cycle.r_factor.shape[0]
-    direction = _row(cycle.basis, k)
+    direction = get_at(cycle.basis, k)
     if precondition is not None:
         direction = precondition(direction)
-        directions = _set_row(directions, k, direction)
+        directions = set_at(directions, k, direction)
     index = lax.iota(k.dtype, restart + 1)
     fresh, column = _orthogonalise(matvec(direction), cycle.basis, index <= k, k)
     below = _norm(fresh)
@@ -163,20 +164,20 @@ def _extend(
     noise = _NOISE * _norm(column)
 
     # A column that adds nothing, as happens on a singular system, gets a pivot of 0.
-    diagonal = _row(column, k)
+    diagonal = get_at(column, k)
     pivot = lax.sqrt(diagonal * diagonal + below * below)
     pivot = pivot * (pivot > noise)
     cosine, sine = diagonal / _nonzero(pivot), below / _nonzero(pivot)
-    upper, lower = _row(cycle.rotation, k), (index == k + 1).astype(column.dtype)
+    upper, lower = get_at(cycle.rotation, k), (index == k + 1).astype(column.dtype)
     remainder = cosine * lower - sine * upper
-    rotation = _set_row(cycle.rotation, k, cosine * upper + sine * lower)
+    rotation = set_at(cycle.rotation, k, cosine * upper + sine * lower)
     return _Cycle(
         k + 1,
-        _set_row(cycle.basis, k + 1, fresh / _nonzero(below)),
+        set_at(cycle.basis, k + 1, fresh / _nonzero(below)),
         directions,
-        _set_row(cycle.r_factor, k, _set_row(column, k, pivot)),
-        _set_row(rotation, k + 1, remainder),
-        (k + 1 < restart) & (below > noise) & (lax.abs(_row(remainder, 0)) > reduction),
+        set_at(cycle.r_factor, k, set_at(column, k, pivot)),
+        set_at(rotation, k + 1, remainder),
+        (k + 1 < restart) & (below > noise) & (lax.abs(get_at(remainder, 0)) > reduction),
     )
 
 
@@ -191,9 +192,9 @@ def _orthogonalise(vector: Array, basis: Array, filled: Array, last: Array) -> t
 
     def remove(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         vector, column = state
-        row = _row(basis, i)
+        row = get_at(basis, i)
         share = jnp.sum(row * vector)
-        return vector - share * row, _set_row(column, i, share)
+        return vector - share * row, set_at(column, i, share)
 
     return lax.fori_loop(0, last + 1, remove, (vector, jnp.zeros(basis.shape[0])))
 
@@ -204,21 +205,12 @@ def _advance(x: Array, cycle: _Cycle, rows: Array, length: Array) -> Array:
     def add(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         x, target = state
         k = cycle.steps - 1 - i
-        column = _row(cycle.r_factor, k)
-        pivot = _row(column, k)
-        weight = _row(target, k) / _nonzero(pivot) * (pivot > 0)
-        return x + weight * _row(rows, k), target - weight * column
+        column = get_at(cycle.r_factor, k)
+        pivot = get_at(column, k)
+        weight = get_at(target, k) / _nonzero(pivot) * (pivot > 0)
+        return x + weight * get_at(rows, k), target - weight * column
 
     return lax.fori_loop(0, cycle.steps, add, (x, length * cycle.rotation[:, 0]))[0]
-
-
-# These use lax directly: jax.numpy's indexing takes several times longer to trace.
-def _row(array: Array, k: Array | int) -> Array:
-    return lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
-
-
-def _set_row(array: Array, k: Array | int, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, row, k, 0, allow_negative_indices=False)
 
 
 def _norm(vector: Array) -> Array:

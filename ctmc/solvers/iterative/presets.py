@@ -12,13 +12,13 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.product import ProductChain
 from ctmc.chains.sparse import Chain
 from ctmc.errors import Unsuitable
+from ctmc.runtime.indexing import placed
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
 from ctmc.solvers import convergence
 from ctmc.solvers.abstract import Cost, Factors, Solution, Solver
 from ctmc.solvers.iterative import bicgstab, gmres, iteration, multilevel
 from ctmc.solvers.iterative.aggregates import COARSEST, coarsen
 from ctmc.solvers.iterative.driver import Run, drive
-from ctmc.solvers.iterative.ell import placed
 from ctmc.solvers.iterative.iteration import Accelerator
 from ctmc.solvers.iterative.smoothers import (
     GaussSeidelSweep,
@@ -89,7 +89,7 @@ class Iterative(Solver):
         layout, parts = self.layout, self._sequential_parts()
         entries = 0 if layout is None else layout.columns.size + len(layout.overflow_rows)
         steps, space = 300 if self.smoother.sequential else 3000, 40 * entries + 128 * self.size
-        return Cost(steps * self._step_seconds(), space, steps * parts, self.size // parts)
+        return Cost(steps * self._step_seconds(), space, steps * parts)
 
     def iteration_seconds(self) -> float:
         return self._step_seconds()
@@ -156,8 +156,8 @@ class BiCGStab(Iterative):
         return _sweeps_cost(chain)
 
     def cost(self) -> Cost:
-        seconds, space, steps, width, *_ = super().cost()
-        return Cost(seconds / 3, space + 16 * 8 * self.order.rows, steps // 3, width)
+        seconds, space, steps, _ = super().cost()
+        return Cost(seconds / 3, space + 16 * 8 * self.order.rows, steps // 3)
 
 
 class GMRES(Iterative):
@@ -176,9 +176,9 @@ class GMRES(Iterative):
         return _sweeps_cost(chain, slowdown=1 if is_traced(chain) else 4)
 
     def cost(self) -> Cost:
-        seconds, space, steps, width, *_ = super().cost()
+        seconds, space, steps, _ = super().cost()
         rows = self.size if self.order is None else self.order.rows
-        return Cost(seconds / 2, space + 16 * (gmres.RESTART + 6) * rows, steps // 3, width)
+        return Cost(seconds / 2, space + 16 * (gmres.RESTART + 6) * rows, steps // 3)
 
 
 class Multilevel(Iterative):
@@ -201,9 +201,9 @@ class Multilevel(Iterative):
         return _sweeps_cost(chain, slowdown=3)
 
     def cost(self) -> Cost:
-        (seconds, space, steps, width, *_), levels = super().cost(), self.accelerator.levels
+        (seconds, space, steps, _), levels = super().cost(), self.accelerator.levels
         space += 64 * sum(len(level.sources) for level in levels) + 16 * 24 * self.order.rows
-        return Cost(3 * seconds, space, steps // 3 + 50 * COARSEST * 2 ** len(levels), width)
+        return Cost(3 * seconds, space, steps // 3 + 50 * COARSEST * 2 ** len(levels))
 
     def iteration_seconds(self) -> float:
         return 20 * self._step_seconds()

@@ -12,8 +12,9 @@ from jax import Array, lax
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.sparse import Chain
+from ctmc.runtime.indexing import placed
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
-from ctmc.solvers.iterative.ell import EllMatrix, padded, placed
+from ctmc.solvers.iterative.ell import EllMatrix, padded
 from ctmc.solvers.iterative.krylov import LinearMap, linear_solver
 from ctmc.solvers.iterative.vectors import nonzero
 from ctmc.solvers.iterative.wavefronts import Wavefronts

@@ -11,7 +11,8 @@ import numpy as np
 
 from ctmc.chains.abstract import Indices
 from ctmc.chains.sparse import Chain
-from ctmc.solvers.iterative.ell import EllMatrix, lay_out, placed
+from ctmc.runtime.indexing import placed
+from ctmc.solvers.iterative.ell import EllMatrix, lay_out
 from ctmc.solvers.ordering.drift import JumpSample, breadth_first
 
 _MOST_WAVEFRONTS, _WIDEST = 2048, 8192

@@ -22,6 +22,7 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers, by_platform, is_traced, on_host, prefers_parallel
 from ctmc.solvers.abstract import Cost, Factors, Solution, Solver, amortised
+from ctmc.solvers.direct.gth import resolvent_dense, stationary_dense
 from ctmc.solvers.iterative.krylov import gmres, linear_solver
 from ctmc.solvers.lines import parallel, sweeps
 from ctmc.solvers.lines.structure import LineRates, line_axis, line_rates, padded_rates
@@ -86,7 +87,7 @@ class Lines(Solver):
         needed = 8 * cells * self.arrays + 8.0 * self.positions * 4 * _RESTART
         steps = 6 * parallel.chunk_length(self.positions) + 300
         # Small sizes are padded, and a search for a truncation visits few large ones.
-        return Cost(2.5e-8 * cells, needed, steps, self.positions, amortised(_COMPILE_SECONDS))
+        return Cost(2.5e-8 * cells, needed, steps, amortised(_COMPILE_SECONDS))
 
     def solve(self, chain: AbstractChain, options: Options) -> Solution:
         mesh = Mesh(np.array(options.devices), ("lines",)) if options.devices else None
@@ -146,14 +147,13 @@ class DirectLines(Lines):
     can_shard: ClassVar[bool] = False
 
     def cost(self) -> Cost:
-        seconds, needed, steps, width, compiling = super().cost()
+        seconds, needed, steps, compiling = super().cost()
         n = self.positions
-        return Cost(seconds + 3e-11 * n**3, needed + 32.0 * n**2, steps + 2 * n, width, compiling)
+        return Cost(seconds + 3e-11 * n**3, needed + 32.0 * n**2, steps + 2 * n, compiling)
 
     def _weigh(
         self, p: Array, jump: Array, shard: sweeps.Shard, tol: Array, entrywise: Array
     ) -> tuple[Array, Solution]:
-        from ctmc.solvers.direct.gth import stationary_dense
 
         # Rows scaled by any positive numbers are the rates of a chain that the weights balance.
         weights, certified = stationary_dense((p * jump).T)
@@ -161,7 +161,6 @@ class DirectLines(Lines):
         return weights / (weights @ p.sum(axis=0)), Solution(weights, error, 1, certified, True)
 
     def _reentries(self, step: Array, lost: Array) -> _Linear:
-        from ctmc.solvers.direct.gth import resolvent_dense
 
         return resolvent_dense(step, lost)
 

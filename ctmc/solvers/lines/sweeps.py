@@ -10,6 +10,8 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ctmc.runtime.indexing import set_at
+
 Shard: TypeAlias = Callable[[Array], Array]
 
 
@@ -51,12 +53,12 @@ def responses(rates: Columns, positions: int, count: int, shard: Shard) -> Array
         leaving = rates.out(i) + lost
         ratio = rates.up(jnp.maximum(i - 1, 0)) / (leaving + rates.down(i))
         row = jnp.where(i > entry, ratio, jnp.where(i == entry, 1, last * p[i]))
-        return _put(p, i, row), ratio * leaving, row
+        return set_at(p, i, row), ratio * leaving, row
 
     def upward(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         p, last = carry
         row = jnp.where(i > entry, last, 1) * p[i]
-        return _put(p, i, row), row
+        return set_at(p, i, row), row
 
     _, p = lax.scan(ratios_below, zero, jnp.arange(positions))
     p, _, _ = lax.fori_loop(0, positions, downward, (shard(p), zero, zero))
@@ -129,7 +131,3 @@ def _rows(rate: Array, i: Array) -> Array:
 
 def _column(i: Array) -> Array:
     return jnp.expand_dims(i, -1)
-
-
-def _put(p: Array, i: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(p, row, i, 0)

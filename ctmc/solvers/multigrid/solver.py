@@ -87,7 +87,7 @@ class Multigrid(Solver):
         needed = self.grid.size * (16.0 * iteration.ANDERSON_DEPTH + 200 + 24 * self.full_rates)
         compiling = 2 + 0.15 * len(self.grid.merges) * (2 + self.offsets)
         steps = _TYPICAL_CYCLES * (steps + visits * grid.size)
-        return Cost(seconds, needed, steps, self.grid.size, compiling)
+        return Cost(seconds, needed, steps, compiling)
 
     def solve(self, chain: AbstractChain, options: Options) -> Solution:
         box = as_box(chain)

@@ -4,7 +4,6 @@ import math
 from functools import reduce
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain, Indices
@@ -12,6 +11,7 @@ from ctmc.chains.lattice_chain import LatticeChain, Move
 from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import Chain
 from ctmc.errors import Unsuitable
+from ctmc.runtime.indexing import placed
 from ctmc.runtime.tracing import is_traced, namespace
 from ctmc.solvers.multigrid.grids import GridHierarchy, Offset, Stencil, halved
 
@@ -149,9 +149,7 @@ def _from_transitions(chain: Chain) -> Box:
 
 
 def _scattered(shape: tuple[int, ...], cells: Indices, values: Any) -> Any:
-    if isinstance(values, np.ndarray):
-        return np.bincount(cells, values, math.prod(shape)).reshape(shape)
-    return jnp.zeros(math.prod(shape)).at[cells].add(values).reshape(shape)
+    return placed(values.astype(float), cells, math.prod(shape)).reshape(shape)
 
 
 def _distinct(changes: list[Any]) -> tuple[list[Offset], Any]:

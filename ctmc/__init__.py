@@ -41,54 +41,34 @@ _HOMES = {
     "transient": "dynamics.transient",
     "truncation_study": "studies.truncation_study",
 }
-__all__ = [
-    "Chain",
-    "InputError",
-    "InsufficientMemoryError",
-    "Jump",
-    "Lattice",
-    "Result",
-    "SolveError",
-    "Step",
-    "conjecture",
-    "fit",
-    "fit_mixture",
-    "hitting_probabilities",
-    "hitting_times",
-    "limit",
-    "load",
-    "models",
-    "optimize",
-    "plot",
-    "save",
-    "stationary",
-    "stationary_by_class",
-    "sweep",
-    "transient",
-    "truncation_study",
-]
 
 if TYPE_CHECKING:
-    from ctmc import models
-    from ctmc.chains.sparse import Chain
-    from ctmc.dynamics.hitting import hitting_probabilities, hitting_times
-    from ctmc.dynamics.transient import transient
-    from ctmc.errors import InputError, InsufficientMemoryError, SolveError
-    from ctmc.fitting.fit import fit
-    from ctmc.fitting.mixture import fit_mixture
-    from ctmc.io.load import load
-    from ctmc.io.save import save
-    from ctmc.lattices.lattice import Lattice
-    from ctmc.lattices.rules import Jump, Step
-    from ctmc.models.observer.conjecture import conjecture
-    from ctmc.plots.plot import plot
-    from ctmc.results.result import Result
-    from ctmc.solve import stationary, stationary_by_class
-    from ctmc.studies.limit import limit
-    from ctmc.studies.optimize import optimize
-    from ctmc.studies.sweep import sweep
-    from ctmc.studies.truncation_study import truncation_study
+    from ctmc import models as models
+    from ctmc.chains.sparse import Chain as Chain
+    from ctmc.dynamics.hitting import hitting_probabilities as hitting_probabilities
+    from ctmc.dynamics.hitting import hitting_times as hitting_times
+    from ctmc.dynamics.transient import transient as transient
+    from ctmc.errors import InputError as InputError
+    from ctmc.errors import InsufficientMemoryError as InsufficientMemoryError
+    from ctmc.errors import SolveError as SolveError
+    from ctmc.fitting.fit import fit as fit
+    from ctmc.fitting.mixture import fit_mixture as fit_mixture
+    from ctmc.io.load import load as load
+    from ctmc.io.save import save as save
+    from ctmc.lattices.lattice import Lattice as Lattice
+    from ctmc.lattices.rules import Jump as Jump
+    from ctmc.lattices.rules import Step as Step
+    from ctmc.models.observer.conjecture import conjecture as conjecture
+    from ctmc.plots.plot import plot as plot
+    from ctmc.results.result import Result as Result
+    from ctmc.solve import stationary as stationary
+    from ctmc.solve import stationary_by_class as stationary_by_class
+    from ctmc.studies.limit import limit as limit
+    from ctmc.studies.optimize import optimize as optimize
+    from ctmc.studies.sweep import sweep as sweep
+    from ctmc.studies.truncation_study import truncation_study as truncation_study
 else:
+    __all__ = sorted([*_HOMES, "models"])
 
     def __getattr__(name: str) -> Any:
         if name == "models":

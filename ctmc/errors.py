@@ -1,5 +1,8 @@
 """The errors that ctmc raises."""
 
+from collections.abc import Iterable
+from difflib import get_close_matches
+
 
 class InputError(ValueError):
     """The model, chain, file or option is not valid. The command line exits with 2.
@@ -29,3 +32,9 @@ class InsufficientMemoryError(SolveError):
 
 class Unsuitable(Exception):
     """The chain lacks the structure that a method needs. It never reaches users."""
+
+
+def did_you_mean(name: object, choices: Iterable[str]) -> str:
+    """A sentence that suggests the nearest choice, after a space; or nothing if none is near."""
+    nearest = get_close_matches(str(name), list(choices), n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""

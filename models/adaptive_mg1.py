@@ -134,11 +134,12 @@ class AdaptiveMG1(WorkloadModel):
         0.41825135
         """
         from ctmc.models.exact.delayed_speed import arrival_adaptation
-        from ctmc.models.exact.renewal_equations import general_work
+        from ctmc.models.exact.renewal_equations import AfterArrival, Workload
 
         bands = list(map(float, self.speeds)), list(map(float, self.levels))
         if self._embedded_grid:
-            return AdaptiveLaw(*general_work(float(self.lam), self.work, *bands))
+            workload = Workload(float(self.lam) / np.array(bands[0]), self.work, np.array(bands[1]))
+            return AdaptiveLaw(workload, AfterArrival(workload))
         initial, generator = map(np.asarray, phases_of(self.work))
         parts = arrival_adaptation(float(self.lam), initial, generator, *bands)
         return AdaptiveLaw(parts[0], parts[-1])

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from ctmc.chains.abstract import Indices
 
@@ -108,24 +109,21 @@ class Pattern:
 
     def undirected(self) -> "Pattern":
         """Every transition in both directions, with links added to join the components."""
-        from scipy.sparse import csr_array
-        from scipy.sparse.csgraph import connected_components
-
         edges = np.ones(len(self.indices), bool)
         both = self.matrix(edges) + self.reversed.matrix(edges)
         if len(self.outward.order) < self.size:
-            count, component = connected_components(both, connection="strong")
+            count, component = scipy.sparse.csgraph.connected_components(both, connection="strong")
             ends = np.empty(count, both.indices.dtype)
             ends[component] = np.arange(self.size)
-            links = csr_array((np.ones(count - 1, bool), (ends[:-1], ends[1:])), both.shape)
+            links = scipy.sparse.csr_array(
+                (np.ones(count - 1, bool), (ends[:-1], ends[1:])), both.shape
+            )
             both = both + links + links.T
         return Pattern(both.indptr, both.indices)
 
     def search(self, start: int) -> Search:
         """A breadth-first search along the transitions."""
-        from scipy.sparse.csgraph import breadth_first_order
-
-        return Search(*breadth_first_order(self.matrix(), start))
+        return Search(*scipy.sparse.csgraph.breadth_first_order(self.matrix(), start))
 
     def reachable(self, starts: Any, avoiding: Any = None) -> Any:
         """The states that some of the `starts` lead to, never entering one `avoiding`, as masks."""
@@ -141,7 +139,5 @@ class Pattern:
 
     def matrix(self, values: Any = None) -> Any:
         """A SciPy matrix with these values. By default they are ones that take no memory."""
-        from scipy.sparse import csr_array
-
         values = np.broadcast_to(1.0, len(self.indices)) if values is None else values
-        return csr_array((values, self.indices, self.indptr), (self.size, self.size))
+        return scipy.sparse.csr_array((values, self.indices, self.indptr), (self.size, self.size))

@@ -37,11 +37,7 @@ _dialect = click.option(
 
 def _file_command(path: str) -> click.Command:
     @click.command(path)
-    @solve_file.kind
-    @solve_file.transpose
-    @solve_file.layout
-    @solve_file.sheet
-    @solve_file.const
+    @solve_file.reading_options
     @_output
     @_dialect
     @options.json

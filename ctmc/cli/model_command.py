@@ -7,7 +7,6 @@ import functools
 import inspect
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
-from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import click
@@ -16,7 +15,7 @@ from ctmc import models
 from ctmc.cli.model_file import ModelFile
 from ctmc.cli.parameters import REQUIRED, Parameter, flag, infer_value, model_parameters
 from ctmc.cli.user_model import UserModel, is_user_model, user_errors
-from ctmc.errors import InputError
+from ctmc.errors import InputError, did_you_mean
 
 if TYPE_CHECKING:
     from ctmc.modelling.model import Model
@@ -171,8 +170,7 @@ class _ModelGroup(click.Group):
 
             file = ModelFile(cmd_name)
             return self._command(file, file.help, f"{_OWN_MEASURES}.", (const, *self.own))
-        nearest = get_close_matches(cmd_name, models.REGISTRY, n=1)
-        hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+        hint = did_you_mean(cmd_name, models.REGISTRY)
         raise InputError(
             f"Unknown model {cmd_name!r}.{hint} The models are: {', '.join(models.REGISTRY)}. "
             "Your own is named as FILE.py:NAME."

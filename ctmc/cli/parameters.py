@@ -93,11 +93,7 @@ def whole_if_possible(value: float) -> float:
 
 
 def infer_value(text: str) -> Any:
-    """An integer, a number, a truth value, a list of those, or else the text itself.
-
-    >>> [infer_value(text) for text in ("2", "2.0", "true", "1,2.5", "fast")]
-    [2, 2.0, True, (1, 2.5), 'fast']
-    """
+    """An integer, a number, a truth value, a list of those, or else the text itself."""
     for read in int, float:
         try:
             return read(text)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -78,15 +79,16 @@ layout = click.option(
 sheet = click.option("--sheet", metavar="NAME", help="The sheet of a workbook that has several.")
 
 
+def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """The options that go to `load_file`."""
+    return kind(transpose(layout(sheet(const(command)))))
+
+
 def file_command(path: str) -> click.Command:
     """The command that solves the file at `path`."""
 
     @click.command(path, epilog=_EPILOG)
-    @kind
-    @transpose
-    @layout
-    @sheet
-    @const
+    @reading_options
     @click.option(
         "--initial",
         metavar="STATE",
@@ -100,11 +102,6 @@ def file_command(path: str) -> click.Command:
     @options.output("Save the law: .npy, .npz or .csv.")
     @options.plot
     def command(
-        kind: str | None,
-        transpose: bool,
-        layout: str | None,
-        sheet: str | None,
-        constants: dict[str, str],
         measures: tuple[str, ...],
         as_json: bool,
         output: Path | None,
@@ -120,9 +117,8 @@ def file_command(path: str) -> click.Command:
         if output is not None:
             check_output(output)
             refuse_overwrite(path, output)
-        loaded = load_file(
-            path, kind=kind, transpose=transpose, layout=layout, sheet=sheet, constants=constants
-        )
+        hints = ("kind", "transpose", "layout", "sheet", "constants")
+        loaded = load_file(path, **{name: settings.pop(name) for name in hints})
         if isinstance(loaded, ctmc.Result):
             result = _saved_result(path, loaded, measures, settings)
         else:

@@ -6,13 +6,12 @@ import threading
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
-from difflib import get_close_matches
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from ctmc.cli.parameters import Parameter, function_parameters
-from ctmc.errors import InputError, SolveError
+from ctmc.errors import InputError, SolveError, did_you_mean
 
 _MODULE = "ctmc_user_model"  # not __main__, so that a script's main block is not run
 _REDIRECTING = threading.RLock()  # a sweep builds models in one thread for each device
@@ -100,8 +99,7 @@ def _find(path: str, name: str, types: Any) -> Any:
             if isinstance(value, types)
             or (inspect.isfunction(value) and value.__module__ == _MODULE)
         ]
-        nearest = get_close_matches(name, own, n=1)
-        hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+        hint = did_you_mean(name, own)
         raise InputError(
             f"{path} has no {name!r}.{hint} It defines: {', '.join(own) or 'no model'}."
         )

@@ -15,15 +15,9 @@ class Region:
     Repeat a multiple root: `roots=[x, x]` stands for (c + c'·k)·x^k. List both members of a complex
     pair. Roots that nearly coincide, and terms whose weight happens to be 0, need no special care.
 
-    Arguments:
-        name: How the region is shown, such as "k > K, speed r2".
-        points: Increasing and equally spaced, and clear of the truncation's edge.
-        values: The solved probabilities or densities at the points.
-        roots: The predicted geometric roots.
-        exponents: The predicted exponents; a decaying term has a negative one.
-        exact: The closed form at the same points, if there is one.
-        rtol: The relative error that the solve may have left in each value.
-        atol: The absolute error on top of it, for values that are accurate only in norm.
+    The `points` increase in equal steps, clear of the truncation's edge. The solved `values` there
+    may be off by `rtol` relatively, plus `atol` if they are accurate only in norm. `exact` is the
+    closed form at the same points, if there is one.
     """
 
     def __init__(

@@ -15,7 +15,7 @@ from ctmc.chains.subset import LatticeSubset
 from ctmc.errors import InputError
 from ctmc.io.arrays import Arrays, damaged, from_archive
 from ctmc.io.contents import Contents
-from ctmc.io.subset_files import has_modest_box, in_box, restore_subset
+from ctmc.io.subset_files import ANNOTATIONS, has_modest_box, in_box, restore_subset
 from ctmc.results.law import Measure
 from ctmc.results.result import Result
 from ctmc.results.state_law import DiscreteLaw, StateLaw
@@ -25,7 +25,6 @@ VERSION_KEY = "format_version"
 # Version 2 lists the kept states of a lattice. It is written only where version 1 would be huge.
 VERSION, LISTED_VERSION = 1, 2
 
-_ANNOTATIONS = ("variables", "labels", "rewards")
 _DIAGNOSTICS = (
     "model",
     "method",
@@ -120,7 +119,7 @@ def restore(path: Path, arrays: Arrays) -> Contents | Result:
             contents,
             kind={"ctmc": "ctmc", "dtmc": "dtmc"}[str(arrays["kind"])],
             names=None if space.names is None else space.names.tolist(),
-            **{group: getattr(space, group) for group in _ANNOTATIONS},
+            **{group: getattr(space, group) for group in ANNOTATIONS},
         )
 
 
@@ -153,14 +152,14 @@ def _restore_result(arrays: Arrays) -> Result:
 
 def _space_arrays(space: StateSpace) -> dict[str, Any]:
     arrays = {"names": space.names, "cells": space.cells}
-    for group in _ANNOTATIONS:
+    for group in ANNOTATIONS:
         arrays |= {f"{group}/{name}": value for name, value in getattr(space, group).items()}
     plain = {key: np.asarray(value) for key, value in arrays.items() if value is not None}
     return {key: v.astype(str) if v.dtype.hasobject else v for key, v in plain.items()}
 
 
 def _restore_space(arrays: Arrays, shape: tuple[int, ...]) -> StateSpace:
-    groups: dict[str, Any] = {group: {} for group in _ANNOTATIONS}
+    groups: dict[str, Any] = {group: {} for group in ANNOTATIONS}
     for key, values in arrays.items():
         group, _, name = key.partition("/")
         if group in groups:

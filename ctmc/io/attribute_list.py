@@ -6,7 +6,6 @@ The dicts are matched as text, and never evaluated.
 import re
 from collections.abc import Iterator
 
-from ctmc.io.sheet import Sheet
 from ctmc.io.text import Text, quoted
 
 LINE = re.compile(r"([^{}]+?)([\s,;|])\s*\{(|\s*['\"].*)\}")
@@ -17,12 +16,8 @@ _ATTRIBUTE = re.compile(
 _PAIR = re.compile(r"(\([^()]*\))\W(\([^()]*\))")  # nodes that are tuples hold separators
 
 
-def read_attribute_list(text: Text) -> Sheet:
-    """The lines as a table, with a column for each attribute that the first edge has."""
-    return Sheet(text, _rows(text))
-
-
-def _rows(text: Text) -> Iterator[tuple[int, tuple[str, ...]]]:
+def attribute_rows(text: Text) -> Iterator[tuple[int, tuple[str, ...]]]:
+    """The lines as the rows of a table, with a column for each attribute of the first edge."""
     keys: list[str] | None = None
     for line in map(str.strip, text):
         if not line or line.startswith("#"):

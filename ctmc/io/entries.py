@@ -4,17 +4,15 @@ import re
 import warnings
 from array import array
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import DTypeLike, NDArray
 
 from ctmc.chains.matrix import CANCELLATION
 from ctmc.io.limits import MOST_STATES, check_size
 from ctmc.io.text import Text, quoted
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 _ENTRY = np.dtype([("source", np.int32), ("target", np.int32), ("value", np.float64)])
 _NUMERIC = re.compile(r"[-+.,/\d]")
@@ -40,12 +38,10 @@ class Entries:
         self.targets.frombytes(targets.tobytes())
         self.values.frombytes(values.tobytes())
 
-    def matrix(self, size: int) -> "csr_array[Any, tuple[int, int]]":
+    def matrix(self, size: int) -> "scipy.sparse.csr_array[Any, tuple[int, int]]":
         """The matrix, with repeated entries summed."""
-        from scipy.sparse import csr_array
-
         places = np.asarray(self.sources), np.asarray(self.targets)
-        return csr_array((np.asarray(self.values), places), shape=(size, size))
+        return scipy.sparse.csr_array((np.asarray(self.values), places), shape=(size, size))
 
 
 def read_entries(

@@ -8,14 +8,13 @@ import re
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from difflib import get_close_matches
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ctmc.errors import InputError, InsufficientMemoryError
+from ctmc.errors import InputError, InsufficientMemoryError, did_you_mean
 from ctmc.io.contents import NOT_A_CHAIN, Contents
 from ctmc.io.text import Text
 from ctmc.io.umb import read_umb
@@ -144,8 +143,7 @@ def _definitions(path: Path, declared: Any, given: Mapping[str, Any]) -> str:
                 f"{path} gives {name} a value itself. To set it from outside, remove that value "
                 "from its declaration."
             )
-        nearest = get_close_matches(str(name), list(undefined), n=1)
-        hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+        hint = did_you_mean(name, undefined)
         listed = ", ".join(undefined) or "none"
         raise InputError(f"{path} has no constant {name!r}.{hint} Its open constants: {listed}.")
     if missing := [name for name in undefined if name not in given]:

@@ -165,7 +165,7 @@ def _edge_ways(sheet: Sheet, titles: list[Row], rows: list[Row]) -> Iterator[Way
 def _are_states(sheet: Sheet, rows: list[Row], columns: Columns) -> bool:
     """Whether the ends are names, or whole numbers from 0. A matrix has other values."""
     ends = [row.cell(column) for row in rows for column in (columns.source, columns.target)]
-    if not _has_values(ends[1::2]):
+    if not any(map(is_value, ends[1::2])):
         return True
     return all((sheet.whole(end) or "").isdecimal() for end in ends if is_number(end))
 
@@ -192,7 +192,11 @@ def _matrix_ways(
     labels = [sheet.whole(row.cell(side)) or row.cell(side) for row in filled]
     numbered = last - side == len(filled) and _are_row_numbers(labels)
     headed = header and find_crosstab(sheet, header, filled)
-    if headed and headed.width > last and (numbered or not (headed.corner and _has_values(labels))):
+    if (
+        headed
+        and headed.width > last
+        and (numbered or not (headed.corner and any(map(is_value, labels))))
+    ):
         yield "matrix", partial(read_crosstab, table=headed)
         return
     # A blank corner over other labels than the rows' may be the diagonal of a bare matrix.
@@ -211,10 +215,6 @@ def _matrix_ways(
 
 def _are_row_numbers(cells: list[str]) -> bool:
     return counts_from(cells, 0) or counts_from(cells, 1)
-
-
-def _has_values(cells: list[str]) -> bool:
-    return any(map(is_value, cells))
 
 
 def _under_numbers(sheet: Sheet, rows: list[Row]) -> Contents:

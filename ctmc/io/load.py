@@ -10,7 +10,7 @@ import numpy as np
 from ctmc.chains.sparse import Chain
 from ctmc.errors import InputError
 from ctmc.io import archive, arrays
-from ctmc.io.attribute_list import LINE, read_attribute_list
+from ctmc.io.attribute_list import LINE, attribute_rows
 from ctmc.io.beside import read_annotations, read_reward_vector, split_name
 from ctmc.io.contents import Contents
 from ctmc.io.drn import read_drn
@@ -18,7 +18,7 @@ from ctmc.io.inference import to_chain
 from ctmc.io.languages import LANGUAGES, read_model
 from ctmc.io.layout import LAYOUTS
 from ctmc.io.matrix_market import BANNER, read_matrix_market
-from ctmc.io.sheet import read_sheet
+from ctmc.io.sheet import Sheet, read_sheet
 from ctmc.io.table import read_table
 from ctmc.io.text import Text, open_text
 from ctmc.io.tra import PRISM_HEADER, STORM_HEADER, read_tra
@@ -177,5 +177,5 @@ def _read_text(text: Text, extension: str, hints: _Hints) -> Contents:
 
 def _read_table(text: Text, hints: _Hints) -> Contents:
     first = next((line.strip() for line in text.block() if line.strip()[:1] not in "#"), "")
-    sheet = read_attribute_list(text) if LINE.fullmatch(first[:999]) else read_sheet(text)
+    sheet = Sheet(text, attribute_rows(text)) if LINE.fullmatch(first[:999]) else read_sheet(text)
     return read_table(sheet, hints.kind, hints.layout)

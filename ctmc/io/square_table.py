@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from ctmc.chains.headings import is_total, side_of
@@ -64,8 +65,6 @@ def find_crosstab(sheet: Sheet, header: Row, rows: list[Row]) -> Crosstab | None
 
 def read_crosstab(sheet: Sheet, table: Crosstab) -> Contents:
     """Read a table by its labels. The states are those of the rows and of the columns together."""
-    from scipy.sparse import csr_array
-
     columns = {column: label for column, label in table.columns.items() if not is_total(label)}
     rows = _without_footers(sheet, table)
     if not (rows and columns):
@@ -80,7 +79,7 @@ def read_crosstab(sheet: Sheet, table: Crosstab) -> Contents:
             raise sheet.fault(rows[0], f"the column {quoted(heading)} holds text, not numbers.")
         sheet.notes.append(f"The column {quoted(heading)} holds text, and was left out.")
     sources, targets, values = _entries(sheet, rows, list(columns), table.width)
-    given = csr_array((values, (sources, targets)), (len(down), len(across)))
+    given = scipy.sparse.csr_array((values, (sources, targets)), (len(down), len(across)))
     last_row, last_column = margins(down, across, given)
     if last_row or last_column:
         sheet.notes.append("The totals in the margin were left out.")
@@ -180,13 +179,11 @@ def _entries(
 def _matrix(
     sheet: Sheet, rows: list[Row], sources: Any, targets: Any, values: Any, size: int
 ) -> Any:
-    from scipy.sparse import csr_array
-
     negative = values < -CANCELLATION * np.abs(values).max(initial=0)
     for entry in np.flatnonzero(negative & (sources != targets))[:1]:
         message = f"a rate or probability cannot be negative, but this is {values[entry]:g}."
         raise sheet.fault(rows[sources[entry]], message)
-    return csr_array((values, (sources, targets)), shape=(size, size))
+    return scipy.sparse.csr_array((values, (sources, targets)), shape=(size, size))
 
 
 def _check_lengths(sheet: Sheet, rows: list[Row], columns: list[int], width: int) -> None:

@@ -14,10 +14,11 @@ from ctmc.chains.space import StateSpace
 from ctmc.chains.subset import LatticeSubset
 from ctmc.errors import InputError
 from ctmc.results.subset_law import SubsetLaw
+from ctmc.runtime.indexing import placed
 
 # A box of this many cells, or of this many for each kept state, is stored whole.
 _MODEST, _MODEST_RATIO = 10**7, 4
-_ANNOTATIONS = ("variables", "labels", "rewards")
+ANNOTATIONS = ("variables", "labels", "rewards")
 
 
 def has_modest_box(space: LatticeSubset) -> bool:
@@ -27,19 +28,17 @@ def has_modest_box(space: LatticeSubset) -> bool:
 
 def in_box(pi: NDArray[Any], space: LatticeSubset) -> tuple[NDArray[Any], StateSpace]:
     """π and its annotations laid out in the box, of which the kept states are the `cells`."""
-    where = tuple(space.points.columns)
+    cells = np.ravel_multi_index(tuple(space.points.columns), space.box)
 
     def laid_out(values: NDArray[Any]) -> NDArray[Any]:
-        box = np.zeros(space.box, values.dtype)
-        box[where] = values
-        return box
+        return placed(values, cells, math.prod(space.box)).reshape(space.box)
 
     return laid_out(pi), StateSpace(
         space.box,
         dict(zip(space.variables, np.indices(space.box, sparse=True), strict=True)),
         {name: laid_out(values) for name, values in space.labels.items()},
         {name: laid_out(values) for name, values in space.rewards.items()},
-        cells=np.sort(np.ravel_multi_index(where, space.box)),
+        cells=np.sort(cells),
         truncated=tuple(axis for axis, size in enumerate(space.sizes) if size is None),
     )
 
@@ -54,7 +53,7 @@ def restore_subset(pi: NDArray[Any], space: StateSpace, sizes: list[int], least:
     order = points.find(columns).argsort()
     groups: dict[str, Any] = {
         group: {name: space.flatten(v)[order] for name, v in getattr(space, group).items()}
-        for group in _ANNOTATIONS
+        for group in ANNOTATIONS
     }
     subset = LatticeSubset((space.size,), points=points, **groups)
     subset = replace(subset, sizes=tuple(size or None for size in sizes), least=least)

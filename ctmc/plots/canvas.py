@@ -7,14 +7,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ctmc.errors import InputError
 from ctmc.io.atomic import atomic_write, check_writable
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    import matplotlib.axes
     from matplotlib.figure import Figure
+
+Axes: TypeAlias = "matplotlib.axes.Axes"
 
 _STYLE: Any = {
     "axes.grid": True,
@@ -59,14 +61,13 @@ class Canvas:
 def drawing(ax: Axes | None, title: str | None) -> Iterator[Canvas]:
     """A canvas that gets its title when the block ends. A user's axes keep their own style."""
     _require_matplotlib()
-    from matplotlib import rc_context
-    from matplotlib.axes import Axes
+    import matplotlib.axes
 
     from ctmc.plots.figure import NotebookFigure
 
-    if ax is not None and not isinstance(ax, Axes):
+    if ax is not None and not isinstance(ax, matplotlib.axes.Axes):
         raise InputError(f"ax must be one Matplotlib Axes, but is a {type(ax).__name__}.")
-    with rc_context(_STYLE if ax is None else {}):
+    with matplotlib.rc_context(_STYLE if ax is None else {}):
         # The second step leads from a subfigure to the figure that holds it.
         own: Any = NotebookFigure(dpi=110, layout="constrained") if ax is None else ax.figure.figure
         canvas = Canvas(own, ax, title)

@@ -1,18 +1,11 @@
 """Draw each region's values, its terms, and what is left over."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ctmc.fitting.exponentials import Samples, subsample
 from ctmc.fitting.fit import Fit
 from ctmc.fitting.region_fit import RegionFit
-from ctmc.plots.canvas import Canvas, literal
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ctmc.plots.canvas import Axes, Canvas, literal
 
 _MOST_REGIONS = 12
 

@@ -1,20 +1,15 @@
 """Draw a stationary law: a joint law with its marginals, a mass function, or a density."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ctmc.errors import InputError
 from ctmc.lattices.qbd.law import MatrixGeometricLaw
-from ctmc.plots.canvas import Canvas, literal
+from ctmc.plots.canvas import Axes, Canvas, literal
 from ctmc.plots.joint import draw_joint, lattice_joint, observer_joint, visible
 from ctmc.results.law import ContinuousLaw, JointLaw, Law
 from ctmc.results.state_law import StateLaw
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _POINTS = 300
 _MOST_PANELS, _MOST_BARS = 6, 30

@@ -1,17 +1,10 @@
 """Draw the goal of a search against its parameters."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from ctmc.plots.canvas import Canvas, literal
+from ctmc.plots.canvas import Axes, Canvas, literal
 from ctmc.plots.scales import scale_of
 from ctmc.studies.optimize import Optimum
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def draw_optimum(canvas: Canvas, found: Optimum) -> None:

@@ -129,7 +129,7 @@ class DiscreteLaw(EnumerableLaw):
             n not in (1, full) for n, full in zip(array.shape, shape, strict=True)
         ):
             raise InputError(f"The values have shape {array.shape}, but the states {shape}.")
-        return _weighted_sum(self._pooled(array.shape), array)
+        return weighted_sum(self._pooled(array.shape), array)
 
 
 class StateLaw(DiscreteLaw):
@@ -210,10 +210,10 @@ def _named(kind: str, name: str, table: Mapping[str, Any]) -> Any:
     return table[name]
 
 
-def _weighted_sum(pi: Any, values: Any) -> Any:
+def weighted_sum(pi: Any, values: Any, axis: int | None = None) -> Any:
+    """Σ pi × values. The values may be infinite or undefined where there is no mass."""
     xp = namespace(pi, values) if isinstance(pi, np.ndarray) else jnp
-    # A function may be infinite or undefined where there is no mass.
-    return (pi * xp.where(xp.isfinite(values) | (pi > 0), values, 0)).sum()
+    return (pi * xp.where(xp.isfinite(values) | (pi > 0), values, 0)).sum(axis)
 
 
 def _expectation_on_host(
@@ -224,7 +224,7 @@ def _expectation_on_host(
     for first in range(0, len(values), rows):
         block = slice(first, first + rows)
         part = {name: v[block] if len(v) > 1 else v for name, v in variables.items()}
-        total += _weighted_sum(np.asarray(values[block]), call_by_name(function, part))
+        total += weighted_sum(np.asarray(values[block]), call_by_name(function, part))
     return total
 
 
@@ -267,7 +267,7 @@ def _expectation_in_place(
         return total + values[row] * call_by_name(function, part)
 
     if values.ndim == 1:
-        return _weighted_sum(values, call_by_name(function, variables))
+        return weighted_sum(values, call_by_name(function, variables))
     return jax.lax.fori_loop(0, len(values), add_row, jnp.zeros_like(values[0])).sum()
 
 

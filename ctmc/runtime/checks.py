@@ -3,14 +3,13 @@
 import math
 from collections.abc import Collection, Hashable
 from decimal import Decimal
-from difflib import get_close_matches
 from fractions import Fraction
 from typing import Any
 
 import jax
 import numpy as np
 
-from ctmc.errors import InputError
+from ctmc.errors import InputError, did_you_mean
 from ctmc.runtime.tracing import is_traced
 
 
@@ -81,8 +80,7 @@ def whole_number(name: str, value: Any, minimum: int = 0) -> int:
 def one_of(name: str, value: Any, choices: Collection[str]) -> None:
     """Require one of the `choices`, and suggest the nearest."""
     if not isinstance(value, Hashable) or value not in choices:
-        nearest = get_close_matches(str(value), list(choices), n=1)
-        hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+        hint = did_you_mean(value, choices)
         listed = ", ".join(choices) or "none"
         raise InputError(f"Unknown {name} {value!r}.{hint} The choices are: {listed}.")
 

@@ -30,6 +30,11 @@ def overwrite(x: Array, part: Array, start: Array | int, axis: int) -> Array:
     return lax.dynamic_update_slice_in_dim(x, part, start, axis, allow_negative_indices=False)
 
 
+def gather(x: Numbers, index: Any) -> Array:
+    """x[index], for indices that are known to be in bounds."""
+    return jnp.asarray(x).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def placed(values: Any, position: Numbers, size: int) -> Any:
     """A vector with the values at their positions, and 0 elsewhere."""
     if is_traced(values, position):

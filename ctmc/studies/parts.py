@@ -15,11 +15,7 @@ _STEP = r"\[(\d+)\]|\.(\w+)"
 
 
 def path_of(name: str) -> Path:
-    """The steps from a model's parameters to the part that has this name.
-
-    >>> path_of("work.rates[1]")
-    ('work', 'rates', 1)
-    """
+    """The steps from a model's parameters to a part: `work.rates[1]` is ('work', 'rates', 1)."""
     match = re.fullmatch(rf"(\w+)((?:{_STEP})*)", name)
     if match is None:
         return (name,)
@@ -50,11 +46,7 @@ def part(parameters: Mapping[str, Any], path: Path) -> Any:
 
 
 def replaced(whole: Any, values: Mapping[Path, Any]) -> Any:
-    """A copy with new values at some paths. It is built afresh, so that they are checked.
-
-    >>> replaced({"speeds": (1, 2), "lam": 1}, {("speeds", 1): 5})
-    {'speeds': (1, 5), 'lam': 1}
-    """
+    """A copy with new values at some paths. It is built afresh, so that they are checked."""
     whole = values.get((), whole)
     parts: dict[Any, Any] = {}
     for step in dict.fromkeys(path[0] for path in values if path):

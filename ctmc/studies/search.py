@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Protocol, TypeAlias, TypeVar
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from ctmc.studies.axes import Axis, check_count
@@ -138,8 +139,6 @@ class _Descent:
         return self._derivative_free(point)
 
     def _quasi_newton(self, evaluate: ValueAndGradient, start: Point) -> Point:
-        from scipy.optimize import minimize
-
         height, gradient = evaluate(start)
         # In these units the first step crosses at most one cell, whatever the function's size.
         unit = float(np.linalg.norm(gradient * self._jacobian(start))) or 1.0
@@ -151,7 +150,7 @@ class _Descent:
                 return 1.0, np.zeros(len(cells))  # above the start, so the line search backs off
             return (value - height) / unit, gradient * self._jacobian(point) / unit
 
-        found = minimize(
+        found = scipy.optimize.minimize(
             scaled,
             self._fractions(start) / self.cell,
             jac=True,
@@ -179,8 +178,6 @@ class _Descent:
         return point
 
     def _brent(self, start: Point) -> Point:
-        from scipy.optimize import minimize_scalar
-
         (middle,) = self._fractions(start)
         if middle in (0, 1) and self._is_minimum(start):
             return start
@@ -192,17 +189,15 @@ class _Descent:
             return value if value < math.inf else ceiling + abs(ceiling * (fraction - middle))
 
         ends = max(middle - self.cell, 0), min(middle + self.cell, 1)
-        found = minimize_scalar(
+        found = scipy.optimize.minimize_scalar(
             height, bounds=ends, method="bounded", options={"xatol": _RESOLUTION}
         )
         return self._placed(start, self._snapped(np.array([found.x])))
 
     def _nelder_mead(self, start: Point) -> Point:
-        from scipy.optimize import minimize
-
         # Substituting sin² for the bounds, unlike clipping, keeps the simplex from degenerating.
         first = np.arcsin(np.sqrt(self._fractions(start).clip(0, 1)))
-        found = minimize(  # type: ignore[call-overload]
+        found = scipy.optimize.minimize(  # type: ignore[call-overload]
             lambda angles: self.function(self._placed(start, np.sin(angles) ** 2)),
             first,
             method="Nelder-Mead",

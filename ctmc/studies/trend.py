@@ -43,7 +43,7 @@ def trend(h: Floats, values: Floats, errors: Floats) -> Trend:
 
     rough = min(np.arange(0.1, 3, 0.02), key=misfit)
     search = minimize_scalar(misfit, bounds=(rough - 0.02, rough + 0.02), options={"xatol": 1e-10})
-    shapes = _SHAPES | {"power": [(search.x, 0)]}
+    shapes = _SHAPES | {"power": [(float(search.x), 0)]}
     fits = {name: fitted(terms) for name, terms in shapes.items()}
     # Through three points a free power always fits, which shows nothing.
     best = min(fits if len(h) > FEWEST_POINTS else _SHAPES, key=lambda name: fits[name][1])

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
+import scipy
 
 from ctmc.errors import InputError
 from ctmc.models.distributions.quadrature import AbstractDensity, Floats
@@ -97,21 +98,15 @@ class Gamma(AbstractDensity):
         return math.prod(self.mean * (1 + i / self.shape) for i in range(n))
 
     def cdf(self, x: Any) -> Numbers:
-        from scipy.special import gammainc
-
-        return gammainc(self.shape, np.maximum(x, 0.0) * self.shape / self.mean)
+        return scipy.special.gammainc(self.shape, np.maximum(x, 0.0) * self.shape / self.mean)
 
     def sf(self, x: Any) -> Numbers:
-        from scipy.special import gammaincc
-
-        return gammaincc(self.shape, np.maximum(x, 0.0) * self.shape / self.mean)
+        return scipy.special.gammaincc(self.shape, np.maximum(x, 0.0) * self.shape / self.mean)
 
     def log_pdf(self, x: Floats) -> Floats:
-        from scipy.special import xlogy
-
         shape, ratio = self.shape, x / self.mean
         at_mean = shape * math.log(shape) - shape - math.lgamma(shape) - math.log(self.mean)
-        return at_mean + (xlogy(shape - 1, ratio) - shape * (ratio - 1))
+        return at_mean + (scipy.special.xlogy(shape - 1, ratio) - shape * (ratio - 1))
 
     def laplace(self, s: Any) -> Numbers:
         xp = namespace(s)
@@ -140,14 +135,10 @@ class Lognormal(AbstractDensity):
         return self.mean**n * (1 + self.scv) ** (n * (n - 1) // 2)
 
     def cdf(self, x: Any) -> Numbers:
-        from scipy.special import ndtr
-
-        return ndtr(self._score(x))
+        return scipy.special.ndtr(self._score(x))
 
     def sf(self, x: Any) -> Numbers:
-        from scipy.special import ndtr
-
-        return ndtr(-self._score(x))
+        return scipy.special.ndtr(-self._score(x))
 
     def log_pdf(self, x: Floats) -> Floats:
         scale = math.sqrt(2 * math.pi * math.log1p(self.scv))

@@ -11,7 +11,6 @@ equation is harmless, so the equation is solved instead, by collocation to about
 """
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -31,14 +30,6 @@ _VALUES = legendre.legvander(_NODES, _TERMS - 1)
 _INTEGRALS = -legendre.legint(np.eye(_TERMS), lbnd=1, axis=1) / 2
 _ACCURACY = 1e-12
 _MOST_PANELS = 500  # the equations are dense, so their cost grows as the cube of this
-
-
-def general_work(
-    lam: float, work: Any, speeds: Sequence[float], levels: Sequence[float]
-) -> tuple["Workload", "AfterArrival"]:
-    """The laws of the workload at any time and just after an arrival."""
-    workload = Workload(lam / np.asarray(speeds), work, np.asarray(levels))
-    return workload, AfterArrival(workload)
 
 
 class Workload:

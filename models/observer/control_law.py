@@ -16,6 +16,7 @@ from ctmc.errors import InputError, SolveError
 from ctmc.models.observer.kernel import ControlKernel
 from ctmc.models.observer.law import ObserverMeasures
 from ctmc.models.observer.period import Period
+from ctmc.results.state_law import weighted_sum
 from ctmc.results.tail import tail_error
 from ctmc.runtime import checks
 from ctmc.runtime.memory import require_memory
@@ -82,21 +83,21 @@ class ControlLaw(ObserverMeasures):
         It takes linear time if f depends on one variable only, and visits every state otherwise.
         """
         if isinstance(function, np.ndarray) and function.shape == (self.levels, 1):
-            return _weigh(self.marginal("Q"), np.reshape(function, -1))
+            return weighted_sum(self.marginal("Q"), np.reshape(function, -1))
         every = np.arange(self.levels)
         values = self._as_function(function)
         shape = np.shape(values(every[:2], every[:2]))
         if shape != (2, 2):
-            return _weigh(self.marginal("Q"), values(every, every).reshape(-1))
+            return weighted_sum(self.marginal("Q"), values(every, every).reshape(-1))
         if is_traced(self):
-            return _weigh(self.pi, values(every, every)).sum()
+            return weighted_sum(self.pi, values(every, every))
         if self.levels**2 > _MOST_STATES:
             raise SolveError(
                 f"A function of both Q and S would be summed over {self.levels**2:.1e} states. "
                 "Use a function of one of them, pgf, or joint_sample on the states that matter."
             )
         blocks = np.array_split(every, -(-(self.levels**2) // max(_BLOCK, 64 * self.levels)))
-        return sum(_weigh(self.joint_sample(every, s), values(every, s)).sum() for s in blocks)
+        return sum(weighted_sum(self.joint_sample(every, s), values(every, s)) for s in blocks)
 
     def tail_error(self) -> Scalar:
         return 2 * tail_error(self.marginal("Q"))
@@ -158,13 +159,7 @@ def _pgf(row: Period, x: Array, y: Array) -> Array:
 def _part(given: Callable[..., Array], kernel: ControlKernel, arguments: Any, block: Any) -> Array:
     first, weights = block
     speeds = jnp.minimum(first + jnp.arange(_SPEEDS), kernel.levels - 1)
-    return _weigh(weights, given(kernel.period(speeds), *arguments))
-
-
-def _weigh(weights: Any, values: Any) -> Any:
-    # A function may be infinite or undefined where there is no mass.
-    xp = namespace(weights, values)
-    return (weights * xp.where(xp.isfinite(values) | (weights > 0), values, 0)).sum(-1)
+    return weighted_sum(weights, given(kernel.period(speeds), *arguments), -1)
 
 
 def _numpy_unless_traced(values: Array) -> Any:

@@ -1,11 +1,9 @@
 """The (Q, S) chain of Núñez-Queija, Prabhu and Resing: the speed follows the observed queue."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from jax import Array
@@ -13,6 +11,7 @@ from jax import Array
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.space import StateSpace
 from ctmc.errors import InputError, Unsuitable
+from ctmc.fitting.regions import Region
 from ctmc.lattices.lattice import Lattice, Truncation
 from ctmc.lattices.rules import Jump, Step
 from ctmc.modelling.model import Model, parameter
@@ -25,9 +24,6 @@ from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
 from ctmc.solvers.embedded import EmbeddedChain
-
-if TYPE_CHECKING:
-    from ctmc.fitting.regions import Region
 
 
 class Observer(Model):

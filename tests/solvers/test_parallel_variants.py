@@ -13,7 +13,7 @@ import ctmc
 from ctmc.models import Observer, ThresholdQueue
 from ctmc.solvers.direct import levels
 from ctmc.solvers.lines import solver as lines
-from ctmc.solvers.lines import sweeps, wide
+from ctmc.solvers.lines import sweeps
 
 
 @contextmanager
@@ -36,7 +36,7 @@ def both_forms(up, down, out, b):
     rates = sweeps.columns(up, down, out, len(b))
     return [
         (form.responses(rates, *b.shape, lambda x: x), form.tridiagonal_solver(rates, *b.shape)(b))
-        for form in (sweeps, wide)
+        for form in (sweeps, parallel)
     ]
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ctmc.runtime.indexing import overwrite, window
+from ctmc.runtime.indexing import gather, overwrite, window
 from ctmc.solvers.direct.arithmetic import add, add_at, total
 from ctmc.solvers.direct.certified import Solve, System, Weigh
 from ctmc.solvers.direct.fronts import Front, censor, sojourn
@@ -32,7 +32,7 @@ class TreeSystem(System):
         return add_at(jnp.zeros(len(self.real)), self.sources, self.rates)
 
     def factor(self, weigh: Weigh, scale: Array, killing: Array) -> Solve:
-        rates = weigh(self.rates, _take(scale, self.sources))
+        rates = weigh(self.rates, gather(scale, self.sources))
 
         def solve(sources: Array) -> Array:
             remaining, sources = killing, sources.T
@@ -48,7 +48,7 @@ class TreeSystem(System):
                 fronts.append(front)
             x = jnp.zeros_like(sources)
             for stage, front in zip(self.stages[::-1], fronts[::-1], strict=True):
-                inside = jax.vmap(Front.recover)(front, _take(x, stage.boundary).mT)
+                inside = jax.vmap(Front.recover)(front, gather(x, stage.boundary).mT)
                 x = add_at(x, stage.pivots, inside.mT)
             return x.T
 
@@ -82,7 +82,7 @@ def _eliminate(
         number, (pivots, _, transitions, cells, children, origins) = step
         start = width**2 * jnp.arange(group, dtype=jnp.int32)[:, None]
         table = jnp.zeros(group * width**2, rates.dtype)
-        table = add_at(table, start + cells, _take(rates, transitions))
+        table = add_at(table, start + cells, gather(rates, transitions))
         if children.size:
             side = children.shape[-1]
             passed = window(inherited, number * children.size * side, children.size * side, 0)
@@ -94,9 +94,9 @@ def _eliminate(
             rows = jnp.where(origins < side, rows, 0)
             table = add_at(table.reshape(-1, width), start[..., None] // width + children, rows)
         table = table.reshape(group, width, width)
-        outward = jnp.concatenate([table[:, :size, size:], _take(killing, pivots)[..., None]], 2)
+        outward = jnp.concatenate([table[:, :size, size:], gather(killing, pivots)[..., None]], 2)
         times = _sojourns(table[:, :size, :size], total(outward, 2)[..., None])
-        entries, own = table[:, size:, :size], _take(sources, pivots).mT
+        entries, own = table[:, size:, :size], gather(sources, pivots).mT
         front, gained, pushed = jax.vmap(censor)(times, outward, entries, own)
         passing = add(gained[..., :-1], table[:, size:, size:]).reshape(-1)
         buffer = overwrite(buffer, passing, number * len(passing), 0)
@@ -113,7 +113,3 @@ def _sojourns(rates: Array, killing: Array) -> Array:
     if len(rates) < _LONG_BATCH:
         return jax.vmap(sojourn)(rates, killing)
     return jnp.moveaxis(sojourn(jnp.moveaxis(rates, 0, -1), jnp.moveaxis(killing, 0, -1)), -1, 0)
-
-
-def _take(x: Array, index: Any) -> Array:
-    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

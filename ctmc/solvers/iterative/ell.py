@@ -7,13 +7,12 @@ into a coordinate list, so a hub pads no other row and memory stays in proportio
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ctmc.chains.abstract import Indices
-from ctmc.runtime.indexing import get_at, overwrite
+from ctmc.runtime.indexing import gather, get_at, overwrite
 from ctmc.runtime.tracing import Numbers, as_one_kernel, namespace
 
 _MAX_DEPTH = 24
@@ -111,10 +110,6 @@ def padded(vector: Any, size: int, fill: float = 0) -> Any:
 def unsigned(indices: Indices) -> Indices:
     """Indices that JAX need not check for being negative."""
     return indices.view(np.uint32) if indices.dtype == np.int32 else indices.astype(np.uint32)
-
-
-def gather(x: Array, indices: Numbers) -> Array:
-    return jnp.asarray(x).at[indices].get(mode="promise_in_bounds")
 
 
 def _sweep_tiles(columns: Array, values: Array, lagging: Array, x: Array) -> Array:

@@ -1,14 +1,15 @@
 """Restarted GMRES (Saad and Schultz, 1986), as one traceable loop."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ctmc.runtime.indexing import get_at, set_at
 from ctmc.runtime.tracing import Scalar
+from ctmc.solvers.abstract import transposed
 
 LinearMap: TypeAlias = Callable[[Array], Array]
 
@@ -18,6 +19,8 @@ _SMALL_BASIS = 2**17
 _STALL = 0.99
 # A new direction this small, relative to its product, is rounding noise.
 _NOISE = 1e-15
+# `linear_solver` aims at the first relative residual, and gives NaN if it ends above the second.
+_AIM, _ACCEPTED = 1e-13, 1e-9
 
 
 class _Cycle(NamedTuple):
@@ -112,39 +115,31 @@ def linear_solver(
     precondition: LinearMap | None = None,
     *,
     transposed_precondition: LinearMap | None = None,
-    tol: float = 1e-13,
-    accept: float = 1e-9,
     restart: int = 30,
     max_restarts: int = 40,
 ) -> LinearMap:
     """The map from b to the x with `matvec(x) = b`: linear, transposable and differentiable.
 
-    GMRES aims at a relative residual of `tol`, and x is NaN if it ends above `accept`.
     `precondition` is transposed automatically unless its transpose is given.
     """
 
-    def solve(product: LinearMap, b: Array, inverse: LinearMap | None) -> Array:
+    def solve(inverse: LinearMap | None, product: LinearMap, b: Array) -> Array:
         # Scaling keeps the squares in the norms from overflowing or underflowing.
         scale = _nonzero(jnp.max(jnp.abs(b)))
         x, residual, _ = gmres(
             product,
             b / scale,
             precondition=inverse,
-            tol=tol,
+            tol=_AIM,
             restart=restart,
             max_restarts=max_restarts,
         )
-        return x * jnp.where(residual <= accept, scale, jnp.nan)
+        return x * jnp.where(residual <= _ACCEPTED, scale, jnp.nan)
 
-    def solve_transposed(product: LinearMap, b: Array) -> Array:
-        if transposed_precondition is not None or precondition is None:
-            return solve(product, b, transposed_precondition)
-        transposed = jax.linear_transpose(precondition, b)
-        return solve(product, b, lambda v: transposed(v)[0])
-
-    return lambda b: lax.custom_linear_solve(
-        matvec, b, lambda product, b: solve(product, b, precondition), solve_transposed
-    )
+    if transposed_precondition is None and precondition is not None:
+        transposed_precondition = partial(transposed, precondition)
+    solvers = partial(solve, precondition), partial(solve, transposed_precondition)
+    return lambda b: lax.custom_linear_solve(matvec, b, *solvers)
 
 
 def _extend(

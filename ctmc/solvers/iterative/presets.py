@@ -37,6 +37,8 @@ _CHUNK_SECONDS = 0.25
 class Iterative(Solver):
     """The parts of an iteration. They hold no rates, so they serve any chain of their pattern."""
 
+    iteration_steps: ClassVar[int] = 1
+    """What an iteration costs, in steps of the smoother."""
     size: int
     order: Any
     """The `Wavefronts`, or None without a matrix."""
@@ -68,7 +70,7 @@ class Iterative(Solver):
         start = np.zeros(self.size) if options.start is None else options.start
         guess = placed(namespace(start).asarray(start, float).reshape(-1), position, rows)
         run = iteration.begin(smoother, accelerator, jax.device_put(guess), probe)
-        seconds, limit = self.iteration_seconds(), self.stagnation_limit()
+        seconds, limit = self.iteration_steps * self._step_seconds(), self.stagnation_limit()
         limit = max(limit, _STAGNATION_SECONDS / seconds)
         limit *= convergence.LAST_RESORT if options.last_resort or is_traced(run) else 1
         goal = jax.device_put(convergence.Goal(options.tol, float(self.size), limit))
@@ -90,9 +92,6 @@ class Iterative(Solver):
         entries = 0 if layout is None else layout.columns.size + len(layout.overflow_rows)
         steps, space = 300 if self.smoother.sequential else 3000, 40 * entries + 128 * self.size
         return Cost(steps * self._step_seconds(), space, steps * parts)
-
-    def iteration_seconds(self) -> float:
-        return self._step_seconds()
 
     def stagnation_limit(self) -> float:
         """The iterations allowed to halve the error. Mass may have to cross the chain first."""
@@ -185,6 +184,7 @@ class Multilevel(Iterative):
     """The most robust iteration: for chains that mix slowly, or are nearly decomposable."""
 
     name: ClassVar[str] = "multilevel"
+    iteration_steps: ClassVar[int] = 20
     accelerator: multilevel.Aggregation
 
     @classmethod
@@ -204,9 +204,6 @@ class Multilevel(Iterative):
         (seconds, space, steps, _), levels = super().cost(), self.accelerator.levels
         space += 64 * sum(len(level.sources) for level in levels) + 16 * 24 * self.order.rows
         return Cost(3 * seconds, space, steps // 3 + 50 * COARSEST * 2 ** len(levels))
-
-    def iteration_seconds(self) -> float:
-        return 20 * self._step_seconds()
 
     def stagnation_limit(self) -> float:
         return 40

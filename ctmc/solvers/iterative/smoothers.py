@@ -169,9 +169,8 @@ def _solve_by_sweeps(
     def sweeps(jumps: EllMatrix, b: Array) -> Array:
         column = padded(b, forward.rows)[:, None]
         zero = jnp.zeros_like(column)
-        return lax.fori_loop(0, _SWEEPS_A_PRODUCT, lambda _, x: jumps.sweep(x, column), zero)[
-            :size, 0
-        ]
+        x = lax.fori_loop(0, _SWEEPS_A_PRODUCT, lambda _, x: jumps.sweep(x, column), zero)
+        return x[:size, 0]
 
     solve = linear_solver(
         partial(_net_outflow, forward),

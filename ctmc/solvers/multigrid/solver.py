@@ -16,7 +16,7 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers, gathered, is_traced, namespace
-from ctmc.solvers.abstract import Cost, Factors, Solution, Solver, transposed
+from ctmc.solvers.abstract import Cost, Factors, Solution, Solver
 from ctmc.solvers.convergence import Goal
 from ctmc.solvers.iterative.driver import Run, drive
 from ctmc.solvers.iterative.krylov import linear_solver
@@ -152,5 +152,4 @@ def _solve_left(grid: GridHierarchy, levels: list[Operator], b: Array) -> Array:
 
     product = flat(lambda x: levels[0].diagonal * x - inflow(levels[0].rates, x))
     cycle = flat(partial(linear_cycle, grid, levels))
-    solve = linear_solver(product, cycle, transposed_precondition=partial(transposed, cycle))
-    return solve(b.reshape(-1)).reshape(grid.shape)
+    return linear_solver(product, cycle)(b.reshape(-1)).reshape(grid.shape)

@@ -38,7 +38,7 @@ class Box(NamedTuple):
         """A value for each state as an array on the box, with 0 in the other cells."""
         if self.cells is None:
             return flat.reshape(self.shape)
-        return _scattered(self.shape, self.cells, flat)
+        return placed(flat.astype(float), self.cells, math.prod(self.shape)).reshape(self.shape)
 
     def flatten(self, values: Any) -> Any:
         """Undo `lay_out`."""
@@ -141,15 +141,11 @@ def _from_transitions(chain: Chain) -> Box:
         raise Unsuitable("its variables do not tell its states apart")
     sources, targets, values = chain.transitions()
     offsets, kind = _distinct([column[targets] - column[sources] for column in columns])
-    rates = {
-        offset: _scattered(shape, cells[sources[kind == k]], values[np.flatnonzero(kind == k)])
-        for k, offset in enumerate(offsets)
-    }
+    rates = {}
+    for k, offset in enumerate(offsets):
+        moves = np.flatnonzero(kind == k)
+        rates[offset] = Box(shape, {}, cells[sources[moves]]).lay_out(values[moves])
     return Box(shape, rates, cells)
-
-
-def _scattered(shape: tuple[int, ...], cells: Indices, values: Any) -> Any:
-    return placed(values.astype(float), cells, math.prod(shape)).reshape(shape)
 
 
 def _distinct(changes: list[Any]) -> tuple[list[Offset], Any]:

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 import ctmc
 from ctmc.models import Observer, ThresholdQueue
 from ctmc.solvers.direct import levels
+from ctmc.solvers.lines import parallel, sweeps
 from ctmc.solvers.lines import solver as lines
-from ctmc.solvers.lines import sweeps
 
 
 @contextmanager

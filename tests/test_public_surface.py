@@ -165,4 +165,4 @@ def test_no_modules_import_each_other():
 
     graph = {name: set(imported(ast.parse(path.read_bytes()))) for name, path in files.items()}
     order = list(TopologicalSorter(graph).static_order())  # raises CycleError
-    assert order.index("ctmc.chains.lattice") < order.index("ctmc.models.observer.model")
+    assert order.index("ctmc.lattices.lattice") < order.index("ctmc.models.observer.model")

@@ -62,9 +62,7 @@ class AbstractChain(eqx.Module):
 
     def sparse(self) -> "Chain":
         """The same chain as a sparse matrix."""
-        from ctmc.chains.sparse import assemble  # that module imports this one
-
-        return assemble(self.space, *self.transitions(), self.discrete)
+        raise Unsuitable(_MATRIX_FREE)
 
     def flow(self, x: Numbers) -> Array:
         """The product xQ of a flat vector, differentiable in `x` and in the rates."""

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.space import StateSpace
+from ctmc.chains.sparse import Chain, assemble
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
 
@@ -69,6 +70,9 @@ class HessenbergChain(AbstractChain):
     @property
     def separator_size(self) -> int:
         return min(self.size, self.rows.width * self.layout.phases)
+
+    def sparse(self) -> Chain:
+        return assemble(self.space, *self.transitions(), self.discrete)
 
     def transitions(self) -> tuple[Indices, Indices, Numbers]:
         layout, width = self.layout, self.rows.width

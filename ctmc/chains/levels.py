@@ -10,6 +10,7 @@ from jax import Array
 
 from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.space import StateSpace
+from ctmc.chains.sparse import Chain, assemble
 from ctmc.errors import InputError
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
@@ -55,6 +56,9 @@ class LevelChain(AbstractChain):
     @property
     def separator_size(self) -> int:
         return self.blocks.shape[1]
+
+    def sparse(self) -> Chain:
+        return assemble(self.space, *self.transitions(), self.discrete)
 
     def transitions(self) -> tuple[Indices, Indices, Numbers]:
         levels, phases, width = self.blocks.shape

@@ -295,11 +295,6 @@ class Chain(AbstractChain):
         return self.pattern.matrix(np.asarray(self.rates)) @ np.ones(self.size)
 
 
-def as_sparse(chain: AbstractChain) -> Chain:
-    """The same chain as a sparse matrix."""
-    return chain.sparse()
-
-
 def assemble(
     space: StateSpace, sources: Indices, targets: Indices, rates: Numbers, discrete: bool
 ) -> Chain:

@@ -23,7 +23,7 @@ from jax import lax
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice_chain import LatticeChain
-from ctmc.chains.sparse import Chain, as_sparse
+from ctmc.chains.sparse import Chain
 from ctmc.errors import SolveError
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
 from ctmc.solvers import certificate
@@ -104,7 +104,7 @@ class LinearPlan:
         old, new = stop_gradient((self._chain, chain))
         # A rate of 0 drops out of a lattice's pattern. Other kinds of chain are quickly analysed.
         comparable = isinstance(new, Chain | LatticeChain) and type(old) is type(new)
-        return chain is self._chain or (comparable and same_pattern(as_sparse(old), as_sparse(new)))
+        return chain is self._chain or (comparable and same_pattern(old.sparse(), new.sparse()))
 
 
 class Factorization:
@@ -122,7 +122,7 @@ class Factorization:
             self._exit_rates: Any = stop_gradient(chain).outflow() + stop_gradient(killing)
         else:
             converted = isinstance(solver, HostElimination) and solver.source is chain
-            self._sparse = as_sparse(solver.sparse if converted else chain)  # type: ignore[attr-defined]
+            self._sparse = solver.sparse if converted else chain.sparse()  # type: ignore[attr-defined]
             self._exit_rates = self._sparse.exit_rates() + self._killing
         self._longest_time: Any = None
         self._use(method)

@@ -11,7 +11,7 @@ import numpy as np
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.classes import closed_classes
 from ctmc.chains.lattice_chain import LatticeChain
-from ctmc.chains.sparse import Chain, as_sparse
+from ctmc.chains.sparse import Chain
 from ctmc.dynamics.hitting import hitting_probabilities
 from ctmc.errors import SolveError, Unsuitable
 from ctmc.lattices.lattice import Lattice, Truncation
@@ -112,7 +112,7 @@ class LatticeModel(Model):
         error = overshoot_error(box, result.law)
         if not is_traced(result):
             if request.initial is not None and result.edge_mass() == 0:
-                error += 2 * self._escape(as_sparse(chain), request.initial)
+                error += 2 * self._escape(chain.sparse(), request.initial)
             for ahead in self._outlooks(result):
                 error += 2 * math.exp(
                     np.logaddexp.reduce(ahead.beyond(), initial=-np.inf).clip(max=0)

@@ -20,7 +20,7 @@ _FOLDER = Path(__file__).parent
 _TOPICS = [
     module.name
     for module in pkgutil.iter_modules([str(_FOLDER)])
-    if "\ndef run(" in (_FOLDER / f"{module.name}.py").read_text()
+    if not module.ispkg and "\ndef run(" in (_FOLDER / f"{module.name}.py").read_text()
 ]
 
 

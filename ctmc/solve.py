@@ -11,6 +11,7 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import InputError
 from ctmc.lattices.lattice import Lattice, Truncation
 from ctmc.modelling.model import Model
+from ctmc.modelling.protocols import ProvesBound
 from ctmc.modelling.request import Request
 from ctmc.results.result import Result
 from ctmc.runtime import checks
@@ -19,11 +20,16 @@ from ctmc.runtime.memory import reporting_exhaustion
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.options import Options, Progress, reporter
 from ctmc.solvers.reducible import solve_chain, solve_classes
-from ctmc.truncation.growth import solve_to_tolerance, solve_truncated
+from ctmc.truncation.automatic import solve_lattice
+from ctmc.truncation.box import BoxGrowth, GridRefinement, solve_truncated
+from ctmc.truncation.driver import grow
+from ctmc.truncation.fixed import check_fixed
 from ctmc.truncation.lattice_model import LatticeModel
 from ctmc.truncation.reachable import solve_reachable
 
 Problem: TypeAlias = Model | Lattice | AbstractChain
+
+_SEVERE = 0.05  # a truncation error above this gets a note
 
 
 def stationary(
@@ -198,19 +204,35 @@ def as_model(problem: Model | Lattice) -> Model:
 
 
 def _solve_model(model: Model, request: Request) -> Result:
+    if request.truncation is None and request.options.start is not None:
+        raise InputError("A starting vector fits one truncation, so give that too.")
+    if request.bound and not isinstance(model, LatticeModel | ProvesBound):
+        raise InputError(
+            f"The model {model.name} has no Lyapunov function, so it has no bound. Leave the bound "
+            "out, and read the estimate truncation_error or compare with the closed form (exact)."
+        )
     if request.truncation is not None:
         result = solve_truncated(model, model.read_truncation(request.truncation), request)
-    elif request.options.start is not None:
-        raise InputError("A starting vector fits one truncation, so give that too.")
     elif isinstance(model, LatticeModel):
-        result = model.solve_automatically(request)
+        return solve_lattice(model, request)
     else:
-        result = solve_to_tolerance(model, request)
-    if not request.bound:
+        result = grow((GridRefinement if model.measures_own_error else BoxGrowth)(model, request))
+    if is_traced(result):
+        if request.bound:
+            raise InputError(
+                "A bound is not available under jit, vmap or grad. Solve outside them."
+            )
         return result
-    from ctmc.truncation.bound import with_bound
-
-    return with_bound(model, result, request)
+    if isinstance(model, LatticeModel):
+        result = check_fixed(model, result, request)
+    if result.truncation_error > _SEVERE:
+        note = "The truncation cuts off much of the law, so raise it or leave it free."
+        result = replace(result, notes=(*result.notes, note))
+    return (
+        model.with_bound(result, request)
+        if request.bound and isinstance(model, ProvesBound)
+        else result
+    )
 
 
 def _solve_finite(chain: Lattice | AbstractChain, request: Request) -> Result:

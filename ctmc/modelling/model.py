@@ -91,18 +91,6 @@ class Model(eqx.Module):
         """What every result should say, such as that a parameter has no effect."""
         return ()
 
-    def fitted(self, truncation: int, last: Result, tol: float) -> Any:
-        """The next truncation, less in any variable that the last result showed to need less."""
-        return truncation
-
-    def instability(self, result: Result) -> str:
-        """The evidence that there is no stationary law, if there is any."""
-        return ""
-
-    def doubted_below(self, result: Result, tol: float) -> int:
-        """A truncation to try before this result is accepted, or 0 if it needs no such check."""
-        return 0
-
     def embedded_chain(self, truncation: Any, request: Request) -> EmbeddedChain | None:
         """A smaller chain from which `law` can read the same law, if the model has one.
 

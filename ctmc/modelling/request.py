@@ -7,6 +7,18 @@ from ctmc.results.law import Measure
 from ctmc.solvers.options import Options
 
 
+@dataclass
+class WarmStart:
+    """What one solve of a lattice leaves for the next, in a study of many similar ones.
+
+    It only saves work: each solve checks the function and the set as if it had found them itself.
+    """
+
+    function: Any = None
+    states: Any = None
+    plans: Any = None
+
+
 @dataclass(frozen=True)
 class Request:
     """The arguments of `stationary`, checked. Only the `options` are passed on to a solver.
@@ -20,6 +32,7 @@ class Request:
     bound: bool = False
     initial: Any = None
     edge: Any = None
+    warm_start: WarmStart | None = None
 
     @property
     def tol(self) -> float:

@@ -145,6 +145,20 @@ class Factorization:
         """
         return self._solve(True, b, x0, tol, 1.0)
 
+    def log_solve(self, right: bool, b: Vector, wanted: Any = slice(None)) -> Vector | None:
+        """log x for b ≥ 0, whose `wanted` entries are accurate even beyond the range of float64.
+
+        It is None if the elimination with extended exponents that this needs would take too long.
+        """
+        with np.errstate(all="ignore"):
+            if self.is_direct and self._certifies(right, x := np.asarray(self.factors[right](b))):
+                if x[wanted].min() > 1e-270 * x.max():
+                    return np.log(x)
+            if self._extended_factors is None:
+                return None
+            mantissas, exponents = self._extended_factors[right](b)
+            return np.log(mantissas) + exponents * np.log(2)
+
     def _use(self, method: Plan) -> None:
         solver, chain, killing = method.solver, self._chain, self._killing
         if solver.eliminates:
@@ -267,20 +281,20 @@ class Factorization:
 
         x, residual, terms = np.zeros(len(b)), b, np.abs(b)
         if x0 is not None:
-            image, sizes = self._product(right, x0 := np.array(x0, float))
+            image, sizes = self.product(right, x0 := np.array(x0, float))
             if norm(b - image) < norm(b):  # otherwise 0 is the better guess
                 x, residual, terms = x0, b - image, terms + sizes
         for _ in range(_MAX_REFINEMENTS):
             if (before := norm(residual)) <= tol:
                 break
             step = np.asarray(self.factors[right](residual, tol / before))
-            image, sizes = self._product(right, step)
+            image, sizes = self.product(right, step)
             x, residual, terms = x + step, residual - image, terms + sizes
             if not norm(residual) < before / 2:
                 break
         return (x, norm(residual) + 2 * _EPSILON * norm(terms)) if norm(residual) <= tol else None
 
-    def _product(self, right: bool, x: Vector) -> tuple[Vector, Vector]:
+    def product(self, right: bool, x: Vector) -> tuple[Vector, Vector]:
         """x M or M x, and the size of the terms in each entry, which sets its rounding error."""
         pattern, rates = self._sparse.pattern, np.asarray(self._sparse.rates)
         if not right:

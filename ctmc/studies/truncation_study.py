@@ -20,7 +20,7 @@ from ctmc.runtime import checks
 from ctmc.runtime.devices import Device, find_device
 from ctmc.solve import as_model, make_request, solve
 from ctmc.studies.progress_bar import progress_bar
-from ctmc.truncation.growth import is_hopeless, round_up
+from ctmc.truncation.box import is_stagnant, round_up
 
 _ROUNDING = 2e-13  # two solves of one law can differ by this much
 
@@ -162,8 +162,6 @@ def truncation_study(
         *smaller, largest = solves.results
         errors = [_distance(result, largest) for result in smaller]
         converged = bool(errors) and max(errors[-1], _own_error(largest)) <= goal
-        if converged and (larger := subject.doubted_below(largest, goal)):
-            converged, note = False, f"The rates change further out: go beyond {larger:,}."
         smallest = solves.smallest(errors, goal) if converged else None
 
     points = tuple(
@@ -244,7 +242,7 @@ class _Solves:
                 if gap <= goal:
                     return ""
                 history += [(size, gap)] if size > guess else []
-                if is_hopeless(history, current, goal):
+                if is_stagnant(history, current, goal):
                     return "The error shrinks too slowly: the tail is heavy, or the model unstable."
             size = round_up(1.3 * size)
 

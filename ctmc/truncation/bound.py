@@ -1,326 +1,354 @@
-"""A proven bound on the error of truncating, from a Lyapunov function.
+"""Bound the error of truncating, from a Lyapunov function. docs/bounds.md has the derivation.
 
-Cut the chain's path into cycles from a state z of the kept set A. Then π is proportional to y + d,
-where y is the time in each state before a cycle first leaves A, and d ≥ 0 is the time after. One
-linear solve gives y, and a drift condition bounds d. The idea is that of Glynn and Zheng (arXiv
-2505.03157); docs/bounds.md derives the form that is used here.
+Let V_r(x) be the expected reward r from x until the chain reaches a fixed state z. Each move that a
+truncation sends to a landing in place of its target changes the mean of r by at most its flow times
+V_r at one of the two. The drift bounds V_r by c·gᵖ + V*, where V* is the largest V_r on the states
+at which the drift fails. Two linear solves on a set around those states bound V*.
+
+Everything is held as logarithms, since between two modes V* and the flows lie far beyond float64.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ctmc.chains.classes import reachable
-from ctmc.chains.points import Points, joined
-from ctmc.chains.space import StateSpace
-from ctmc.chains.sparse import assemble
-from ctmc.chains.subset import read_point
-from ctmc.errors import InputError, SolveError
-from ctmc.lattices.lattice import Lattice
-from ctmc.lattices.state_set import Floats
-from ctmc.lattices.transitions import values_at
-from ctmc.modelling.model import Model
-from ctmc.modelling.protocols import ProvesBound
-from ctmc.modelling.request import Request
-from ctmc.results.law import Measure
+from ctmc.chains.points import Columns, Points
+from ctmc.chains.submatrix import restrict
+from ctmc.lattices.restriction import Restriction, restrict_rules
 from ctmc.results.result import Result
-from ctmc.runtime.memory import require_memory
-from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.linear import analyse
 from ctmc.solvers.options import Options
-from ctmc.truncation.drift import DriftSet, box_columns, keeps_growing, samples_beyond
-from ctmc.truncation.lattice_model import LatticeModel
+from ctmc.truncation.lyapunov.changes import connecting_sites
+from ctmc.truncation.lyapunov.drift import Lyapunov, needed_scale
+from ctmc.truncation.lyapunov.sample import Sample, near
+from ctmc.truncation.sets.domain import thickened
+from ctmc.truncation.sets.hull import Cloud, Hull
+from ctmc.truncation.sets.measures import Measures, Reward, is_probability
 
-# With twice the scale that the samples need, the drift also holds on the outer part of the set. The
-# states where it fails then lie well inside, and return to z before they leave.
-_SPARE_SCALE = 2.0
-# Powers of the function up to this one are tried for a measure, which covers Q⁴ when g is Q.
-_HIGHEST_POWER = 5
-_MOST_ENLARGEMENTS = 4
-# An iterative solve, on a set too large to eliminate, leaves this residual. The bound counts it.
-_RESIDUAL = 1e-13
-# The other two solves only scale the bound, so an iteration may leave this error. It counts too.
-_COLUMN_ERROR = 1e-6
-# Limits are widened by this much, relatively, so that their own rounding cannot close them.
 ROUNDING = 2e-14
+"""Limits are widened by this much, relatively, so that their own rounding cannot close them."""
+
+# The scale is this much above what the checked states need, which leaves room for the others.
+_SPARE_SCALE = 1.5
+_MOST_ATTEMPTS = 10
+_ROUGH = 1e-3  # the error of the two linear solves, which only scale the bound
+_MOST_STATES = 500_000  # around the failing states, unless their elimination is quick
 
 
-class _TooSmall(Exception):
-    """The set must hold the states `where` of `points`, for the reason given."""
+class Exits(NamedTuple):
+    """The moves out of a truncation: the logarithms of their flows, their targets and landings."""
 
-    def __init__(self, reason: str, points: DriftSet, where: NDArray[np.bool_]) -> None:
-        super().__init__(reason)
-        self.extents = {
-            name: size or int(1.25 * points.variables[name][where].max()) + 8
-            for name, size in points.lattice.variables
-        }
+    log_flows: Any
+    targets: Columns
+    landings: Columns
 
 
-class _Condition(NamedTuple):
-    """c·Q(gᵖ) ≤ −|r|, which holds on the set except where it `fails`."""
+class Condition(NamedTuple):
+    """c·Q(gᵖ) ≤ −|r| outside a finite set, on which V_r ≤ exp(`log_return`). None is r = 1."""
 
-    scale: float
-    power: int
-    fails: NDArray[np.bool_]
+    reward: Reward | None
+    power: float
+    scale: float = 0.0
+    log_return: float = -math.inf
+
+    @np.errstate(divide="ignore")
+    def log_bound(self, g: Any) -> Any:
+        """The logarithm of the bound on V_r, at states with these values of g."""
+        return np.logaddexp(np.log(self.scale) + self.power * np.log(g), self.log_return)
 
 
-def with_bound(model: Model, result: Result, request: Request) -> Result:
-    """The result with its `truncation_bound` and `intervals`."""
-    if is_traced(result):
-        raise InputError("A bound is not available under jit, vmap or grad. Solve outside them.")
-    if isinstance(model, ProvesBound):
-        return model.with_bound(result, request)
-    if not isinstance(model, LatticeModel):
-        raise InputError(
-            f"The model {model.name} has no Lyapunov function, so it has no bound. Leave the bound "
-            "out, and read the estimate truncation_error or compare with the closed form (exact)."
+class Errors(NamedTuple):
+    """Bounds on the error: in L1, and absolutely in each measure."""
+
+    l1: float
+    measures: Any
+
+
+class Core:
+    """The states at which a function's drift fails, and a set around them."""
+
+    def __init__(self, lyapunov: Lyapunov, measures: Measures) -> None:
+        self.lyapunov, self.domain, self.measures = lyapunov, lyapunov.domain, measures
+        self.conditions, self.numbers = [Condition(None, 1)], list[int | None]()
+        for measure, reward in zip(measures.asked, measures.rewards, strict=True):
+            if is_probability(measure):
+                self.numbers.append(0)
+            elif power := lyapunov.power_for(reward):
+                self.numbers.append(len(self.conditions))
+                self.conditions.append(Condition(reward, power))
+            else:
+                self.numbers.append(None)
+        self.failing = lyapunov.failures([condition.power for condition in self.conditions])
+        self.covered, self.widening = [number is not None for number in self.numbers], 1
+
+    def cloud(self) -> Cloud:
+        """The failing sites with a margin, so that from them the chain is unlikely to leave soon."""
+        sites = self.domain.sites(self.failing) if self.failing.size else self.domain.first_box
+        sites = _extremes(sites)
+        return thickened(
+            sites, self.widening * (0.1 * np.ptp(sites, axis=1) + self.domain.side // 3 + 1)
         )
-    lattice = model.lattice
-    if lattice.lyapunov is None:
-        names = ", ".join(lattice.unbounded)
-        raise InputError(
-            "A bound needs a Lyapunov function, and this lattice has none. Give it one that falls "
-            f"on average far out, such as lyapunov=lambda {names}: {names.replace(',', ' +')}."
+
+    def is_affordable(self, hulls: list[Hull]) -> bool:
+        return self.domain.count(hulls) <= _MOST_STATES or self.domain.is_quick(hulls)
+
+    def add(self, states: Any) -> None:
+        self.failing = np.hstack([self.failing, states])
+
+    def certify(
+        self, z: Columns, options: Options, *, any_size: bool = False
+    ) -> "Certificate | None":
+        """The bounds on the rewards until z, or None if they cannot be had."""
+        domain, best, connected = self.domain, None, False
+        self.add(np.array(z))
+        for _ in range(_MOST_ATTEMPTS):
+            hulls = domain.hulls(self.cloud())
+            if not (any_size or self.is_affordable(hulls)):
+                break
+            restriction = restrict_rules(domain.lattice, domain.states(hulls))
+            if (conditions := self._scaled(restriction)) is None:
+                continue
+            solved = _with_returns(self.lyapunov, restriction, conditions, z, options)
+            if solved is None:  # a path to z may pass a threshold further out, or the edge
+                if connected and self.widening > 4:
+                    break
+                self.add(connecting_sites(domain, np.array(z)))
+                connected, self.widening = True, self.widening * (1 + connected)
+                continue
+            last, best = best, Certificate(self, z, restriction.points, solved[0])
+            is_settled = last is not None and last.log_return < best.log_return + 3
+            if solved[1] > math.log(0.02) or is_settled or len(domain.free) == 1:
+                break
+            self.widening *= 2
+        return best
+
+    def _scaled(self, restriction: Restriction) -> list[Condition] | None:
+        """The scales that the states outside a set need, or None if the drift fails at some."""
+        domain, points, edge = (
+            self.domain,
+            restriction.points,
+            np.array(restriction.blocked.targets),
         )
-    states, pi = result.kept()
-    solved = [states[name].astype(np.int64) for name in dict(lattice.variables)]
-    kept = DriftSet(lattice, Points(solved).columns)
-    for attempt in range(_MOST_ENLARGEMENTS + 1):
-        try:
-            law = np.bincount(kept.points.find(solved), pi, kept.count).astype(float)
-            return _bounded(result, kept, law, request)
-        except _TooSmall as lack:
-            if attempt == _MOST_ENLARGEMENTS:
-                raise InputError(
-                    f"The Lyapunov function fails, even on a much larger truncation: {lack}. If "
-                    "the chain cannot reach such states, exclude them with `valid`."
-                ) from None
-            if request.truncation is not None:
-                raise InputError(
-                    f"The truncation is too small for a bound: {lack}. Raise it to at least "
-                    f"{max(lack.extents[name] for name in lattice.unbounded):,}, or leave it free."
-                ) from None
-            kept = _enlarged(kept, lack.extents)
-    raise AssertionError("unreachable")
-
-
-def _bounded(result: Result, kept: DriftSet, pi: Floats, request: Request) -> Result:
-    beyond = samples_beyond(kept)
-    condition = _foster(kept, beyond)
-    cycle = _Cycle.solve(kept, int(pi.argmax()), condition, request)
-    total, rest = cycle.times.sum(), cycle.remainder(1.0, condition)
-    bound = np.abs(pi - cycle.times / total).sum() + 2 * rest / (total + rest)
-
-    intervals = {}
-    for measure in request.measures:
-        reward, signed = _reward(kept.lattice, measure), measure.name == "reward"
-        if measure.name in ("pmf", "prob"):
-            extra = rest
-        elif covering := _covering(reward, kept, beyond):
-            extra = cycle.remainder(reward, covering)
-        else:
-            continue
-        if math.isfinite(extra):
-            values = kept.values(reward)
-            signed = signed and bool(values.min() < 0 or (beyond.values(reward) < 0).any())
-            seen, slack = cycle.times @ values, ROUNDING * cycle.times @ np.abs(values)
-            sums = np.array([seen - signed * extra - slack, seen + extra + slack])
-            limits = [*sums / total, *sums / (total + rest), float(result.measure(measure))]
-            intervals[measure.text] = float(min(limits)), float(max(limits))
-
-    notes = [
-        "The bound rests on the drift condition holding further out: it was checked on the "
-        f"truncation and at {beyond.count:,} samples beyond. It leaves out rounding."
-    ]
-    if uncovered := [m.text for m in request.measures if m.text not in intervals]:
-        notes.append(
-            f"The drift condition does not cover {', '.join(uncovered)}, so there is no interval. "
-            "That needs a Lyapunov function that grows faster, or a larger truncation."
+        random, radii = (
+            np.random.default_rng(5),
+            domain.sites(np.subtract(points.ends, points.lows)),
         )
-    return replace(
-        result,
-        truncation_bound=min(2.0, float(bound + result.error) + ROUNDING),
-        intervals=intervals,
-        notes=(*result.notes, *notes),
-    )
-
-
-def _foster(kept: DriftSet, beyond: DriftSet) -> _Condition:
-    """The condition for r = 1, or the reason why there is none."""
-    if (wrong := ~np.isfinite(kept.lyapunov[0] + sum(kept.lyapunov[1]))).any():
-        raise InputError(
-            f"The Lyapunov function fails: it is not finite at {kept.name(wrong)}, "
-            "or after a move from there."
+        shell = (
+            np.hstack([edge, near(domain, edge, radii / 2, 1000, random)]) if edge.size else edge
         )
-    needed = beyond.scale_needed(1.0, 1)
-    failing, distance = np.isinf(needed), beyond.distance
-    if failing.any():
-        furthest = distance[failing].max()
-        # It is no use to enlarge the set if the drift fails as far out as it can be evaluated.
-        if furthest > distance[~np.isnan(needed)].max() / 16:
-            nearest = failing & (distance == distance[failing].min())
-            raise InputError(
-                "The Lyapunov function fails: its drift is not negative in state "
-                f"{beyond.name(nearest)}, nor as far out as "
-                f"{beyond.name(failing & (distance == furthest))}. It must fall on "
-                "average in all but finitely many states."
-            )
-        state = beyond.name(failing & (distance == furthest))
-        raise _TooSmall(f"the drift is not negative in {state}, beyond it", beyond, failing)
-    if keeps_growing(needed, distance):
-        raise InputError(
-            "The Lyapunov function fails: its drift tends to 0 far out, and must stay below a "
-            "negative constant. Use a function that grows faster."
-        )
-    values = beyond.lyapunov[0]
-    if not keeps_growing(np.where(np.isnan(needed), np.nan, values), distance, smallest=True):
-        raise InputError(
-            "The Lyapunov function fails: it must grow without bound in every direction, or the "
-            "chain might explode."
-        )
-    return _condition(1.0, 1, needed, kept)
-
-
-def _covering(reward: Any, kept: DriftSet, beyond: DriftSet) -> _Condition | None:
-    """A condition for a reward, from the lowest power of the function that meets one."""
-    for power in range(1, _HIGHEST_POWER + 1):
-        needed = beyond.scale_needed(reward, power)
-        if not (np.isinf(needed).any() or keeps_growing(needed, beyond.distance)):
-            return _condition(reward, power, needed, kept)
-    return None
-
-
-def _condition(reward: Any, power: int, needed: Floats, kept: DriftSet) -> _Condition:
-    scale = _SPARE_SCALE * float(np.nanmax(needed, initial=0.0))
-    return _Condition(scale, power, ~(kept.scale_needed(reward, power) <= scale))
+        scales, before = np.zeros(len(self.conditions)), self.failing.shape[1]
+        for chunks in [Sample.at(domain, shell).values(self.lyapunov)], self.lyapunov.checked():
+            for values in chunks:
+                beyond = points.find(values.states) < 0
+                for number, (reward, power, _, _) in enumerate(self.conditions):
+                    needed = np.where(beyond, needed_scale(values, reward, power), 0.0)
+                    self.add(values.states[:, np.isinf(needed)])
+                    scales[number] = np.fmax.reduce(needed, initial=scales[number])
+        if self.failing.shape[1] > before:
+            return None
+        return [
+            c._replace(scale=_SPARE_SCALE * s) for c, s in zip(self.conditions, scales, strict=True)
+        ]
 
 
 @dataclass(frozen=True)
-class _Cycle:
-    """The chain from z until it returns to z or leaves the set."""
+class Certificate:
+    """Bounds on the rewards until z. The drift meets its `conditions` outside the `points`."""
 
-    kept: DriftSet
-    z: int
-    leaving: list[Floats]  # the rate at which each rule leaves the set
-    into_z: Floats
-    earning: Floats  # 1 + h
-    times: Floats  # y
-    solve_column: Callable[[Floats, float], tuple[Floats, float]]  # b, tol → M⁻¹b, its error
-    unresolved: float  # the flow that an iterative solve may have missed
+    core: Core
+    z: Columns
+    points: Points
+    conditions: list[Condition]
 
-    @staticmethod
-    def solve(kept: DriftSet, z: int, condition: _Condition, request: Request) -> "_Cycle":
-        size, find = kept.count, kept.points.find
-        require_memory(100.0 * size * len(kept.transitions), f"A bound on {size:,} states")
-        rates = np.array([move.rate for move in kept.transitions])
-        targets = np.array([find(move.target) for move in kept.transitions])
-        sources = np.broadcast_to(np.arange(size), rates.shape)
-        leaving = list(np.where(targets < 0, rates, 0.0))
-        inside = (rates > 0) & (targets >= 0)
+    @property
+    def log_return(self) -> float:
+        """log V* for the time until z."""
+        return self.conditions[0].log_return
 
-        space = StateSpace((size,), kept.variables)
-        backward = assemble(space, targets[inside], sources[inside], rates[inside], False)
-        returning = reachable(backward, np.array([z]))
-        if (stranded := condition.fails & ~returning).any():
-            likeliest = kept.name(np.arange(size) == z)
-            reason = (
-                f"the drift fails in {kept.name(stranded)}, and no path within the "
-                f"truncation leads from there to {likeliest}"
-            )
-            raise _TooSmall(reason, kept, np.ones(size, bool))
+    def failures(self, restriction: Restriction) -> Any:
+        """The states of another set, outside the `points`, at which a condition fails after all."""
+        states = np.array(restriction.points.columns)
+        failing = _failing(self.core.lyapunov, restriction, self.conditions)
+        return states[:, np.any(failing, axis=0) & (self.points.find(states) < 0)]
 
-        # Moves into z end the cycle, so they count as a leak, and z itself only starts it.
-        inner = inside & (targets != z)
-        chain = assemble(space, sources[inner], targets[inner], rates[inner], False)
-        into_z = np.where(targets == z, rates, 0.0).sum(0)
-        killing = sum(leaving, into_z)
-        killing[z] += not rates[:, z].any()  # an absorbing z has no cycle, so any rate will do
-        options = Options(
-            tol=_RESIDUAL, backend=request.options.backend, device=request.options.device
+    def log_price(self, states: Columns) -> Any:
+        """The most that a unit of flow to these states adds to the error: in L1, or relatively."""
+        terms = self._log_terms(states)
+        with np.errstate(divide="ignore"):
+            terms[1:] -= np.log(self.core.measures.scales)[:, None]
+        return terms.max(0)
+
+    def errors(self, exits: Exits) -> Errors:
+        """The bounds for a truncation with these exits."""
+        terms = np.maximum(self._log_terms(exits.targets), self._log_terms(exits.landings))
+        with np.errstate(over="ignore"):
+            l1, *others = np.exp(terms + exits.log_flows).sum(1)
+        return Errors(float(l1), np.array(others))
+
+    @np.errstate(all="ignore")
+    def _log_terms(self, states: Columns) -> Any:
+        """For a unit of flow, the error in L1 and in each measure, as [criterion, state]."""
+        measures = self.core.measures
+        g = self.core.lyapunov(states) if len(states[0]) else np.zeros(0)
+        bounds = [condition.log_bound(g) for condition in self.conditions]
+        terms = [bounds[0] + math.log(2)]
+        for number, condition in enumerate(self.core.numbers):
+            if condition == 0:
+                terms.append(bounds[0])
+                continue
+            if condition is None:  # an estimate: the reward stays as it is until z
+                own = bounds[0] + np.log(np.abs(measures.rewards[number](states)))
+            else:  # a reward of both signs may differ between two states by twice its bound
+                own = bounds[condition] + math.log(1 + (measures.asked[number].name == "reward"))
+            terms.append(np.logaddexp(own, bounds[0] + np.log(abs(measures.values[number]))))
+        return np.nan_to_num(np.array(terms), nan=np.inf, posinf=np.inf, neginf=-np.inf)
+
+
+def with_bound(
+    result: Result, measures: Measures, errors: Errors | None = None, covered: Sequence[bool] = ()
+) -> Result:
+    """The result with its `truncation_bound`, and `intervals` for the measures that are `covered`.
+
+    Without `errors`, no move leaves the truncation, so only the solver's error remains.
+    """
+    if errors is None:
+        errors, covered = Errors(0.0, np.zeros(len(measures.asked))), [True] * len(measures.asked)
+    intervals, rounding = {}, float(result.error) + ROUNDING
+    for measure, error, scale in zip(measures.asked, errors.measures, measures.scales, strict=True):
+        value, error = (
+            float(result.measure(measure)),
+            error + rounding * (scale if scale < np.inf else 0),
         )
-        M = analyse(chain, options).factorize(chain, killing)
-        times, _, entrywise = M.solve_left(1.0 * (np.arange(size) == z))
-
-        def solve_column(b: Floats, tol: float) -> tuple[Floats, float]:
-            x, _, exact = M.solve_right(b, tol=tol)
-            return np.asarray(x), 0.0 if exact else tol
-
-        return _Cycle(
-            kept=kept,
-            z=z,
-            leaving=leaving,
-            into_z=into_z,
-            earning=1 + _escaping(kept, leaving, condition),
-            times=np.asarray(times),
-            solve_column=solve_column,
-            unresolved=0.0 if entrywise else _RESIDUAL,
-        )
-
-    @cached_property
-    def returns(self) -> Floats:
-        """u, the probability of reaching z before leaving the set."""
-        found, error = self.solve_column(self.into_z, _COLUMN_ERROR)
-        return np.maximum(found - error, 0.0)
-
-    @cached_property
-    def earned(self) -> Floats:
-        """w, the mean time until then, plus the Lyapunov function where the set is left."""
-        stay = self.times[self.z]  # the unit of time, in which the error is absolute or relative
-        found, error = self.solve_column(self.earning / stay, _COLUMN_ERROR)
-        return stay * (found + error * np.maximum(found, 1.0))
-
-    def remainder(self, reward: Any, condition: _Condition) -> float:
-        """A bound on the reward that a cycle earns after it first leaves the set."""
-        escaping = _escaping(self.kept, self.leaving, condition)
-        # M⁻¹ is not negative, so a multiple of the one solution serves every reward.
-        multiple = ((np.abs(self.kept.values(reward)) + escaping) / self.earning).max()
-        fails = condition.fails & (np.arange(self.kept.count) != self.z)
-        with np.errstate(all="ignore"):
-            until_z = multiple * (self.earned / self.returns)[fails].max() if fails.any() else 0.0
-            total = self.times @ (escaping + sum(self.leaving) * until_z)
-        if self.unresolved:
-            total += self.unresolved * (multiple * self.earned.max() + until_z)
-        if not math.isfinite(total) and not callable(reward):
-            raise SolveError(
-                "The bound is beyond float64: from some states where the drift fails, the chain "
-                "all but surely leaves the truncation. Raise the truncation."
-            )
-        return float(total)
-
-
-def _escaping(kept: DriftSet, leaving: list[Floats], condition: _Condition) -> Floats:
-    """h(x) = Σ Q(x, y) c·g(y)ᵖ, over the states y outside the set."""
-    pairs = zip(leaving, kept.lyapunov[1], strict=True)
-    with np.errstate(all="ignore"):
-        terms = [np.where(rate > 0, rate * value**condition.power, 0.0) for rate, value in pairs]
-    return condition.scale * np.sum(terms, axis=0)
-
-
-def _reward(lattice: Lattice, measure: Measure) -> Any:
-    """The function of the state whose mean is a measure."""
-    subject, *more = measure.arguments
-    if measure.name == "reward":
-        return dict(lattice.rewards)[subject]
-    if measure.name == "prob":
-        label = dict(lattice.labels)[subject]
-        return lambda **states: values_at(lattice, label, [*states.values()]) != 0
-    if measure.name == "pmf":
-        point = read_point(list(dict(lattice.variables)), subject)
-        return lambda **states: math.prod(map(np.equal, states.values(), point))
-    return lambda **states: (1.0 * states[subject]) ** (more[0] if more else 1)
-
-
-def _enlarged(kept: DriftSet, extents: dict[str, int]) -> DriftSet:
-    """The set with the other states of a box."""
-    size = math.prod(extents.values())
-    require_memory(
-        400.0 * size, f"The drift fails far out, so a bound takes {size:,} more states. That"
+        if not is_probability(measure):  # its terms hold the value in place of the true mean
+            error = error / (1 - errors.l1 / 2) if errors.l1 < 2 else math.inf
+        least = -math.inf if measure.name == "reward" else 0.0
+        most = max(value, 1.0) if is_probability(measure) else math.inf
+        intervals[measure.text] = float(max(value - error, least)), float(min(value + error, most))
+    uncovered = [m.text for m, known in zip(measures.asked, covered, strict=True) if not known]
+    note = (
+        f"The drift condition does not cover {', '.join(uncovered)}, so that error is an estimate, "
+        "with no interval. An interval needs a Lyapunov function that grows faster."
     )
-    box = DriftSet(kept.lattice, box_columns(extents.values()))
-    more = [column[box.valid] for column in box.columns]
-    return DriftSet(kept.lattice, Points(joined(kept.columns, more)).columns)
+    return replace(
+        result,
+        truncation_bound=min(2.0, errors.l1 + rounding),
+        intervals={name: pair for name, pair in intervals.items() if name not in uncovered},
+        notes=(*result.notes, *[note] * bool(uncovered)),
+    )
+
+
+@np.errstate(all="ignore")
+def _failing(
+    lyapunov: Lyapunov, restriction: Restriction, conditions: Sequence[Condition]
+) -> list[Any]:
+    """For each condition, the states of a set at which it fails."""
+    chain, (sources, rates, targets), faults = restriction
+    columns, matrix, exits = (
+        restriction.points.columns,
+        chain.pattern.matrix(chain.rates),
+        chain.exit_rates(),
+    )
+    inside, outside = lyapunov(columns), lyapunov(targets) if len(sources) else np.zeros(0)
+    valid, found = np.ones(chain.size, bool), []
+    for _, states, _ in faults:  # no chain that the rules define can be in these
+        valid[states] = False
+    for reward, power, scale, _ in conditions:
+        g = inside**power
+        drift = (
+            matrix @ g
+            - exits * g
+            + np.bincount(sources, rates * (outside**power - g[sources]), chain.size)
+        )
+        found.append(
+            valid & ~((drift < 0) & (scale * drift <= -np.abs(reward(columns) if reward else 1)))
+        )
+    return found
+
+
+@np.errstate(all="ignore")
+def _with_returns(
+    lyapunov: Lyapunov,
+    restriction: Restriction,
+    conditions: list[Condition],
+    z: Columns,
+    options: Options,
+) -> tuple[list[Condition], float] | None:
+    """The conditions with V* ≤ max w / u, and the least log u. None if some state cannot reach z.
+
+    u is the probability of reaching z before leaving the set, and w the reward until either, plus
+    c·gᵖ where the set is left.
+    """
+    chain, (sources, rates, targets), _ = restriction
+    points = restriction.points
+    at_z = np.arange(chain.size) == points.find(z)[0]
+    failing = [fails & ~at_z for fails in _failing(lyapunov, restriction, conditions)]
+    returning = chain.pattern.reversed.reachable(at_z)
+    if (wanted := np.any(failing, axis=0))[~returning].any():
+        return None
+    if not wanted.any():
+        return conditions, 0.0
+    # A state that cannot reach z within the set counts as outside it, since its drift is negative.
+    states, matrix = np.flatnonzero(returning & ~at_z), chain.pattern.matrix(chain.rates)
+    inside, outside = lyapunov(points.columns), lyapunov(targets) if len(sources) else np.zeros(0)
+
+    def leaving(within: Any, beyond: Any) -> Any:
+        edge = np.bincount(sources, rates * beyond, chain.size)
+        return (matrix @ np.where(returning, 0.0, within) + edge)[states]
+
+    earnings = [
+        np.abs(reward(points.at(states)) if reward else 1.0)
+        + scale * leaving(inside**power, outside**power)
+        for reward, power, scale, _ in conditions
+    ]
+    into_z, inner = (matrix @ (1.0 * at_z))[states], restrict(chain, states)
+    killing, wanted = into_z + leaving(1.0, 1.0), wanted[states]
+    if not np.isfinite(earnings).all():
+        return None
+    for entrywise in False, True:
+        plan = analyse(
+            inner,
+            Options(_ROUGH, backend=options.backend, entrywise=entrywise, device=options.device),
+        )
+        M = plan.factorize(inner, killing)
+        if (logs := _log_returns(M, into_z, earnings[0], wanted)) is not None:
+            break
+    else:
+        return None
+    # M⁻¹ is not negative, so a multiple of the one solution serves every reward.
+    log_u, log_w = logs
+    solved = [
+        c._replace(
+            log_return=float(
+                np.log((b / earnings[0]).max())
+                + (log_w - log_u)[fails[states]].max(initial=-np.inf)
+            )
+        )
+        for c, b, fails in zip(conditions, earnings, failing, strict=True)
+    ]
+    return solved, float(log_u[wanted].min())
+
+
+def _log_returns(M: Any, into_z: Any, earning: Any, wanted: Any) -> tuple[Any, Any] | None:
+    """A lower bound on log u and an upper bound on log w, or None if this method cannot tell."""
+    if M.is_direct:
+        log_u, log_w = (M.log_solve(True, b, wanted) for b in (into_z, earning))
+        return None if log_u is None or log_w is None else (log_u, log_w)
+    # An iteration is checked by its residual: if M x ≥ θ b, then M⁻¹ b ≤ x / θ.
+    u, w = (np.asarray(M.factors.right(b, 1e-6)) for b in (into_z, earning))
+    theta = (M.product(True, w)[0] / earning).min()
+    if not theta > 0.5:
+        return None
+    w = w / theta
+    u = u - ((M.product(True, u)[0] - into_z) / earning).max(initial=0) * w
+    return (np.log(u), np.log(w)) if u[wanted].min() > _ROUGH else None
+
+
+def _extremes(sites: Cloud) -> Cloud:
+    """Those of some sites that begin or end a line along the longest axis. They have the same hull."""
+    longest = int(np.ptp(sites, axis=1).argmax())
+    sites = sites[:, np.lexsort(np.roll(sites, -longest, 0))]
+    breaks = np.delete(np.diff(sites), longest, 0).any(0)
+    return sites[:, np.append(True, breaks) | np.append(breaks, True)]

@@ -1,6 +1,5 @@
-"""A user's unbounded lattice, seen as a model so that it can be truncated."""
+"""A user's unbounded lattice, seen as a model so that it can be solved on a box."""
 
-import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -15,41 +14,22 @@ from ctmc.chains.sparse import Chain
 from ctmc.dynamics.hitting import hitting_probabilities
 from ctmc.errors import SolveError, Unsuitable
 from ctmc.lattices.lattice import Lattice, Truncation
-from ctmc.lattices.rules import Jump
-from ctmc.lattices.start import MOST_STATES, find_start
-from ctmc.lattices.transitions import Traced
 from ctmc.modelling.model import Model
 from ctmc.modelling.request import Request
 from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
 from ctmc.results.state_law import DiscreteLaw, StateLaw
-from ctmc.results.tail import tail_error
-from ctmc.runtime.tracing import Numbers, Scalar, is_traced
+from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace
 from ctmc.solvers.lines.structure import line_axis
 from ctmc.solvers.reducible import solve_chain
-from ctmc.solvers.selection import SOLVERS
-from ctmc.truncation.growth import round_up, solve_to_tolerance
-from ctmc.truncation.look_ahead import (
-    Outlook,
-    Profile,
-    drifts_away,
-    leaves_origin,
-    look_along,
-    overshoot_error,
-    unstable,
-)
-from ctmc.truncation.reachable import solve_reachable
-from ctmc.truncation.shaped import seed
-from ctmc.truncation.shaped.growth import NeedsBox, follow_mass
-from ctmc.truncation.shaped.seed import Axes
+from ctmc.truncation.sets.domain import Domain
+from ctmc.truncation.sets.measures import Measures
 
-_BOX_METHODS = {kind.name for kind in SOLVERS if kind.needs_box}
-# Beyond this many states, lines on a box are quicker than any method on a set, compiling included.
-_BOX_BEYOND = 30_000
+_SAFETY = 8.0  # as for the estimate from the tail
 
 
 class LatticeModel(Model):
-    """Unlike a built-in model it may be anything, so the rules are checked beyond the edge."""
+    """The lattice on boxes. Its error is estimated from the box alone."""
 
     name: ClassVar[str] = "lattice"
     law_type: ClassVar[type[Law]] = StateLaw
@@ -70,38 +50,19 @@ class LatticeModel(Model):
 
     def first_truncation(self, tol: float, measures: Sequence[Measure]) -> int:
         """One that holds every move from the origin, the start, and some of what is asked for."""
-        axes = Axes(self.lattice)
-        start = None if self.initial is None else find_start(self.lattice, self.initial)
-        held = np.concatenate(
-            [seed.seed(axes, start, axes.side), seed.asked_for(axes, measures)], 1
+        domain = Domain(self.lattice, self.initial)
+        held = np.hstack([0.8 * domain.first_box, Measures(domain, measures).nearest_support()])
+        if domain.start is not None:
+            held = np.hstack([held, domain.sites(domain.start.columns)])
+        least = 1 + int(
+            held[[self.lattice.variables[a][1] is None for a in domain.free]].max(initial=1)
         )
-        least = 1 + int(held[[not axes.sizes[axis] for axis in axes.free]].max())
-        box = self.lattice.box(axes.side)
+        box = self.lattice.box(domain.side)
         cut = box.space.truncated
         origin = tuple(0 if axis in cut else slice(None) for axis in range(len(box.space.shape)))
         for ends in map(box.destination, box.moves):
             least = max(least, *(int(ends[axis][origin].max()) + 2 for axis in cut))
         return least
-
-    def solve_automatically(self, request: Request) -> Result:
-        """Follow the mass, unless a method or an edge rule needs a box."""
-        lattice = self.lattice
-        redirects = not (isinstance(lattice.edge, str) and lattice.edge == "block")
-        if (
-            redirects
-            or request.options.devices
-            or is_traced(lattice)
-            or request.options.method in _BOX_METHODS
-        ):
-            return solve_to_tolerance(self, request)
-        try:
-            return solve_reachable(lattice, request) or follow_mass(
-                lattice, request, _BOX_BEYOND if self._has_lines(request) else math.inf
-            )
-        except NeedsBox as handover:
-            return solve_to_tolerance(self, request, handover.truncation)
-        except Traced:  # which the box reports
-            return solve_to_tolerance(self, request)
 
     def solve(self, truncation: Truncation, request: Request) -> Result:
         chain = self.lattice.chain(truncation)
@@ -109,82 +70,31 @@ class LatticeModel(Model):
         assert isinstance(result.law, DiscreteLaw)
         plain = isinstance(chain, LatticeChain) and len(chain.moves) == len(self.lattice.rules)
         box: Any = chain if plain else self.lattice.box(truncation)
-        error = overshoot_error(box, result.law)
-        if not is_traced(result):
-            if request.initial is not None and result.edge_mass() == 0:
-                error += 2 * self._escape(chain.sparse(), request.initial)
-            for ahead in self._outlooks(result):
-                error += 2 * math.exp(
-                    np.logaddexp.reduce(ahead.beyond(), initial=-np.inf).clip(max=0)
-                )
+        error = _overshoot_error(box, result.law)
+        if not is_traced(result) and request.initial is not None and result.edge_mass() == 0:
+            error += 2 * self._escape(chain.sparse(), request.initial)
         return replace(result, truncation_error=error)
 
-    def fitted(self, truncation: int, last: Result, tol: float) -> Truncation:
-        lattice = self.lattice
-        if len(lattice.unbounded) == 1 or any(isinstance(rule, Jump) for rule in lattice.rules):
-            return truncation  # a jump may tie one variable to another
-        bounds = dict.fromkeys(lattice.unbounded, truncation)
-        for name in bounds:
-            if tail_error(last.marginal(name)) < 1e-3 * tol and not last.truncation_error > 1:
-                bounds[name] = min(truncation, round_up(1.1 * last.extents[name]))
-        return bounds if max(bounds.values()) == truncation else truncation
-
-    def instability(self, result: Result) -> str:
-        assert isinstance(result.law, DiscreteLaw)
-        shape = result.law.space.shape
-        for axis in result.law.space.truncated:
-            profile, direction = Profile.of_box(result.law, axis), np.eye(len(shape))[axis]
-            if leaves_origin(profile.marginal) and drifts_away(self.lattice, profile, direction):
-                return unstable(self.lattice.variables[axis][0], shape[axis])
-        return ""
-
-    def doubted_below(self, result: Result, tol: float) -> int:
-        outlooks = self._outlooks(result)
-        for ahead in outlooks:
-            ahead.refuse_if_explosive()
-        rise = max(ahead.next_rise(tol) for ahead in outlooks)
-        if math.prod(self.lattice.shape(max(2 * rise, 1))) > MOST_STATES:
-            raise SolveError(
-                f"The law has died out by {result.truncation:,}, but the rates change further out, "
-                f"so that it would rise again near {rise:,}. The chain may be unstable. To leave "
-                "that part out, fix the truncation."
-            )
-        return 2 * rise
-
-    def _outlooks(self, result: Result) -> list[Outlook]:
-        law = result.law
-        assert isinstance(law, DiscreteLaw)
-        noise = 1e-250 if result.entrywise else 100 * float(result.error)
-        return [
-            look_along(self.lattice, Profile.of_box(law, a), noise) for a in law.space.truncated
-        ]
-
-    def _has_lines(self, request: Request) -> bool:
+    def has_lines(self, request: Request) -> bool:
         """Whether the quickest method on a large box would be that of lines, with no jump cut."""
-        if (
-            request.options.method != "auto"
-            or request.options.backend == "numba"
-            or self.lattice.valid is not None
-        ):
+        options, lattice = request.options, self.lattice
+        if options.method != "auto" or options.backend == "numba" or lattice.valid is not None:
             return False
-        if len(self.lattice.variables) != 2 or len(self.lattice.unbounded) != 2:
+        if len(lattice.variables) != 2 or len(lattice.unbounded) != 2:
             return False
         with suppress(Unsuitable, LookupError):
-            line_axis(box := self.lattice.box(32))
+            line_axis(box := lattice.box(32))
             return all(box.inside(move).all() for move in box.moves if move.target is not None)
         return False
 
     def _solve(self, chain: AbstractChain, request: Request) -> Result:
         # Elimination is slow in three dimensions and across lines, and only small measures need it.
-        grows_lines = request.truncation is None and self._has_lines(request)
+        grows_lines = request.truncation is None and self.has_lines(request)
         is_slow = len(self.lattice.variables) > 2 or grows_lines
         if request.options.entrywise and is_slow and request.tol >= 1e-11:
+            in_norm = replace(request.options, entrywise=False, tol=request.tol / 100)
             with suppress(SolveError):
-                result = solve_chain(
-                    chain,
-                    replace(request.options, entrywise=False, tol=request.tol / 100),
-                    request.initial,
-                )
+                result = solve_chain(chain, in_norm, request.initial)
                 if not is_traced(result) and _resolves_measures(result, request):
                     return result
         return solve_chain(chain, request.options, request.initial)
@@ -205,3 +115,23 @@ class LatticeModel(Model):
 def _resolves_measures(result: Result, request: Request) -> bool:
     sizes = (abs(result.measure(measure)) for measure in request.measures)
     return result.entrywise or all(result.error <= request.tol * size for size in sizes)
+
+
+def _overshoot_error(box: LatticeChain, law: DiscreteLaw) -> Scalar:
+    """The L1 error from blocking moves that leap over the edge, rather than just cross it.
+
+    It is the share of the time that the chain would spend on its way back, at its best speed.
+    """
+    error: Any = 0.0
+    xp = namespace(box, law)
+    for axis in box.space.truncated:
+        here, size = list(box.space.variables.values())[axis], box.space.shape[axis]
+        ends = [(move, box.destination(move)[axis]) for move in box.moves]
+        leaps = [(move, end) for move, end in ends if end.max() > size]
+        if not leaps:
+            continue
+        flow = sum(law.expectation(xp.where(e > size, m.rate * (e - here), 0)) for m, e in leaps)
+        speed = sum(xp.where((e >= 0) & (e < here), m.rate, 0).max() for m, e in ends)
+        error = error + xp.minimum(_SAFETY * flow, 2 * speed) / xp.where(speed > 0, speed, 1)
+        error = error + 2.0 * ((speed == 0) & (flow > 0))
+    return error

@@ -17,7 +17,7 @@ from ctmc.results.result import Result
 from ctmc.results.subset_law import SubsetLaw
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.reducible import solve_chain
-from ctmc.truncation.shaped.conservation import implied_sizes, invariants
+from ctmc.truncation.sets.invariants import implied_sizes, invariants
 
 _LARGE_BOX = 10**6  # a smaller one is built in a fraction of a second
 _FEW_STATES = 200_000  # of more, those that hold the mass are found sooner than all are solved

@@ -19,7 +19,7 @@ from ctmc.models.workload.piecewise import integration, lobatto
 from ctmc.runtime.tracing import Numbers, Scalar
 from ctmc.solvers.linear import analyse
 from ctmc.solvers.options import Options
-from ctmc.truncation.growth import round_up
+from ctmc.truncation.box import round_up
 
 Array = NDArray[Any]
 

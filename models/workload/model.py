@@ -23,7 +23,7 @@ from ctmc.results.result import Result
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
 from ctmc.solvers.options import Options
 from ctmc.solvers.reducible import solve_chain
-from ctmc.truncation.growth import round_up
+from ctmc.truncation.box import round_up
 
 # Rounding alone leaves about this much in an extrapolated law.
 _ROUNDING = 1e-13

@@ -15,7 +15,7 @@ from ctmc.models.workload.overshoot import Excursions, complete
 from ctmc.models.workload.staging import jit_if_traced
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
-from ctmc.truncation.growth import round_up
+from ctmc.truncation.box import round_up
 
 # This far above the last level the density is one exponential, to about 11 digits.
 _TAIL_PERIODS = 14

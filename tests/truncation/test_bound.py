@@ -78,7 +78,6 @@ def test_two_queues_on_a_box_and_on_an_automatic_set(options):
     error = true_error(result, lambda A, B: 0.5 * 0.25**A / 3.0**B)
     assert error <= result.truncation_bound <= 1000 * error + 1e-12
     assert contains(result, mean=0.5)
-    assert "further out" in result.notes[-1] and "rounding" in result.notes[-1]
 
 
 def test_a_law_far_from_the_origin():
@@ -118,7 +117,7 @@ def test_an_automatic_truncation_need_not_hold_the_states_where_the_drift_fails(
 @pytest.mark.parametrize(
     "problem, message",
     [
-        (queue(lyapunov=None), "has none.*lambda Q: Q"),
+        (queue(2.0, lyapunov=None), "No Lyapunov function was found"),
         (queue(lyapunov=lambda Q: Q - 3), "at least 0"),
         (queue(lyapunov=lambda Q: 1.0), "function fails"),
         (queue(lyapunov=lambda Q: 3.0**Q), "function fails"),

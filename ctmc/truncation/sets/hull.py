@@ -1,9 +1,8 @@
 """Wrap a cloud of points in a polytope, and list the integer points inside.
 
-A convex set with few faces has no spikes or pockets, in which blocked moves would gather mass that
-is not there. Its faces are normal to the axes, to their sums and differences, and to the cloud's
-own principal axes, which fits a strip, a simplex, a band of any slope or a ball within a small
-factor. A cloud with several arms gets a polytope for each.
+The faces are normal to the axes, to their sums and differences, and to the cloud's principal axes.
+That fits a strip, a simplex, a band of any slope or a ball within a small factor, and leaves no
+pockets in which blocked moves would gather mass. A cloud with several arms gets a polytope for each.
 """
 
 from itertools import combinations
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ctmc.chains.points import Columns, joined
+from ctmc.chains.points import Columns
 from ctmc.runtime.memory import require_memory
 
 Cloud = NDArray[np.float64]
@@ -20,6 +19,7 @@ Cloud = NDArray[np.float64]
 
 _ARMS_SAVE = 3.0  # separate arms must have this many times fewer points than their hull
 _SAMPLE = 2000
+_MOST_LINES = 2**21  # of more, the points are only counted roughly, and cannot be listed
 
 
 class Slabs(NamedTuple):
@@ -30,34 +30,21 @@ class Slabs(NamedTuple):
     highs: Any
 
 
-class Shape(NamedTuple):
-    """Whether a hull is a whole box, and the slabs that it must lie `within`."""
-
-    is_box: bool
-    within: Slabs | None = None
-
-
-BOX = Shape(is_box=True)
-
-
 class Hull:
-    """The integer points of the polytope around a cloud, line by line.
+    """The integer points of the polytope around a cloud, or of its bounding box, line by line."""
 
-    If there are more than `most_lines`, they are not listed, and `size` is only an estimate.
-    """
-
-    def __init__(self, cloud: Cloud, shape: Shape, most_lines: float = np.inf) -> None:
+    def __init__(self, cloud: Cloud, within: Slabs | None, is_box: bool = False) -> None:
         count = len(cloud)
         least, most = np.floor(cloud.min(1)), np.ceil(cloud.max(1))
-        self.axes = np.argsort(least - most, kind="stable")
-        is_box = shape.is_box or count == 1
+        self.axes, self.longest = np.argsort(least - most, kind="stable"), (most - least).max() + 1
+        is_box = is_box or count == 1
         normals = np.zeros((0, count)) if is_box else _normals(cloud, most - least + 1)
         heights = normals @ cloud
         lows = heights.min(1, initial=np.inf) - 0.5
         highs = heights.max(1, initial=-np.inf) + 0.5
-        if shape.within is not None:
+        if within is not None:
             normals, lows, highs = map(
-                np.concatenate, zip((normals, lows, highs), shape.within, strict=True)
+                np.concatenate, zip((normals, lows, highs), within, strict=True)
             )
         # What the later axes can add to a height is bounded by the box.
         ranges = normals * least, normals * most
@@ -73,16 +60,27 @@ class Hull:
             last = np.floor(np.maximum(below, above).min(0, initial=most[axis]))
             self.first, self.counts = first.astype(np.int64), (last - first + 1).clip(0).astype(int)
             self.size = float(self.counts.sum(dtype=float))
-            if len(later) and self.size > most_lines:
+            self.is_listed = not len(later)
+            if len(later) and self.size > _MOST_LINES:
                 self.size *= max(float(np.prod((most - least)[later] / 2)), 1)
                 break
             if len(later):
-                require_memory(32 * self.size * (len(normals) + count), "Listing the states")
                 self.starts = self._expanded()
                 partial = partial.repeat(self.counts, 1) + normals[:, axis, None] * self.starts[-1]
 
+    def meets(self, corners: Cloud) -> bool:
+        """Whether the polytope has a point in a box."""
+        lows, highs = corners.min(1)[self.axes], corners.max(1)[self.axes]
+        inside = (
+            (self.first <= highs[-1]) & (self.first + self.counts > lows[-1]) & (self.counts > 0)
+        )
+        for start, low, high in zip(self.starts, lows, highs, strict=False):
+            inside &= (start >= low) & (start <= high)
+        return bool(inside.any())
+
     def points(self) -> Columns:
-        require_memory(8 * self.size * (len(self.axes) + 2), f"Listing {self.size:,.0f} states")
+        needed = 8 * self.size * (len(self.axes) + 2) if self.is_listed else 1e4 * self.size
+        require_memory(needed, f"Listing {self.size:,.0f} states")
         columns = self._expanded()
         return [columns[rank] for rank in np.argsort(self.axes)]
 
@@ -94,20 +92,15 @@ class Hull:
         return [*(start.repeat(counts) for start in self.starts), run]
 
 
-def wrap(cloud: Cloud, centre: Any, shape: Shape, most_lines: float) -> list[Hull]:
-    """The cloud's bounding box, or its hull, or those of its arms from the `centre`."""
-    whole = Hull(cloud, shape, most_lines)
-    if shape.is_box or len(cloud) == 1 or whole.size < 20 * _SAMPLE:
+def wrap(cloud: Cloud, centre: Any, within: Slabs | None) -> list[Hull]:
+    """The hull of the cloud, or those of its arms from the `centre` if they are far smaller."""
+    whole = Hull(cloud, within)
+    if len(cloud) == 1 or whole.size < 20 * _SAMPLE:
         return [whole]
-    reach = np.abs(cloud - centre[:, None]) / (np.ptp(cloud, axis=1, keepdims=True) + 1)
-    within = reach >= reach.max(0) / 2  # the arms overlap, so that no seam shows
-    arms = [Hull(np.column_stack([cloud[:, arm], centre]), shape, most_lines) for arm in within]
+    reach = np.abs(cloud - centre) / (np.ptp(cloud, axis=1, keepdims=True) + 1)
+    members = reach >= reach.max(0) / 2  # the arms overlap, so that no seam shows
+    arms = [Hull(np.column_stack([cloud[:, arm], centre]), within) for arm in members]
     return arms if _ARMS_SAVE * sum(arm.size for arm in arms) < whole.size else [whole]
-
-
-def points_in(hulls: list[Hull]) -> Columns:
-    """The points of some hulls. Those in several are repeated."""
-    return hulls[0].points() if len(hulls) == 1 else joined(*(hull.points() for hull in hulls))
 
 
 def _normals(cloud: Cloud, spans: Any) -> Any:

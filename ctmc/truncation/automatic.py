@@ -1,0 +1,110 @@
+"""Choose how a lattice's truncation grows: on sets of states, or on boxes where a method needs one."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ctmc.errors import InputError, SolveError
+from ctmc.lattices.transitions import Traced
+from ctmc.modelling.request import Request
+from ctmc.results.result import Result
+from ctmc.runtime.tracing import is_traced
+from ctmc.solvers.selection import SOLVERS
+from ctmc.truncation.adaptive import NO_BOUND, BoundedGrowth, EstimatedGrowth, estimated
+from ctmc.truncation.bound import Core, with_bound
+from ctmc.truncation.box import TRACED, BoxGrowth, round_up
+from ctmc.truncation.driver import Accept, Decision, Refine, Refuse, grow
+from ctmc.truncation.fixed import SolvedBox
+from ctmc.truncation.lattice_model import LatticeModel
+from ctmc.truncation.lyapunov.drift import lyapunov_for
+from ctmc.truncation.lyapunov.instability import find_escape
+from ctmc.truncation.reachable import solve_reachable
+from ctmc.truncation.sets.domain import Domain
+from ctmc.truncation.sets.measures import Measures
+
+_BOX_METHODS = {kind.name for kind in SOLVERS if kind.needs_box}
+
+
+def solve_lattice(model: LatticeModel, request: Request) -> Result:
+    """The stationary law of an unbounded lattice, on a truncation that meets `tol`."""
+    lattice, options = model.lattice, request.options
+    redirects = not (isinstance(lattice.edge, str) and lattice.edge == "block")
+    needs_box = redirects or options.devices or options.method in _BOX_METHODS
+    if not is_traced(lattice, request.initial):
+        with suppress(Traced):  # a rule has closed over a traced value
+            measures = Measures(Domain(lattice, request.initial), request.measures)
+            if not needs_box and (result := solve_reachable(lattice, request)) is not None:
+                return with_bound(result, measures.read(result))
+            lyapunov = lyapunov_for(measures.domain, request.warm_start, strict=request.bound)
+            core = lyapunov and Core(lyapunov, measures)
+            on_box = partial(LatticeBoxGrowth, model, request, measures, core)
+            if needs_box:
+                return grow(on_box(0))
+            quicker = on_box if model.has_lines(request) else None
+            return grow(
+                BoundedGrowth(core, request, quicker)
+                if core
+                else EstimatedGrowth(measures, request, quicker)
+            )
+    raise InputError(TRACED)
+
+
+class LatticeBoxGrowth(BoxGrowth):
+    """A lattice may do anything further out, so two boxes that agree are judged as a set would be."""
+
+    def __init__(
+        self,
+        model: LatticeModel,
+        request: Request,
+        measures: Measures,
+        core: Core | None,
+        first: int,
+    ) -> None:
+        super().__init__(model, request, first)
+        self.measures, self.domain, self.core, self.has_looked = (
+            measures,
+            measures.domain,
+            core,
+            False,
+        )
+
+    def begin(self) -> Decision:
+        if self.core is not None:
+            self.first = max(
+                self.first, int(self.core.failing[self.domain.unbounded].max(initial=0)) + 2
+            )
+        elif (escape := find_escape(self.domain)) is not None:
+            return Refuse(SolveError(escape.describe(self.domain)))
+        return super().begin()
+
+    def may_reach_bulk(self, result: Result) -> bool:
+        return self.core is not None
+
+    def agreed(self, result: Result) -> Decision:
+        box, request = SolvedBox(self.measures, result), self.request
+        if self.core and (
+            certificate := self.core.certify(box.mode, request.options, any_size=request.bound)
+        ):
+            errors = certificate.errors(box.exits())
+            if (
+                np.fmax.reduce(errors.measures / self.measures.scales, initial=errors.l1)
+                <= self.tol
+            ):
+                return Accept(
+                    with_bound(
+                        replace(result, truncation_error=errors.l1),
+                        self.measures,
+                        errors,
+                        self.core.covered,
+                    )
+                )
+            if certificate.log_return < 600:  # otherwise the flows that would do underflow
+                return self.larger(result)
+        if request.bound:
+            return Refuse(InputError(NO_BOUND))
+        strips, self.has_looked = [] if self.has_looked else box.strips(request), True
+        if far := [strip.cloud.max() for strip in strips if strip.error > self.tol]:
+            return Refine(round_up(max(far)))
+        return Accept(estimated(result, float(result.truncation_error)))

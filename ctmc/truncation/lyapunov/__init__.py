@@ -1,0 +1,1 @@
+"""Lyapunov functions: find one, check its drift, or show that the chain is unstable."""

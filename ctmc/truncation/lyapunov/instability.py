@@ -1,0 +1,116 @@
+"""Look for evidence that a lattice is unstable: a function whose drift stays positive far out.
+
+Let L be the sum of some of the variables. Let f be linear in those, bounded above in the others,
+and have a constant for each phase. If Qf ≥ ε > 0 wherever L is large, and L falls by bounded steps,
+then a chain that gets there is not positive recurrent (Meyn and Tweedie, Markov Chains and
+Stochastic Stability, section 11.5). Finding f is a linear programme.
+"""
+
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctmc.truncation.lyapunov.quadratic import Basis, Quadratic
+from ctmc.truncation.lyapunov.sample import HORIZON, Sample, lines, scattered
+from ctmc.truncation.lyapunov.search import basis_with, level_periods, minimise
+from ctmc.truncation.sets.domain import Domain
+
+_ROUNDS = 6
+_LEAST_DRIFT = 1e-8  # as a share of the least total rate; less could be HiGHS's tolerance
+
+
+class Escape(NamedTuple):
+    """The drift is positive at every state checked where the sum of the `axes` reaches `level`."""
+
+    axes: tuple[int, ...]
+    level: int
+
+    def describe(self, domain: Domain) -> str:
+        total = " + ".join(domain.names[axis] for axis in self.axes)
+        return (
+            f"The chain is unstable: {total} drifts upward, on average, at every state checked with "
+            f"{total} ≥ {self.level:,}. It grows without bound, or explodes. Check the rates that "
+            "lower it."
+        )
+
+
+def find_escape(domain: Domain) -> Escape | None:
+    """The evidence for one variable, or else for a pair, or else for all together."""
+    unbounded, basis = domain.unbounded, basis_with(domain, level_periods(domain))
+    sums = [*combinations(unbounded, 1), *combinations(unbounded, 2), tuple(unbounded)]
+    for axes in dict.fromkeys(sums) if unbounded else ():
+        if level := _level(domain, basis, list(axes)):
+            return Escape(axes, level)
+    return None
+
+
+def _level(domain: Domain, basis: Basis, axes: list[int]) -> int:
+    """The level from which some f has a positive drift, or 0."""
+    random, end = np.random.default_rng(4), int(domain.ends[axes].min())
+    far = end // 100 if end > HORIZON else end // 2
+
+    def drawn(count: int) -> Sample:
+        points = scattered(domain, count, random)
+        points[random.choice(axes, count), np.arange(count)] = (
+            far * (end / far) ** random.random(count) - 1
+        )
+        return Sample.at(domain, domain.projected(points))
+
+    fitted = drawn(200 + 8 * basis.phases) if far else None
+    for _ in range(_ROUNDS):
+        if fitted is None or (function := _function(domain, basis, axes, fitted)) is None:
+            return 0
+        sample = drawn(4000 + 40 * basis.phases)
+        if not (failing := _fails(sample, function, axes, far)).any():
+            break
+        fitted = fitted.joined(sample.where(np.flatnonzero(failing)[: 100 + basis.phases]))
+    else:
+        return 0
+    level = 0
+    for points in [scattered(domain, 4000, random), *lines(domain, random)]:
+        sample = Sample.at(domain, points)
+        level = max(
+            level, sample.states[axes].sum(0)[_fails(sample, function, axes, far)].max(initial=0)
+        )
+    return int(level) + 1 if level < far else 0
+
+
+def _fails(sample: Sample, function: Quadratic, axes: list[int], far: int) -> Any:
+    falls = (sample.states[axes].sum(0) - sample.targets[axes].sum(0)).max(0)
+    negated = Quadratic(
+        function.basis, -function.coefficients
+    )  # so that rounding counts against it
+    return (sample.values(negated).drift() >= 0) | (falls > far // 2)
+
+
+def _function(domain: Domain, basis: Basis, axes: list[int], sample: Sample) -> Quadratic | None:
+    """The f of the largest ε, whose slopes along the axes add up to 1."""
+    if not sample.states.size:
+        return None
+    places, count = basis.places, len(basis.variables)
+    squares = 1 + count + np.flatnonzero(np.equal(*basis.pairs))
+    others = [
+        i for i, axis in enumerate(basis.variables) if axis in domain.unbounded and axis not in axes
+    ]
+    # The unknowns are the constants, the slopes that all phases share, the squares of the others, ε.
+    groups = [*places[0, :, None], *places[1 : 1 + count], *places[squares[others]]]
+    embedding = np.zeros((basis.size, len(groups)))
+    for number, group in enumerate(groups):
+        embedding[group, number] = 1
+    speeds = sample.rates.sum(0)
+    if not speeds.min() > 0:
+        return None
+    rows = np.column_stack(
+        [-(basis.drift_rows(sample) @ embedding) / speeds[:, None], speeds.min() / speeds]
+    )
+    slopes = basis.phases + np.array([basis.variables.index(axis) for axis in axes])
+    bounds = np.tile([-1e9, 1e9], (rows.shape[1], 1))
+    bounds[slopes, 0], bounds[basis.phases + count : -1, 1], bounds[-1] = 0, 0, (0, 1)
+    side = np.zeros((2 + len(others), rows.shape[1]))
+    side[0, slopes], side[1, slopes] = 1, -1
+    for row, i in enumerate(others):  # each peaks by the horizon, if it rises at all
+        side[2 + row, [basis.phases + i, basis.phases + count + row]] = 1, HORIZON
+    limits = np.concatenate([np.zeros(len(rows)), [1, -1], np.zeros(len(others))])
+    x = minimise(-np.eye(rows.shape[1])[-1], np.vstack([rows, side]), limits, bounds)
+    return Quadratic(basis, embedding @ x[:-1]) if x is not None and x[-1] > _LEAST_DRIFT else None

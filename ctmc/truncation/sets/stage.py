@@ -1,0 +1,125 @@
+"""Solve a lattice on one finite set of its states."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ctmc.chains.points import Columns, Points
+from ctmc.chains.submatrix import restrict
+from ctmc.chains.subset import LatticeSubset
+from ctmc.lattices.restriction import Restriction, annotated
+from ctmc.results.result import Result
+from ctmc.results.subset_law import SubsetLaw
+from ctmc.solvers.acceptance import solve_one_class
+from ctmc.solvers.linear import analyse
+from ctmc.solvers.options import Options
+from ctmc.solvers.reducible import solve_chain
+from ctmc.truncation.sets.augmentation import Augmentation
+from ctmc.truncation.sets.domain import Domain
+
+_HEAVIEST = 1e60  # under larger weights only an elimination keeps its accuracy
+_TIGHTEST = 1e-13  # the least error that an iteration can show
+
+
+class Stage(NamedTuple):
+    """The law `pi` on a set. Its `result.error` is in the L1 norm with the `weights` given."""
+
+    result: Result
+    augmentation: Augmentation
+    pi: Any
+    weights: Any
+    occupation: Any
+    """π, plus the mean number of visits to each transient state."""
+    escape: float | None
+    """If the start is transient, the probability of leaving the set before a closed class."""
+
+    @property
+    def restriction(self) -> Restriction:
+        return self.augmentation.restriction
+
+    @property
+    def points(self) -> Points:
+        return self.restriction.points
+
+    @property
+    def mode(self) -> Columns:
+        return self.points.at([self.pi.argmax()])
+
+    def lacks(self, states: Columns) -> Any:
+        """Which of some states are not in the set."""
+        return self.points.find(states) < 0
+
+
+def solve_stage(
+    domain: Domain, augmentation: Augmentation, options: Options, weights: Any, last: Stage | None
+) -> Stage:
+    """The law of an augmentation, with Σ |error| × `weights` within `tol`.
+
+    Dividing the rates out of each state by its weight multiplies its probability by that weight. So
+    an iteration that is accurate in norm on the slowed chain is accurate where the weights ask.
+    """
+    restriction, _, chain, classes = augmentation
+    points, start, initial = restriction.points, domain.start, None
+    entrywise = not weights.max() < _HEAVIEST
+    speeds = np.ones(len(points)) if entrywise or not classes.irreducible else 1 / weights
+    options = replace(options, tol=max(options.tol, _TIGHTEST), entrywise=entrywise)
+    if classes.irreducible:
+        slowed = replace(chain, rates=chain.rates * speeds.repeat(np.diff(chain.pattern.indptr)))
+        result = solve_one_class(slowed, replace(options, start=_guess(last, points, speeds)))
+    else:
+        if start is not None and (points.find(start.columns) >= 0).all():
+            initial = np.bincount(points.find(start.columns), start.probabilities, len(points))
+        result = solve_chain(chain, options, initial)
+    pi = np.asarray(result.values) * speeds
+    total = pi.sum()
+    pi /= total
+    occupation, escape = pi, None
+    if initial is not None and (transient := classes.of_state < 0).any():
+        visits, escape = _visits(restriction, transient, initial, options)
+        occupation = pi + visits
+    space = chain.space
+    assert isinstance(space, LatticeSubset)
+    space = annotated(domain.lattice, replace(space, least=int(domain.first_box.max()) + 1))
+    result = replace(
+        result,
+        law=SubsetLaw(jax.device_put(pi), space),
+        states=len(points),
+        truncation=space.truncation,
+        error=result.error if result.entrywise else result.error / total,
+    )
+    return Stage(result, augmentation, pi, 1 / speeds, occupation, escape)
+
+
+def log_law(stage: Stage, options: Options) -> Any:
+    """log π, also where π underflows, or None if that would take too long."""
+    chain, mode = stage.augmentation.chain, stage.pi.argmax()
+    at_mode = 1.0 * (np.arange(chain.size) == mode)
+    # With killing at one state alone, the occupation times from it are proportional to π.
+    M = analyse(chain, replace(options, entrywise=True)).factorize(chain, at_mode)
+    logs = M.log_solve(False, at_mode)
+    return None if logs is None else logs + (np.log(stage.pi[mode]) - logs[mode])
+
+
+def _guess(last: Stage | None, points: Points, speeds: Any) -> Any:
+    """The last law on the new set, for the slowed chain."""
+    if last is None:
+        return None
+    guess = np.append(last.pi, 0.0)[last.points.find(points.columns)] / speeds
+    return guess / guess.sum() if guess.any() else None
+
+
+def _visits(
+    restriction: Restriction, transient: Any, initial: Any, options: Options
+) -> tuple[Any, float]:
+    """The mean number of visits to each transient state, and the probability of leaving the set."""
+    chain, blocked, states = restriction.chain, restriction.blocked, np.flatnonzero(transient)
+    rates = chain.pattern.matrix(chain.rates)
+    lost = np.bincount(blocked.sources, blocked.rates, chain.size)[states]
+    killing, inner = lost + (rates @ (1.0 * ~transient))[states], restrict(chain, states)
+    M = analyse(inner, replace(options, tol=1e-12, progress=None)).factorize(inner, killing)
+    time = M.solve_left(initial[states]).x
+    visits = np.zeros(chain.size)
+    visits[states] = time * (lost + chain.exit_rates()[states])
+    return visits, float(time @ lost)

@@ -1,10 +1,11 @@
 """What the user asked of a model or a lattice."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from ctmc.results.law import Measure
 from ctmc.solvers.options import Options
+from ctmc.solvers.selection import PlanCache
 
 
 @dataclass
@@ -16,7 +17,7 @@ class WarmStart:
 
     function: Any = None
     states: Any = None
-    plans: Any = None
+    plans: PlanCache = field(default_factory=PlanCache)
 
 
 @dataclass(frozen=True)

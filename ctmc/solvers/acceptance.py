@@ -18,7 +18,7 @@ from ctmc.solvers.abstract import Solution, Solver
 from ctmc.solvers.derivatives import with_derivatives
 from ctmc.solvers.linear import for_derivatives, stop_gradient
 from ctmc.solvers.options import Options, Progress
-from ctmc.solvers.selection import candidates
+from ctmc.solvers.selection import PlanCache, candidates
 
 _ROUNDED_RESIDUAL = 1e-10
 
@@ -27,16 +27,19 @@ class EliminationFailed(SolveError):
     """A direct method gave no answer, which suggests several closed classes."""
 
 
-def solve_one_class(chain: AbstractChain, options: Options, *, checked: bool = True) -> Result:
+def solve_one_class(
+    chain: AbstractChain, options: Options, *, checked: bool = True, plans: PlanCache | None = None
+) -> Result:
     """Solve a chain with one closed class.
 
     If that has not been `checked`, only methods that find out for themselves are tried, and
-    `EliminationFailed` is raised when they do not succeed.
+    `EliminationFailed` is raised when they do not succeed. `plans` carries the analysis of the
+    pattern from one call to the next.
     """
     values, options = stop_gradient(chain), for_derivatives(options, chain)
     notes: list[str] = []
     remedy = ""
-    for plan in candidates(values, options):
+    for plan in candidates(values, options, plans=plans):
         solver = plan.solver
         if not checked and solver.needs_classes:
             break

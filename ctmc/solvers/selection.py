@@ -9,12 +9,14 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 
 from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.sparse import Chain
 from ctmc.errors import InputError, SolveError, Unsuitable
 from ctmc.runtime import checks
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers import cpu
 from ctmc.solvers.abstract import Cost, Solver
+from ctmc.solvers.cpu.abstract import HostElimination, same_pattern
 from ctmc.solvers.direct.dissection import Dissection
 from ctmc.solvers.direct.gth import GTH
 from ctmc.solvers.direct.hessenberg import Hessenberg
@@ -53,18 +55,40 @@ _LONGEST_SECONDS = 900.0
 _WORTH_OF_CERTAINTY = 30
 
 
+class PlanCache:
+    """The last analysis by each elimination on the host, which serves any rates on its pattern.
+
+    The methods are compared as they would be without it, so it changes only the time taken.
+    """
+
+    def __init__(self) -> None:
+        self._last: dict[type[Solver], HostElimination] = {}
+
+    def plan(self, kind: type[Solver], chain: AbstractChain) -> Solver:
+        """What `kind.plan(chain)` gives."""
+        if not (issubclass(kind, HostElimination) and isinstance(chain, Chain)):
+            return kind.plan(chain)
+        self._last = {k: s for k, s in self._last.items() if same_pattern(s.sparse, chain)}
+        solver = self._last[kind].with_rates(chain) if kind in self._last else kind.plan(chain)
+        self._last[kind] = solver
+        return solver
+
+
 def candidates(
-    chain: AbstractChain, options: Options, free: Mapping[Place, float] | None = None
+    chain: AbstractChain,
+    options: Options,
+    free: Mapping[Place, float] | None = None,
+    plans: PlanCache | None = None,
 ) -> Iterator[Plan]:
     """The solvers to try, quickest first, each planned only when its turn comes.
 
     `free` holds the places to choose from, each with its free bytes. By default they are measured.
     """
     free = free or {place: place.free_memory() for place in places(chain, options)}
-    kinds = _available(chain, options, free)
+    kinds, plans = _available(chain, options, free), plans or PlanCache()
     if options.method == "auto" and not options.devices:
-        return _by_cost(kinds, chain, options, free)
-    return iter([_requested(kinds, chain, options, free)])
+        return _by_cost(kinds, chain, options, free, plans)
+    return iter([_requested(kinds, chain, options, free, plans)])
 
 
 def pick_embedded(
@@ -112,7 +136,11 @@ def _available(
 
 
 def _by_cost(
-    kinds: list[type[Solver]], chain: AbstractChain, options: Options, free: Mapping[Place, float]
+    kinds: list[type[Solver]],
+    chain: AbstractChain,
+    options: Options,
+    free: Mapping[Place, float],
+    plans: PlanCache,
 ) -> Iterator[Plan]:
     """An estimate is rough, so an elimination waits its turn again once its plan gives its cost."""
     prefer_direct = options.entrywise or is_traced(chain)
@@ -145,7 +173,7 @@ def _by_cost(
             declined.append((max(0.0, cost.bytes - free[place]), seconds, number, cost.bytes))
         elif solver is None:
             with suppress(Unsuitable), place.entered():
-                solver = kind.plan(chain)
+                solver = plans.plan(kind, chain)
                 cost = solver.cost() if kind.eliminates else cost
                 heapq.heappush(queue, (rank(kind, cost, place), number, cost, solver))
         else:
@@ -167,12 +195,16 @@ def _by_cost(
 
 
 def _requested(
-    kinds: list[type[Solver]], chain: AbstractChain, options: Options, free: Mapping[Place, float]
+    kinds: list[type[Solver]],
+    chain: AbstractChain,
+    options: Options,
+    free: Mapping[Place, float],
+    plans: PlanCache,
 ) -> Plan:
     reasons = []
     for kind in kinds:
         try:
-            solver = kind.plan(chain)
+            solver = plans.plan(kind, chain)
         except Unsuitable as reason:
             reasons.append(f"The method {kind.name!r} does not suit this chain: {reason}.")
             continue

@@ -21,7 +21,7 @@ from ctmc.solvers.options import Options, Progress
 from ctmc.truncation.bound import Certificate, Core, Errors, Exits, with_bound
 from ctmc.truncation.driver import ROUNDING, Accept, Decision, Refine, Refuse, Strategy, Switch
 from ctmc.truncation.lyapunov.changes import connecting_sites
-from ctmc.truncation.lyapunov.instability import find_escape
+from ctmc.truncation.lyapunov.instability import find_escape, find_pile
 from ctmc.truncation.sets.augmentation import augment
 from ctmc.truncation.sets.domain import thickened
 from ctmc.truncation.sets.forecast import Forecast, forecast, outline
@@ -303,14 +303,17 @@ class EstimatedGrowth(SetGrowth):
         if domain.start is not None:
             self.required.append(thickened(domain.sites(domain.start.columns), 1))
         cloud = np.hstack([domain.first_box, *self.required])
-        if self.escape is not None:  # it counts only if the chain can get there
-            tips = np.repeat(domain.first_box[:, :1], len(self.escape.axes), 1)
-            tips[[domain.free.index(axis) for axis in self.escape.axes], range(tips.shape[1])] = (
-                1.5 * self.escape.level + 16
-            )
-            if not domain.is_quick(domain.hulls(cloud := np.hstack([cloud, thickened(tips, 3)]))):
-                return Refuse(SolveError(self.escape.describe(domain)))
-        return Refine(self.states(domain.hulls(cloud)))
+        if (escape := self.escape) is None:
+            return Refine(self.states(domain.hulls(cloud)))
+        # The evidence counts only if the chain can get there.
+        tips = np.repeat(domain.first_box[:, :1], len(escape.axes), 1)
+        tips[[*map(domain.free.index, escape.axes)], range(tips.shape[1])] = 1.5 * escape.level + 16
+        if domain.is_quick(hulls := domain.hulls(np.hstack([cloud, thickened(tips, 3)]))):
+            reached = augment(domain, points := self.states(hulls), domain.start, False)
+            may_stop = domain.start is not None and not reached.classes.irreducible
+            if may_stop or not escape.is_met(reached.restriction.blocked.targets):
+                return Refine(points)
+        return Refuse(SolveError(escape.describe(domain)))
 
     def assess(self, stage: Stage) -> Decision:
         domain, measures, (sources, rates, targets) = (
@@ -318,9 +321,10 @@ class EstimatedGrowth(SetGrowth):
             self.measures,
             stage.restriction.blocked,
         )
-        if self.escape is not None and len(sources):
-            if sum(targets[axis] for axis in self.escape.axes).max() > 1.2 * self.escape.level + 8:
-                return Refuse(SolveError(self._unstable(stage)))
+        if self.escape is not None and self.escape.is_met(targets):
+            return Refuse(SolveError(self.escape.describe(domain, stage.escape)))
+        if (pile := find_pile(domain, stage)) is not None:
+            return Refuse(SolveError(pile.describe(domain)))
         if not len(sources):  # the states that can be reached are finite, and all kept
             return Accept(with_bound(stage.result, measures))
         if self.request.bound:
@@ -398,16 +402,6 @@ class EstimatedGrowth(SetGrowth):
         ]
         return float(
             max([np.abs(change).sum(), *moved]) - 2 * (before.result.error + stage.result.error)
-        )
-
-    def _unstable(self, stage: Stage) -> str:
-        assert self.escape is not None
-        if not stage.escape or stage.escape > 0.9995:
-            return self.escape.describe(self.domain)
-        name = self.domain.names[self.escape.axes[0]]
-        return (
-            f"{self.escape.describe(self.domain)} From this start, {name} grows for ever with a "
-            f"probability of about {stage.escape:.3g}."
         )
 
 

@@ -11,12 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctmc.chains.points import Columns
 from ctmc.truncation.lyapunov.quadratic import Basis, Quadratic
 from ctmc.truncation.lyapunov.sample import HORIZON, Sample, lines, scattered
 from ctmc.truncation.lyapunov.search import basis_with, level_periods, minimise
 from ctmc.truncation.sets.domain import Domain
+from ctmc.truncation.sets.stage import Stage
+from ctmc.truncation.lyapunov.changes import repetition
 
 _ROUNDS = 6
+_FURTHEST = 2 * 10**6  # further out, rounding would hide a small drift beside fast phases
 _LEAST_DRIFT = 1e-8  # as a share of the least total rate; less could be HiGHS's tolerance
 
 
@@ -26,12 +30,19 @@ class Escape(NamedTuple):
     axes: tuple[int, ...]
     level: int
 
-    def describe(self, domain: Domain) -> str:
+    def is_met(self, states: Columns) -> bool:
+        """Whether one of some states lies well within that region."""
+        return bool(np.any(sum(states[axis] for axis in self.axes) > 1.2 * self.level + 8))
+
+    def describe(self, domain: Domain, probability: float | None = None) -> str:
+        """The refusal. A chain that may also stop has this `probability` of not doing so."""
         total = " + ".join(domain.names[axis] for axis in self.axes)
+        fate = "It grows without bound, or explodes"
+        if probability is not None and 0 < probability < 0.9995:
+            fate = f"From this start, {total} grows for ever with a probability of about {probability:.3g}"
         return (
-            f"The chain is unstable: {total} drifts upward, on average, at every state checked with "
-            f"{total} ≥ {self.level:,}. It grows without bound, or explodes. Check the rates that "
-            "lower it."
+            f"The chain is unstable: on average, {total} drifts upward at every level checked from "
+            f"{self.level:,} on. {fate}. Check the rates that lower it."
         )
 
 
@@ -45,10 +56,43 @@ def find_escape(domain: Domain) -> Escape | None:
     return None
 
 
+def find_pile(domain: Domain, stage: Stage) -> Escape | None:
+    """The evidence that a solved law gives: it climbs through levels whose rules repeat for ever.
+
+    Those levels form a quasi-birth-and-death process, whose law rises toward the edge only if its
+    mean drift is positive (Neuts, Matrix-Geometric Solutions, theorem 3.1.1).
+    """
+    points, (sources, rates, targets) = stage.points, stage.restriction.blocked
+    flows, total = stage.pi[sources] * rates, stage.pi @ stage.restriction.chain.exit_rates()
+    for axis in domain.unbounded:
+        levels, mode = points.columns[axis], int(stage.mode[axis][0])
+        if mode < 0.75 * points.ends[axis] or not (repeats := repetition(domain, axis)):
+            continue
+        first = repeats.first + 4 * repeats.period + 16
+        if mode < 2 * first or stage.pi[levels < (first + mode) / 2].sum() > 1e-6:
+            continue
+        # The cut in the other variables must be too slight to have caused the climb.
+        if flows[targets[axis] <= levels[sources]].sum() > 0.01 * total / mode:
+            continue
+        slab = np.array(points.at(np.flatnonzero(abs(levels - mode) <= repeats.period)[:2000]))
+        here = Sample.at(domain, slab)
+        for shift in repeats.period * 3 ** np.arange(
+            int(np.log(domain.ends[axis] / 2 / repeats.period) / np.log(3))
+        ):
+            there = Sample.at(domain, slab + shift * (np.arange(len(slab)) == axis)[:, None])
+            if there.rates.shape != here.rates.shape or not np.allclose(
+                there.rates, here.rates, 1e-9, 0
+            ):
+                break
+        else:
+            return Escape((axis,), repeats.first)
+    return None
+
+
 def _level(domain: Domain, basis: Basis, axes: list[int]) -> int:
     """The level from which some f has a positive drift, or 0."""
-    random, end = np.random.default_rng(4), int(domain.ends[axes].min())
-    far = end // 100 if end > HORIZON else end // 2
+    random, end = np.random.default_rng(4), min(int(domain.ends[axes].min()), _FURTHEST)
+    far = end // 10 if end > HORIZON else end // 2
 
     def drawn(count: int) -> Sample:
         points = scattered(domain, count, random)
@@ -68,7 +112,7 @@ def _level(domain: Domain, basis: Basis, axes: list[int]) -> int:
     else:
         return 0
     level = 0
-    for points in [scattered(domain, 4000, random), *lines(domain, random)]:
+    for points in [scattered(domain, 4000, random).clip(max=end - 1), *lines(domain, random)]:
         sample = Sample.at(domain, points)
         level = max(
             level, sample.states[axes].sum(0)[_fails(sample, function, axes, far)].max(initial=0)
@@ -107,6 +151,7 @@ def _function(domain: Domain, basis: Basis, axes: list[int], sample: Sample) -> 
     slopes = basis.phases + np.array([basis.variables.index(axis) for axis in axes])
     bounds = np.tile([-1e9, 1e9], (rows.shape[1], 1))
     bounds[slopes, 0], bounds[basis.phases + count : -1, 1], bounds[-1] = 0, 0, (0, 1)
+    bounds[0] = 0  # only differences of the constants count
     side = np.zeros((2 + len(others), rows.shape[1]))
     side[0, slopes], side[1, slopes] = 1, -1
     for row, i in enumerate(others):  # each peaks by the horizon, if it rises at all

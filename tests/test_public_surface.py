@@ -54,7 +54,7 @@ ADDED_FLAGS = {
     ),
 }
 ADDED_KEYS = {
-    "solve": "backend extents",
+    "solve": "backend extents truncation_bound intervals",
     "limit": "model parameters toward h limits points notes",
 }
 
@@ -130,7 +130,7 @@ def test_the_reference_has_the_json_keys():
     ("words", "more"),
     [
         (f"solve {QUEUE}", []),
-        ("solve observer --lam 1 --mu 1 --nu 1 --bound", ["truncation_bound", "intervals"]),
+        ("solve observer --lam 1 --mu 1 --nu 1 --bound", []),
         (f"fit {QUEUE}", KEYS["solve"]),
         (f"optimize {QUEUE} --minimize mean --over r1=1:2:1", KEYS["solve"]),
         (f"sweep {QUEUE} --over r1=1,2", []),

@@ -108,6 +108,8 @@ def result_record(result: Result, measures: Mapping[str, Any]) -> dict[str, Any]
         "truncation": result.truncation,
         "extents": result.extents,
         "truncation_error": result.truncation_error,
+        "truncation_bound": result.truncation_bound,
+        "intervals": result.intervals,
         "grid_error": result.grid_error,
         "seconds": result.seconds,
         "notes": list(result.notes),
@@ -115,8 +117,6 @@ def result_record(result: Result, measures: Mapping[str, Any]) -> dict[str, Any]
     if result.method == "exact":  # no chain was solved
         record |= dict.fromkeys(["states", "residual", "error", "entrywise", "iterations"])
         record |= dict.fromkeys(["backend", "extents", "truncation_error", "grid_error"])
-    if result.truncation_bound is not None:
-        record |= {"truncation_bound": result.truncation_bound, "intervals": result.intervals}
     return record
 
 

@@ -48,7 +48,7 @@ def _file_command(path: str) -> click.Command:
 @options.truncation
 @options.solver
 @options.exact
-@click.option("--bound", is_flag=True, help="Add a proven bound on the error of truncating.")
+@click.option("--bound", is_flag=True, help="Insist on a bound on the error of truncating.")
 @click.option("--sensitivity", is_flag=True, help="Add each measure's derivatives.")
 @options.device
 @options.devices
@@ -67,6 +67,7 @@ def command(
     """Solve a model or a file for its stationary law, and print its measures."""
     from ctmc.io.save import check_output
     from ctmc.modelling.model import Model
+    from ctmc.results.result import visible_intervals
     from ctmc.solve import make_request, solve
     from ctmc.studies.solving import closed_form, usual_measures
 
@@ -97,7 +98,8 @@ def command(
         record = named | result_record(result, measures) | named
         print_json(record | ({"sensitivity": slopes} if slopes else {}))
     else:
-        _print(heading, result, measures, slopes or {})
+        shown = result.intervals if request.bound else visible_intervals(result)
+        _print(heading, replace(result, intervals=shown), measures, slopes or {})
     if output is not None:
         ctmc.save(output, result)
     save_plot(plot, result, heading)
@@ -140,7 +142,7 @@ def _print(
         ends = (
             (name, f"{low:.15g}", f"{high:.15g}") for name, (low, high) in result.intervals.items()
         )
-        print_table(["proven interval of", "from", "to"], ends)
+        print_table(["interval of", "from", "to"], ends)
         print_text()
     if slopes:
         names = list(next(iter(slopes.values())))

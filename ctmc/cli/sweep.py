@@ -97,9 +97,16 @@ def command(
 
 
 def _print(found: Sweep, output: Path | None) -> None:
+    from ctmc.studies.sweep import error_cells
+
     columns = [*found.over, *found.measures, *["states"] * (found.settings["method"] != "exact")]
-    columns += ["failure"] * bool(found.failures)
-    print_table(columns, ([record[name] for name in columns] for record in found.table()))
+    rows = [
+        {name: record[name] for name in columns}
+        | error
+        | ({"failure": record["failure"]} if found.failures else {})
+        for record, error in zip(found.table(), error_cells(found.points), strict=True)
+    ]
+    print_table(list(rows[0]), (list(row.values()) for row in rows))
     if output is not None:
         earlier = f"; {found.resumed:,} of them were there already" if found.resumed else ""
         print_text(f"\n{len(found.points):,} points are in {output}{earlier}.")

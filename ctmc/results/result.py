@@ -1,5 +1,6 @@
 """A solved law, with how it was found and how far it can be trusted."""
 
+import math
 from collections.abc import Callable
 from inspect import isfunction
 from typing import Any
@@ -16,6 +17,9 @@ from ctmc.results.state_law import DiscreteLaw
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Scalar, is_traced
 
+# The methods of `transient`, whose truncation error is bounded by a coupling.
+_TRANSIENT = ("uniformisation", "steps", "squaring", "rational", "none")
+
 
 class Result(eqx.Module):
     """What `stationary` returns. The attributes of its `law`, such as `pi`, are its own too.
@@ -28,6 +32,8 @@ class Result(eqx.Module):
         error: An estimate of the solver's L1 error.
         truncation_error: An estimate of the L1 error of cutting an infinite model down to the
             chain. `grid_error` is the same for a continuous model.
+        truncation_bound: A bound on that error, or None if there is only the estimate. With it
+            come `intervals` that hold the true values of the measures.
         entrywise: Whether small entries have small relative error too.
         converged: False only under `jit` or `vmap`, where the law is then NaN.
 
@@ -151,11 +157,24 @@ class Result(eqx.Module):
 
     def _rows(self) -> dict[str, str]:
         values = {name: f"{float(value):.10g}" for name, value in self.measures.items()}
+        for name, (low, high) in visible_intervals(self).items():
+            values[name] = f"{values.get(name, '')} in [{low:.10g}, {high:.10g}]"
         shows_pi = not values and isinstance(self.law, DiscreteLaw) and len(self.extents) < 2
         if shows_pi and np.ndim(self.pi) == 1:
             values = {"pi": np.array2string(np.asarray(self.pi), 200, 6, threshold=8)}
         notes = {"notes": " ".join(self.notes)} if self.notes else {}
         return values | describe(self) | notes
+
+
+def visible_intervals(result: Result) -> dict[str, tuple[float, float]]:
+    """The intervals that are wide enough to matter in the ten digits that are printed."""
+    pairs = result.intervals.items()
+    return {name: ends for name, ends in pairs if not math.isclose(*ends, rel_tol=1e-9)}
+
+
+def describe_error(estimate: float, bound: float | None) -> str:
+    """A truncation error, and whether it is a bound."""
+    return f"{estimate:.1e}, an estimate" if bound is None else f"{bound:.1e}, a bound"
 
 
 def describe(result: Result) -> dict[str, str]:
@@ -169,10 +188,15 @@ def describe(result: Result) -> dict[str, str]:
         "residual": f"{float(result.residual):.1e}",
         "solver error": f"{float(result.error):.1e}, accurate {accuracy}",
     }
-    if result.truncation is not None:
-        rows["truncation error"] = f"{float(result.truncation_error):.1e}"
-    if result.truncation_bound is not None:
-        rows["truncation bound"] = f"{result.truncation_bound:.1e}"
+    error, bound = float(result.truncation_error), result.truncation_bound
+    if bound is None and result.truncation is not None:
+        is_bound = result.method.partition("+")[0] in _TRANSIENT
+        rows["truncation error"] = describe_error(error, error if is_bound else None)
+    elif bound is not None:
+        # A bound includes the solver's error and rounding, which do not make it a second figure.
+        same = math.isclose(bound, error + float(result.error), rel_tol=0.1, abs_tol=1e-13)
+        estimate = "" if same else f" (the estimate is {error:.1e})"
+        rows["truncation error"] = describe_error(error, bound) + estimate
     if result.grid_error:
         rows["grid error"] = f"{float(result.grid_error):.1e}"
     return rows | {"seconds": f"{float(result.seconds):.3g}"}

@@ -1,23 +1,47 @@
 """What every study needs in order to solve one of its problems, whatever kind that is."""
 
 import math
+import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 from ctmc.errors import InputError
 from ctmc.lattices.lattice import Lattice, Truncation
 from ctmc.modelling.model import Model
-from ctmc.modelling.request import Request
+from ctmc.modelling.request import Request, WarmStart
 from ctmc.results.result import Result
 from ctmc.runtime import checks
-from ctmc.solve import Problem
+from ctmc.solve import Problem, solve
 from ctmc.solvers.selection import BACKENDS, METHODS
+from ctmc.truncation.sets.domain import Domain
 
 # A study asks the same of every problem, but the default tol and measures are each problem's own.
 Ask: TypeAlias = Callable[[Problem], Request]
 
 _MOST_MEASURES = 20  # of each sort, when none are asked for
+
+
+class WarmSolver(threading.local):
+    """Solves the problems of one study, each from what the last in the same thread has left.
+
+    They share one `initial`, and are not traced.
+    """
+
+    def __init__(self) -> None:
+        self._sizes: object = None
+        self._warm_start = WarmStart()
+
+    def __call__(self, problem: Problem, request: Request) -> Result:
+        sizes: object = None
+        if isinstance(problem, Lattice) and problem.unbounded:
+            # With a start, a conserved sum bounds variables that were declared without a size.
+            implied = request.initial is not None and Domain(problem, request.initial).sizes
+            sizes = problem.variables, implied
+        if sizes != self._sizes:  # neither the function nor the set fits other variables
+            self._sizes, self._warm_start = sizes, WarmStart()
+        return solve(problem, replace(request, warm_start=self._warm_start))
 
 
 def usual_measures(problem: Problem) -> tuple[str, ...]:

@@ -21,15 +21,16 @@ from ctmc.lattices.lattice import Truncation
 from ctmc.modelling.model import Model
 from ctmc.results.display import Tabular
 from ctmc.results.frame import records_frame
+from ctmc.results.result import describe_error
 from ctmc.runtime import checks
 from ctmc.runtime.devices import Device, find_device, find_devices
-from ctmc.solve import Problem, make_request, solve
+from ctmc.solve import Problem, make_request
 from ctmc.studies.axes import check_count
 from ctmc.studies.checksum import checksum, has_checksum, holds_functions
 from ctmc.studies.family import Family, Subject
 from ctmc.studies.parallel import in_first_process, parallel_map
 from ctmc.studies.progress_bar import progress_bar
-from ctmc.studies.solving import Ask, check_request, closed_form, common, usual_measures
+from ctmc.studies.solving import Ask, WarmSolver, check_request, closed_form, common, usual_measures
 from ctmc.studies.sweep_file import DIAGNOSTICS, OtherSweep, Row, SweepFile
 from ctmc.studies.sweep_settings import plain, sweep_settings
 from ctmc.studies.user_code import reason
@@ -52,7 +53,8 @@ class Sweep(Tabular):
         settings: The fixed parameters and the options, as the output file records them.
         points: A dictionary for each point, the last parameter running fastest. It has the
             `parameters`, the `measures`, the diagnostics of the solve, and `failure`: why the
-            point has no answer, or None.
+            point has no answer, or None. `truncation_error_kind` is "bound" if the point has a
+            `truncation_bound`, "estimate" if it has not, and None if nothing was truncated.
         resumed: How many points the output file held already.
         notes: What every solve noted, such as that a parameter has no effect.
 
@@ -106,8 +108,18 @@ class Sweep(Tabular):
 
     def _shown(self) -> tuple[str, list[dict[str, Any]]]:
         grid = " × ".join(f"{len(values)} {name}" for name, values in self.over.items())
-        records = [point["parameters"] | point["measures"] for point in self.points]
+        pairs = zip(self.points, error_cells(self.points), strict=True)
+        records = [point["parameters"] | point["measures"] | error for point, error in pairs]
         return f"Sweep over {grid}. {self.failure_summary}".strip(), records
+
+
+def error_cells(points: Sequence[Row]) -> list[Row]:
+    """For each point, its cell in the printed column of truncation errors, if there is one."""
+    texts = [
+        p["truncation_error_kind"] and describe_error(p["truncation_error"], p["truncation_bound"])
+        for p in points
+    ]
+    return [{"truncation error": text} for text in texts] if any(texts) else [{}] * len(points)
 
 
 def sweep(
@@ -210,6 +222,7 @@ class _Points:
     exact: bool
     saved: bool
     notes: list[tuple[str, ...]] = field(default_factory=list)
+    solver: WarmSolver = field(default_factory=WarmSolver)
 
     def solve(self, index: int, device: Device = None) -> Row:
         began = time.perf_counter()
@@ -218,7 +231,7 @@ class _Points:
         try:
             problem = self.family(self.grid[index])
             request = self.ask(problem).with_options(device=device)
-            result = (closed_form if self.exact else solve)(problem, request)
+            result = (closed_form if self.exact else self.solver)(problem, request)
             values = {name: float(result.measure(name)) for name in self.names}
             for name, value in values.items():
                 if not math.isfinite(value):
@@ -230,6 +243,10 @@ class _Points:
                 errors = "residual", "truncation_error", "grid_error"
                 row |= {name: float(getattr(result, name)) for name in errors}
                 row["states"] = result.states
+            if (bound := result.truncation_bound) is not None:
+                row |= {"truncation_bound": float(bound), "truncation_error_kind": "bound"}
+            elif result.truncation is not None:
+                row["truncation_error_kind"] = "estimate"
         except Exception as error:  # whatever ends one point must not cost the others
             row["failure"] = reason(error)
         row["seconds"] = round(time.perf_counter() - began, 6)

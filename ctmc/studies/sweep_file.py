@@ -19,7 +19,7 @@ from typing import Any, BinaryIO, TypeAlias
 from ctmc.errors import InputError, SolveError
 from ctmc.io.atomic import atomic_write, check_writable
 
-FORMAT = 1
+FORMAT = 2
 Row: TypeAlias = dict[str, Any]
 
 # What a point says besides its parameters and measures, with the type of each.
@@ -31,6 +31,8 @@ DIAGNOSTICS = {
     "grid_error": float,
     "seconds": float,
     "failure": str,
+    "truncation_bound": float,
+    "truncation_error_kind": str,  # "bound" or "estimate", or None if nothing was truncated
     "versions": str,
 }
 
@@ -158,10 +160,17 @@ class _Layout:
     def __init__(self, settings: Row, parameters: list[str], measures: list[str]) -> None:
         self.settings, self.parameters, self.measures = settings, parameters, measures
 
+    def migrated(self, version: Any, row: Row) -> Row:
+        """A saved row in the present format. In format 1 every truncation error was an estimate."""
+        if int(version) > 1:
+            return row
+        kind = "estimate" if float(row["truncation_error"] or 0) else None
+        return row | {"truncation_bound": None, "truncation_error_kind": kind}
+
     def check(self, version: Any, settings: Row) -> None:
-        if int(version) != FORMAT:
+        if not 1 <= int(version) <= FORMAT:
             raise OtherSweep(
-                f"has format {version}, and this version of ctmc reads format {FORMAT}"
+                f"has format {version}, and this version of ctmc reads formats up to {FORMAT}"
             )
         names = list(dict.fromkeys(["model", "over", *self.settings, *settings]))
         if self.settings["model"] == "chain":  # a function may hide parameters; checksums do not
@@ -201,7 +210,7 @@ class _Object(_Layout):
                 "checksum": row.get("checksum", ""),
                 **{name: row[name] for name in DIAGNOSTICS},
             }
-            for row in saved["points"]
+            for row in (self.migrated(saved["format_version"], old) for old in saved["points"])
         ]
 
 
@@ -232,6 +241,7 @@ class _Table(_Layout):
             cells = dict(zip(names, line, strict=True))
             given = [name for name in names if name.startswith("settings.")]
             self.check(line[-1], {name.removeprefix("settings."): cells[name] for name in given})
+            cells = self.migrated(line[-1], cells)
             measured = line[len(self.parameters) :]
             rows.append(
                 {

@@ -166,8 +166,8 @@ def test_another_kind_of_file_is_not_overwritten(path, content):
 
 def test_a_later_format_is_refused(tmp_path):
     path = tmp_path / "sweep.json"
-    path.write_text('{"format_version": 2, "settings": {}, "points": []}')
-    with pytest.raises(ctmc.InputError, match="has format 2"):
+    path.write_text('{"format_version": 3, "settings": {}, "points": []}')
+    with pytest.raises(ctmc.InputError, match="has format 3"):
         ctmc.sweep(QUEUE, OVER, output=path)
 
 
@@ -177,3 +177,18 @@ def test_format_1_is_still_read(path):
         found = ctmc.sweep(QUEUE, {"mu": [1.0, 2.0, 3.0]}, output=path)
     assert found.resumed == 2
     np.testing.assert_allclose(found["mean"], [np.nan, 1, 0.5])
+    assert found["truncation_error_kind"].tolist() == [None, "estimate", "estimate"]
+    assert np.isnan(found["truncation_bound"]).all()
+    with pytest.warns(SweepWarning):
+        again = ctmc.sweep(QUEUE, {"mu": [1.0, 2.0, 3.0]}, output=path)
+    assert again.points[1:] == found.points[1:] and "truncation_bound" in path.read_text()
+
+
+def test_format_2_keeps_the_bounds(path):
+    def queue(mu):
+        return ctmc.Lattice({"Q": None}, [ctmc.Step(1.0, Q=+1), ctmc.Step(mu, Q=-1)])
+
+    shutil.copy(TESTS / "samples" / f"sweep-2{path.suffix}", path)
+    found = ctmc.sweep(queue, {"mu": [2.0, 3.0]}, measures="mean[Q]", output=path)
+    assert found.resumed == 2 and found["truncation_error_kind"].tolist() == ["bound"] * 2
+    assert all(0 < bound < 1e-10 for bound in found["truncation_bound"])

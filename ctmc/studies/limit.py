@@ -14,7 +14,7 @@ from ctmc.results.display import Tabular
 from ctmc.results.frame import records_frame
 from ctmc.runtime import checks
 from ctmc.runtime.devices import Device
-from ctmc.solve import Problem, make_request, solve
+from ctmc.solve import Problem, make_request
 from ctmc.solvers.options import Options
 from ctmc.studies.approach import INVALID, Approach, approaches
 from ctmc.studies.asymptotics import Asymptote, asymptote
@@ -22,6 +22,7 @@ from ctmc.studies.family import Family, Subject
 from ctmc.studies.progress_bar import progress_bar
 from ctmc.studies.solving import (
     Ask,
+    WarmSolver,
     check_request,
     closed_form,
     common,
@@ -179,7 +180,7 @@ class _Sampler:
 
     def __init__(self, ask: Ask, exact: bool, seconds: float, tick: Callable[[], None]) -> None:
         self.ask, self.exact, self.seconds, self.tick = ask, exact, seconds, tick
-        self.began = time.perf_counter()
+        self.began, self.solver = time.perf_counter(), WarmSolver()
         self.points: list[Point] = []
         self.notes: list[tuple[str, ...]] = []
 
@@ -234,6 +235,7 @@ class _Sampler:
 
     def outward(self, way: Approach) -> None:
         """Make up too few points with ones further from the limit, which cost less."""
+        self.solver = WarmSolver()  # the set of the nearest point would be far too large
         while len(self.points) < _FEWEST_POINTS and not (
             way.family.is_whole(way.name) and self.points[0].h > 0.5
         ):
@@ -259,7 +261,7 @@ class _Sampler:
         if not request.measures:
             raise InputError("Name the measures whose limits are wanted, such as pmf[0].")
         try:
-            result = (closed_form if self.exact else solve)(problem, request)
+            result = (closed_form if self.exact else self.solver)(problem, request)
         finally:
             self.tick()
         self.notes.append(model_notes(problem))

@@ -19,7 +19,7 @@ from ctmc.solve import Problem, solve
 from ctmc.studies.axes import Axis
 from ctmc.studies.family import Family
 from ctmc.studies.search import Point, ValueAndGradient, Vector
-from ctmc.studies.solving import Ask, fills_its_box, fixed_truncation
+from ctmc.studies.solving import Ask, WarmSolver, fills_its_box, fixed_truncation
 
 Goal: TypeAlias = str | Callable[..., Scalar]
 
@@ -40,7 +40,7 @@ class Objective:
         tick: Callable[[], None],
     ) -> None:
         self.family, self.axes, self.goal, self.sign, self.tick = family, axes, goal, sign, tick
-        self.ask = ask
+        self.ask, self._solver = ask, WarmSolver()
         self.values: dict[Point, float] = {}
         self.failures: dict[Point, InputError | SolveError] = {}
         self.used_gradients = False
@@ -59,7 +59,7 @@ class Objective:
         self.values.pop(point, None)
         try:
             problem = self.family(point)
-            result = solve(problem, self.ask(problem))
+            result = self._solver(problem, self.ask(problem))
         except (InputError, SolveError) as error:
             self.failures[point] = error.with_traceback(None)  # which would keep arrays alive
             return None

@@ -16,10 +16,11 @@ from ctmc.modelling.model import Model
 from ctmc.modelling.request import Request
 from ctmc.results.result import Result
 from ctmc.runtime.memory import free_memory
+from ctmc.runtime.tracing import is_traced
 from ctmc.solve import Problem, make_request, solve
 from ctmc.studies.family import Family, Subject, split_subject
 from ctmc.studies.parts import Path, name_of
-from ctmc.studies.solving import fills_its_box, fixed_truncation
+from ctmc.studies.solving import WarmSolver, fills_its_box, fixed_truncation
 
 _Vector: TypeAlias = NDArray[np.float64]
 _ACCURACY = 1e-6
@@ -77,7 +78,7 @@ class _Measures:
     """The measures of a result, as a function of the model's parameters."""
 
     def __init__(self, model: Subject, result: Result, request: Request | None) -> None:
-        self.model, self.names = model, result.asked
+        self.model, self.names, self.solver = model, result.asked, WarmSolver()
         problem = model if isinstance(model, Model) else model()
         request = request or make_request(problem, measures=result.asked)
         request = dataclasses.replace(request, bound=False).with_options(
@@ -87,7 +88,7 @@ class _Measures:
             self.request = dataclasses.replace(request, truncation=fixed_truncation(result))
         else:  # each solve then finds its own states, and differences need it to be precise
             self.request = request.with_options(tol=min(request.tol, 1e-13))
-        base = result if isinstance(model, Model) else solve(problem, self.request)
+        base = result if isinstance(model, Model) else self.solver(problem, self.request)
         self.values = np.array([base.measure(name) for name in self.names], float)
 
     def sides(self, parameter: _Parameter) -> list[int]:
@@ -156,7 +157,8 @@ class _Measures:
         return np.array([3, -3 / 2, 1 / 3]) @ rises / step
 
     def _at(self, moves: Mapping[_Parameter, Any]) -> list[Any]:
-        result = solve(self._moved(moves), self.request)
+        solver = solve if is_traced(list(moves.values())) else self.solver
+        result = solver(self._moved(moves), self.request)
         return [result.measure(name) for name in self.names]
 
     def _moved(self, moves: Mapping[_Parameter, Any]) -> Problem:

@@ -18,8 +18,9 @@ from ctmc.results.frame import records_frame
 from ctmc.results.result import Result
 from ctmc.runtime import checks
 from ctmc.runtime.devices import Device, find_device
-from ctmc.solve import as_model, make_request, solve
+from ctmc.solve import as_model, make_request
 from ctmc.studies.progress_bar import progress_bar
+from ctmc.studies.solving import WarmSolver
 from ctmc.truncation.box import is_stagnant, round_up
 
 _ROUNDING = 2e-13  # two solves of one law can differ by this much
@@ -148,7 +149,7 @@ def truncation_study(
     sizes = list(given)
     if truncations is not None and len(sizes) < 2:
         raise InputError(f"A study compares at least two truncations, but got {sizes}.")
-    goal = max(tol, _ROUNDING)
+    goal, solve = max(tol, _ROUNDING), WarmSolver()
 
     def solve_at(size: int) -> Result:
         return solve(model, replace(request, truncation=_between(given, size)))

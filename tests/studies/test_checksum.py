@@ -1,5 +1,6 @@
 """A sweep resumes only from the points of a problem that computes the same."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -77,6 +78,9 @@ def test_stored_files_resume_for_their_own_model_only(name, tmp_path):
 
 def test_a_stored_checksum_still_matches(tmp_path):
     path = shutil.copy(SAMPLES / "sweep-1-checksums.json", tmp_path)
-    before = Path(path).read_text()
+    before = json.loads(Path(path).read_text())
     ctmc.sweep(OLD, OVER, measures="mean[Q]", output=path)
-    assert Path(path).read_text() == before  # a point that is solved again gets a new time
+    added = {"truncation_bound": None, "truncation_error_kind": "estimate"}
+    migrated = {"format_version": 2, "points": [point | added for point in before["points"]]}
+    # A point that is solved again gets a new time.
+    assert json.loads(Path(path).read_text()) == before | migrated

@@ -54,7 +54,7 @@ def test_the_command_prints_json_and_exits_with_3_after_a_failure(monkeypatch, c
     assert [point["measures"]["mean"] for point in record["points"]] == pytest.approx(
         [None, 1, 0.5]
     )
-    assert (record["failed"], record["format_version"], record["settings"]["lam"]) == (1, 1, 1)
+    assert (record["failed"], record["format_version"], record["settings"]["lam"]) == (1, 2, 1)
     assert "1 of 3 points failed. At mu=1.0: Unstable" in printed.err
 
 

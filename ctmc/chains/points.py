@@ -27,7 +27,7 @@ class Points:
         self.volume = math.prod(spans)
         if self.volume >= 2**62:
             raise InsufficientMemoryError("The states span too many values to be numbered.")
-        self.axes = sorted(range(len(spans)), key=lambda axis: -spans[axis])
+        self.axes = self._slowest_first(spans)
         self.strides = [0] * len(spans)
         for rank, axis in enumerate(self.axes):
             self.strides[axis] = math.prod(spans[later] for later in self.axes[rank + 1 :])
@@ -70,6 +70,9 @@ class Points:
         """Some of the points, by number or by a mask."""
         return [column[which] for column in self.columns]
 
+    def _slowest_first(self, spans: list[int]) -> list[int]:
+        return sorted(range(len(spans)), key=lambda axis: -spans[axis])
+
     @cached_property
     def _table(self) -> NDArray[np.int32] | None:
         if self.volume > _TABLE_RATIO * len(self):
@@ -83,6 +86,13 @@ class Points:
         for column, stride in zip(columns, self.strides, strict=True):
             keys = keys + (column if stride == 1 else column * stride)
         return keys
+
+
+class RowMajorPoints(Points):
+    """Distinct points, in the order that they have in a box."""
+
+    def _slowest_first(self, spans: list[int]) -> list[int]:
+        return list(range(len(spans)))
 
 
 def joined(*parts: Columns) -> Columns:

@@ -57,6 +57,20 @@ class StateSpace:
     def size(self) -> int:
         return math.prod(self.shape) if self.cells is None else len(self.cells)
 
+    @property
+    def box(self) -> tuple[int, ...]:
+        """The shape of the arrays that users give and get."""
+        return self.shape
+
+    @property
+    def cut_axes(self) -> tuple[int, ...]:
+        """The axes of the box that end at a fixed truncation."""
+        return self.truncated
+
+    @property
+    def _has_gaps(self) -> bool:
+        return self.cells is not None
+
     def flatten(self, values: Any) -> Any:
         """One value per state, from values that broadcast to `shape`."""
         flat = np.broadcast_to(values, self.shape).reshape(-1)
@@ -94,9 +108,9 @@ class StateSpace:
         if self._has_numbers_as_names or (self.keys and not isinstance(state, int | np.integer)):
             return self._index_of_text(str(state))
         number = checks.whole_number("A state's number", state)
-        if len(self.shape) > 1 and number > 0:
+        if len(self.box) > 1 and number > 0:
             return self.index((number,))  # which says what is missing
-        if self.cells is not None and len(self.shape) == 1:
+        if self._has_gaps and len(self.box) == 1:
             return self.index((number,))
         if number >= self.size:
             raise InputError(
@@ -127,7 +141,7 @@ class StateSpace:
                     "Zeros and ones, one for each state, may be a mask or a list of states. Write "
                     "a mask with True and False."
                 )
-            by_position = len(self.shape) == 1 and self.cells is None and array.dtype.kind in "iu"
+            by_position = len(self.box) == 1 and not self._has_gaps and array.dtype.kind in "iu"
             inside = by_position and np.all((array >= 0) & (array < self.size))
             if inside and not self._has_numbers_as_names:
                 mask[array] = True
@@ -195,7 +209,7 @@ class StateSpace:
         unless they could be names or values of a variable.
         """
         by_levels = bool(levels) and set(levels) == set(self.variables)
-        numbered = self._has_numbers_as_names or (self.cells is not None and len(self.shape) == 1)
+        numbered = self._has_numbers_as_names or (self._has_gaps and len(self.box) == 1)
         whole = in_order and len(labels) == self.size and not (numbered or by_levels)
         if whole and isinstance(labels[0], int) and counts_from(labels, 0):
             return np.arange(self.size)
@@ -229,7 +243,7 @@ class StateSpace:
         """What a user calls each state: its label, its variables as a tuple, or its number."""
         if self.names is not None:
             return self.keys or self.names.tolist()
-        if len(self.variables) > 1 or (self.variables and self.cells is not None):
+        if len(self.variables) > 1 or (self.variables and self._has_gaps):
             columns = [self.flatten(values).tolist() for values in self.variables.values()]
             rows = list(zip(*columns, strict=True)) if len(columns) > 1 else columns[0]
             if len(set(rows)) == self.size:
@@ -276,7 +290,7 @@ class StateSpace:
     @property
     def _if_cut(self) -> str:
         advice = " If it lies beyond the truncation, name it in `measures`, or raise that."
-        return advice if self.truncated else ""
+        return advice if self.cut_axes else ""
 
     def per_state(self, values: NDArray[Any], what: str) -> NDArray[Any]:
         """Values that are flat already, or are laid out in `shape`, as a flat array."""

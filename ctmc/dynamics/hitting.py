@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.sparse import Chain
 from ctmc.chains.submatrix import restrict
+from ctmc.chains.subset import LatticeSubset
 from ctmc.dynamics.finite import finite_chain
 from ctmc.errors import InputError
 from ctmc.lattices.lattice import Lattice
@@ -56,11 +57,16 @@ def hitting_probabilities(
     [0.   0.25 1.  ]
     """
     sparse, options = finite_chain(chain), Options(checks.tolerance(tol), method, backend)
-    never, surely = _outcomes(sparse, _select(sparse, target))
+    return _in_box(sparse, flat_hitting_probabilities(sparse, _select(sparse, target), options))
+
+
+def flat_hitting_probabilities(chain: Chain, goal: Mask, options: Options) -> Numbers:
+    """As `hitting_probabilities`, with one value for each state."""
+    never, surely = _outcomes(chain, goal)
     unknown = ~never & ~surely
-    jumps = sparse.jump_chain()  # time plays no part, and stiff rates would only hurt
+    jumps = chain.jump_chain()  # time plays no part, and stiff rates would only hurt
     found = _reward_until_exit(jumps, unknown, _rate_into(jumps, unknown, surely), options)
-    return _fill(sparse, surely.astype(float), unknown, found, most=1.0)
+    return _fill(surely.astype(float), unknown, found, most=1.0)
 
 
 @reporting_exhaustion()
@@ -100,7 +106,7 @@ def hitting_times(
     _, surely = _outcomes(sparse, goal)
     unknown = surely & ~goal
     found = _reward_until_exit(sparse, unknown, np.ones(unknown.sum()), options)
-    return _fill(sparse, np.where(surely, 0.0, np.inf), unknown, found)
+    return _in_box(sparse, _fill(np.where(surely, 0.0, np.inf), unknown, found))
 
 
 def _select(chain: Chain, target: Any) -> Mask:
@@ -137,11 +143,21 @@ def _rate_into(chain: Chain, starts: Mask, ends: Mask) -> Numbers:
 
 
 def _fill(
-    chain: Chain, known: NDArray[np.float64], unknown: Mask, found: Numbers, most: float = np.inf
+    known: NDArray[np.float64], unknown: Mask, found: Numbers, most: float = np.inf
 ) -> Numbers:
-    """One value for each state, in the shape of the space."""
+    """One value for each state."""
     if is_traced(found):
         capped = jnp.where(found > most, most, found)
-        return lay_out(jnp.asarray(known).at[np.flatnonzero(unknown)].set(capped), chain.space)
+        return jnp.asarray(known).at[np.flatnonzero(unknown)].set(capped)
     known[unknown] = np.minimum(np.asarray(found), most)
-    return jax.device_put(lay_out(known, chain.space))
+    return known
+
+
+def _in_box(chain: Chain, values: Numbers) -> Numbers:
+    if not isinstance(chain.space, LatticeSubset):
+        return jax.device_put(lay_out(values, chain.space))
+    advice = (
+        "For one value for each valid state, pass Chain.from_generator(chain.generator()), with "
+        "chain.space.select(target) as the target."
+    )
+    return chain.space.in_box(values, "The answer", advice)

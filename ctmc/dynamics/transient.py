@@ -24,7 +24,7 @@ from ctmc.dynamics.window import slide_window
 from ctmc.errors import InputError, SolveError
 from ctmc.lattices.lattice import Lattice
 from ctmc.lattices.restriction import annotated, restrict_rules
-from ctmc.lattices.start import Start, find_start
+from ctmc.lattices.start import Start, coordinates, find_start
 from ctmc.lattices.transitions import Traced
 from ctmc.results.result import Result
 from ctmc.results.state_law import StateLaw, lay_out
@@ -148,7 +148,12 @@ def _on_lattice(lattice: Lattice, initial: Any, horizon: Any, options: Options) 
 def _on_chain(
     chain: Chain, crossing: Numbers | None, initial: Any, horizon: Any, options: Options
 ) -> Result:
-    start = initial.reshape(-1) if is_traced(initial) else chain.space.distribution(initial)
+    if not is_traced(initial):
+        start = chain.space.distribution(initial)
+    elif isinstance(chain.space, LatticeSubset):
+        start = chain.space.per_state(initial, "initial")
+    else:
+        start = initial.reshape(-1)
     found = _advance(chain, start, horizon, options)
     pi = _accepted(found, options)
     laid_out = lay_out(pi, chain.space)
@@ -163,7 +168,7 @@ def _on_chain(
             f"The chain meets its truncation with probability {met:.2g}. Raise it, or pass the "
             "lattice itself.",
         )
-    truncation = max(chain.space.shape[axis] for axis in chain.space.truncated)
+    truncation = max(chain.space.box[axis] for axis in chain.space.cut_axes)
     return replace(result, truncation=truncation, truncation_error=2 * met, notes=notes)
 
 
@@ -183,15 +188,14 @@ def _advance(chain: Chain, start: Numbers, horizon: Any, options: Options) -> Ev
 def _crossing(problem: Any, chain: Chain) -> Numbers | None:
     """For each state, the rate of the moves that a truncation has blocked, if there is one."""
     space = chain.space
-    if not space.truncated:
+    if not space.cut_axes:
         return None
     if (known := getattr(problem, "crossing", None)) is not None:
         return known
     # The rules are gone, so the last values are taken to have lost a move at the fastest rate.
-    on_edge = np.zeros(space.shape, bool)
-    for axis in space.truncated:
-        on_edge[(slice(None),) * axis + (-1,)] = True
-    return space.flatten(on_edge) * chain.exit_rates().max()
+    columns = coordinates(space, np.arange(space.size))
+    on_edge = np.any([columns[axis] == space.box[axis] - 1 for axis in space.cut_axes], axis=0)
+    return on_edge * chain.exit_rates().max()
 
 
 def _accepted(found: Evolution, options: Options) -> Numbers:

@@ -1,6 +1,7 @@
 """Turn a lattice's rules on a box into a finite chain, and check its rates."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,8 +10,10 @@ from ctmc.chains.functions import evaluate
 from ctmc.chains.lattice_chain import LatticeChain, Move, Target
 from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import Chain, assemble, check_probabilities, check_rates
+from ctmc.chains.subset import LatticeSubset
 from ctmc.lattices.rules import Step, wrong_rate
-from ctmc.lattices.transitions import transitions
+from ctmc.lattices.transitions import is_state, transitions
+from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
 
 if TYPE_CHECKING:
@@ -53,6 +56,38 @@ def check_box(chain: LatticeChain) -> None:
             raise wrong_rate(number, rate, state)
     if chain.discrete:
         check_probabilities(space, np.asarray(chain.outflow()))
+
+
+def rules_on_subset(lattice: "Lattice", space: LatticeSubset) -> Chain:
+    """The chain on some states of a box, checked. A move to another point of it does not happen."""
+    size, count = space.size, len(lattice.rules)
+    require_memory(size * (56.0 * count + 64), f"A chain of {size:,} states")
+    edge = space.index(lattice.edge) if lattice.redirects and space.cut_axes else -1
+    moves, crossing = [], np.zeros(size)
+    for number, (rate, ends) in enumerate(transitions(lattice, space), 1):
+        xp, ends = namespace(rate), [np.broadcast_to(end, size) for end in ends]
+        rate, targets = xp.broadcast_to(rate, size), space.points.find(ends)
+        beyond = np.any(
+            [np.zeros(size, bool), *(ends[a] >= space.box[a] for a in space.cut_axes)], 0
+        )
+        if beyond.any():
+            for end, bound in zip(ends, space.sizes, strict=True):
+                beyond &= (end >= 0) & (end < (bound or np.inf))
+            targets[beyond] = edge
+            with suppress(LookupError):  # a table may end at the truncation
+                beyond[beyond] = is_state(lattice, [end[beyond] for end in ends])
+            crossing = crossing + xp.where(beyond, rate, 0.0)
+        sources = np.flatnonzero((targets >= 0) & (targets != np.arange(size)))
+        rate = rate[sources]
+        if not is_traced(rate) and (wrong := ~((rate >= 0) & (rate < np.inf))).any():
+            raise wrong_rate(number, rate[wrong][0], space.name(sources[wrong][0]))
+        moves.append((sources, targets[sources], rate))
+    starts, stops, parts = zip(*moves, strict=True)
+    sources, rates = np.concatenate(starts), namespace(parts).concatenate(parts)
+    if lattice.discrete and not is_traced(rates):
+        check_probabilities(space, np.bincount(sources, rates, size))
+    chain = assemble(space, sources, np.concatenate(stops), rates, lattice.discrete)
+    return replace(chain, crossing=crossing)
 
 
 def on_valid_states(box: LatticeChain, space: StateSpace) -> Chain:

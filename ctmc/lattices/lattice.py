@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,11 +12,20 @@ import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.lattice_chain import LatticeChain, with_edge
+from ctmc.chains.points import Points, RowMajorPoints
 from ctmc.chains.space import StateSpace
+from ctmc.chains.subset import LatticeSubset
 from ctmc.errors import InputError
-from ctmc.lattices.box import check_box, crossing_rates, on_valid_states, rules_on_box
+from ctmc.lattices.box import (
+    check_box,
+    crossing_rates,
+    on_valid_states,
+    rules_on_box,
+    rules_on_subset,
+)
 from ctmc.lattices.rules import Jump, Step
 from ctmc.lattices.transitions import values_on_box
+from ctmc.lattices.valid_states import LARGE_BOX, MOST_SCANNED, SEARCHED, valid_points
 from ctmc.runtime import checks
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import is_traced
@@ -24,7 +33,11 @@ from ctmc.runtime.tracing import is_traced
 if TYPE_CHECKING:
     from ctmc.lattices.qbd.law import MatrixGeometricLaw
 
+_Space = TypeVar("_Space", bound=StateSpace)
 Truncation: TypeAlias = int | Mapping[str, int]
+
+# A law is laid out in a large box only if that has at most this many points for each state.
+_POINTS_PER_STATE = 8
 
 
 class Lattice(eqx.Module):
@@ -119,6 +132,11 @@ class Lattice(eqx.Module):
         """The variables that need a truncation."""
         return tuple(name for name, size in self.variables if size is None)
 
+    @property
+    def redirects(self) -> bool:
+        """Whether moves across the truncation go to the state `edge`."""
+        return not (self.edge is None or (isinstance(self.edge, str) and self.edge == "block"))
+
     def chain(self, truncation: Truncation | None = None) -> AbstractChain:
         """The finite chain in which each unbounded variable is below `truncation`.
 
@@ -129,16 +147,25 @@ class Lattice(eqx.Module):
 
         Raises:
             InputError: A bound is missing, a rate is not valid, or no state is.
-            InsufficientMemoryError: The box is too large.
+            InsufficientMemoryError: There are too many states.
 
         >>> rules = [ctmc.Step(1.0, H=+1), ctmc.Step(1.0, L=+1)]
         >>> print(ctmc.Lattice({"H": None, "L": None}, rules).chain({"H": 25, "L": 1400}).size)
         35000
         """
-        box = with_edge(self.box(truncation), self.edge)
+        space = self.space(truncation)
+        if self._lists_states(space.box):
+            if isinstance(space, LatticeSubset):
+                chain = rules_on_subset(self, space)
+            else:
+                assert space.cells is not None
+                points = RowMajorPoints(np.unravel_index(space.cells, space.shape))
+                chain = rules_on_subset(self, self.subset(points, space.shape))
+            notes = (SEARCHED,) * (math.prod(space.box) > MOST_SCANNED)
+            return replace(chain, space=space, notes=notes)
+        box = with_edge(rules_on_box(self, replace(space, cells=None)), self.edge)
         assert isinstance(box, LatticeChain)
         if self.valid is not None:
-            space = self._valid_states(box.space)
             return replace(on_valid_states(box, space), crossing=crossing_rates(self, box, space))
         if not is_traced(box):
             check_box(box)
@@ -179,8 +206,10 @@ class Lattice(eqx.Module):
 
     def space(self, truncation: Truncation | None) -> StateSpace:
         """The valid states below a truncation."""
-        space = self.box_space(truncation)
-        return space if self.valid is None else self._valid_states(space)
+        if not (space := self.valid_part(truncation)).size:
+            cut = space.truncated and f" below the truncation {space.shape[space.truncated[0]]:,}"
+            raise InputError(f"No state of the lattice{cut or ''} is valid.")
+        return space
 
     def shape(self, truncation: Truncation | None) -> tuple[int, ...]:
         """The number of values of each variable, at a truncation."""
@@ -206,15 +235,37 @@ class Lattice(eqx.Module):
         object.__setattr__(changed, "edge", edge)  # `tree_at` cannot reach a static field
         return changed
 
-    def valid_part(self, box: StateSpace) -> StateSpace:
-        """The valid states of a box, which may be none."""
-        return replace(box, cells=np.flatnonzero(box.flatten(values_on_box(self.valid, box))))
+    def bounded(self, truncation: Truncation | None) -> Self:
+        """The same rules, with the truncation as the size of each unbounded variable."""
+        changed, sizes = copy.copy(self), self.shape(truncation)
+        object.__setattr__(
+            changed, "variables", tuple(zip(dict(self.variables), sizes, strict=True))
+        )
+        return changed
 
-    def _valid_states(self, box: StateSpace) -> StateSpace:
-        if not (space := self.valid_part(box)).size:
-            cut = f" below the truncation {box.shape[box.truncated[0]]:,}" if box.truncated else ""
-            raise InputError(f"No state of the lattice{cut} is valid.")
-        return space
+    def valid_part(self, truncation: Truncation | None) -> StateSpace:
+        """The valid states, which may be none. If they are few in a large box, it is not built."""
+        if self.valid is None:
+            return self.box_space(truncation)
+        shape = self.shape(truncation)
+        if not self._lists_states(shape):
+            box = self.box_space(truncation)
+            return replace(box, cells=np.flatnonzero(box.flatten(values_on_box(self.valid, box))))
+        columns = valid_points(self.bounded(truncation))
+        if not len(columns[0]):
+            cut = tuple(axis for axis, (_, size) in enumerate(self.variables) if size is None)
+            return StateSpace(shape, cells=columns[0], truncated=cut)
+        if math.prod(shape) > _POINTS_PER_STATE * len(columns[0]):
+            return self.subset(RowMajorPoints(columns), shape)
+        return replace(self.box_space(truncation), cells=np.ravel_multi_index(columns, shape))
+
+    def subset(self, points: Points, bounds: tuple[int, ...] = ()) -> LatticeSubset:
+        """Some states with their labels and rewards, in a box of the shape `bounds` if given."""
+        names, sizes = zip(*self.variables, strict=True)
+        variables = dict(zip(names, points.columns, strict=True))
+        return self._annotated(
+            LatticeSubset((len(points),), variables, points=points, sizes=sizes, bounds=bounds)
+        )
 
     def box_space(self, truncation: Truncation | None) -> StateSpace:
         """All points below a truncation, valid or not, with their labels and rewards."""
@@ -227,6 +278,13 @@ class Lattice(eqx.Module):
             dict(zip(dict(self.variables), np.indices(shape, sparse=True), strict=True)),
             truncated=tuple(a for a, (_, size) in enumerate(self.variables) if size is None),
         )
+        return self._annotated(space)
+
+    def _lists_states(self, shape: tuple[int, ...]) -> bool:
+        """Whether the rules are evaluated on the valid states alone, rather than on the box."""
+        return callable(self.valid) and math.prod(shape) >= LARGE_BOX
+
+    def _annotated(self, space: _Space) -> _Space:
         return replace(
             space,
             labels={name: values_on_box(label, space).astype(bool) for name, label in self.labels},

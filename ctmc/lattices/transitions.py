@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ctmc.chains.functions import evaluate
 from ctmc.chains.points import Columns
 from ctmc.chains.space import StateSpace
+from ctmc.chains.subset import LatticeSubset
 from ctmc.errors import InputError
 from ctmc.lattices.rules import Jump, Step
 from ctmc.runtime.tracing import is_traced
@@ -34,7 +35,7 @@ def transitions(
 ) -> Iterator[Transition]:
     """The transition of each rule, or of each of `rules`, from some states.
 
-    The states are flat columns, or a whole box. A rate broadcasts to their shape, and only on a box
+    The states are flat columns, or a space. A rate broadcasts to their shape, and only on a space
     may it be traced. A target need not be a state: `is_state` tells where the move can happen.
     """
     if isinstance(states, StateSpace):
@@ -54,16 +55,15 @@ def transitions(
 
 def values_on_box(value: Any, box: StateSpace) -> Any:
     """A number or a function of the state on a box, of length 1 along its constant axes."""
+    if isinstance(box, LatticeSubset):
+        value = _looked_up(value, box.points.columns)
     return evaluate(value, box.variables, box.shape)
 
 
 def values_at(lattice: "Lattice", value: Any, columns: Columns) -> Any:
     """A number or a function of the state at some points, as an array that broadcasts."""
-    if not callable(value) and not is_traced(value) and np.ndim(value) == len(columns):
-        table = np.asarray(value)  # an array over the lattice, of length 1 where it does not vary
-        value = table[tuple(c if n > 1 else 0 for c, n in zip(columns, table.shape, strict=True))]
     variables = dict(zip(dict(lattice.variables), columns, strict=True))
-    array = evaluate(value, variables, (len(columns[0]),))
+    array = evaluate(_looked_up(value, columns), variables, (len(columns[0]),))
     if is_traced(array):
         raise Traced
     return array
@@ -77,6 +77,14 @@ def is_state(lattice: "Lattice", columns: Columns) -> NDArray[np.bool_]:
     if lattice.valid is not None and inside.any():
         inside[inside] = values_at(lattice, lattice.valid, [c[inside] for c in columns]) != 0
     return inside
+
+
+def _looked_up(value: Any, columns: Columns) -> Any:
+    """An array over the lattice, of length 1 where it does not vary, at some points."""
+    if callable(value) or np.ndim(value) != len(columns):
+        return value
+    table = value if is_traced(value) else np.asarray(value)
+    return table[tuple(c if n > 1 else 0 for c, n in zip(columns, table.shape, strict=True))]
 
 
 def _whole_numbers(name: str, values: Any) -> Any:

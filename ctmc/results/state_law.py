@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ctmc.chains.functions import call_by_name
 from ctmc.chains.space import StateSpace
+from ctmc.chains.subset import LatticeSubset
 from ctmc.errors import InputError, SolveError
 from ctmc.results.law import EnumerableLaw, measure
 from ctmc.results.tail import tail_error
@@ -94,6 +95,8 @@ class DiscreteLaw(EnumerableLaw):
         return sum(self._along(axis)[-1] for axis in self.space.truncated)
 
     def distance(self, other: "DiscreteLaw") -> float:
+        if isinstance(other.space, LatticeSubset):
+            return other.distance(self)
         small, large = sorted((self, other), key=lambda law: law.values.size)
         a, b = on_host(small.values), on_host(large.values)
         if not isinstance(a, np.ndarray) or not isinstance(b, np.ndarray):
@@ -134,6 +137,14 @@ class DiscreteLaw(EnumerableLaw):
 
 class StateLaw(DiscreteLaw):
     """The law of a user's chain, with its states, labels, rewards and variables by name."""
+
+    def __new__(cls, values: Any = None, space: Any = None, *_: Any, **__: Any) -> Any:
+        """On a subset of a lattice it is a `SubsetLaw`, whichever solver makes it."""
+        if cls is StateLaw and isinstance(space, LatticeSubset):
+            from ctmc.results.subset_law import SubsetLaw
+
+            return super().__new__(SubsetLaw)
+        return super().__new__(cls)
 
     @measure
     def pmf(self, state: str | Any, /, *more: Any) -> Scalar:

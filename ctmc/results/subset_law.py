@@ -1,18 +1,15 @@
 """The law of a lattice on the states that hold its mass."""
 
-import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ctmc.chains.subset import LatticeSubset, read_point
 from ctmc.errors import InputError
 from ctmc.results.law import measure
 from ctmc.results.state_law import DiscreteLaw, StateLaw
-from ctmc.runtime.memory import require_memory
-from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace, on_host
+from ctmc.results.tail import tail_error
+from ctmc.runtime.tracing import Numbers, Scalar, namespace, on_host
 
 
 class SubsetLaw(StateLaw):
@@ -23,16 +20,8 @@ class SubsetLaw(StateLaw):
     @property
     def pi(self) -> Numbers:
         """`pi[i, j]` is the probability of the point (i, j), and 0 if that was not kept."""
-        space = self.space
-        where = tuple(space.points.columns)
-        if is_traced(self.values):
-            return jnp.zeros(space.box).at[where].set(self.values)
-        what = f"pi, a box of {' × '.join(f'{n:,}' for n in space.box)} numbers,"
         advice = "Use kept(), which gives only the states that hold mass, or a marginal."
-        require_memory(16.0 * math.prod(map(float, space.box)), what, advice=advice)
-        box = np.zeros(space.box)
-        box[where] = self.values
-        return jax.device_put(box)
+        return self.space.in_box(self.values, "pi", advice)
 
     @property
     def extents(self) -> dict[str, int]:
@@ -56,9 +45,16 @@ class SubsetLaw(StateLaw):
         bound = self.space.box[list(self.space.variables).index(variable)]
         return namespace(marginal).pad(marginal, (0, bound - len(marginal)))
 
+    def tail_error(self) -> Scalar:
+        names = list(self.space.variables)
+        return sum(tail_error(self._up_to_edge(names[axis])) for axis in self.space.cut_axes)
+
     def edge_mass(self) -> Scalar:
-        bounds = zip(self.space.variables, self.space.sizes, self.space.points.ends, strict=True)
-        return sum(self.marginal(name)[end - 1] for name, size, end in bounds if not size)
+        sizes = zip(self.space.variables, self.space.sizes, strict=True)
+        return sum(self._up_to_edge(name)[-1] for name, size in sizes if not size)
+
+    def _up_to_edge(self, variable: str) -> Numbers:
+        return self.marginal(variable)[: self.extents[variable]]
 
     def distance(self, other: DiscreteLaw) -> float:
         columns, theirs = other.kept()

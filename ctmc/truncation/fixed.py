@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ctmc.chains.points import Columns
-from ctmc.chains.subset import read_point
+from ctmc.chains.subset import LatticeSubset, read_point
 from ctmc.errors import InputError
 from ctmc.lattices.start import Start
 from ctmc.modelling.request import Request
@@ -37,6 +37,9 @@ class SolvedBox:
         self.pi = on_host(law.values)
         flat = int(gathered(self.pi.argmax()))
         self.mode: Columns = [np.array([x]) for x in np.unravel_index(flat, self.pi.shape)]
+        self.points = law.space.points if isinstance(law.space, LatticeSubset) else None
+        if self.points is not None:
+            self.mode = self.points.at([flat])
         measures.read(result)
 
     def is_outside(self, states: Any) -> Any:
@@ -44,15 +47,18 @@ class SolvedBox:
 
     def exits(self) -> Exits:
         lattice = self.domain.lattice
-        box, crosses = lattice.box(self.result.extents), np.False_
-        edges = [
-            np.nonzero(np.broadcast_to(crosses, box.space.shape))
-            for move in box.moves
-            if (crosses := box.crosses(move)).any()
-        ]
-        states = np.unique(
-            np.hstack([np.zeros((len(self.extents), 0), np.int64), *map(np.array, edges)]), axis=1
-        )
+        if self.points is not None:
+            states = np.array(self.points.columns)
+        else:
+            box, crosses = lattice.box(self.result.extents), np.False_
+            edges = [
+                np.nonzero(np.broadcast_to(crosses, box.space.shape))
+                for move in box.moves
+                if (crosses := box.crosses(move)).any()
+            ]
+            states = np.unique(
+                np.hstack([np.zeros((len(self.extents), 0), np.int64), *map(np.array, edges)]), axis=1
+            )
         sample = Sample.at(self.domain, states)
         rules, sources = np.nonzero((sample.targets >= self.extents[:, None, None]).any(0))
         landings = origins = sample.states[:, sources]
@@ -60,7 +66,8 @@ class SolvedBox:
             landings = np.repeat(
                 np.array(read_point(self.domain.names, lattice.edge))[:, None], len(sources), 1
             )
-        flows = np.maximum(gathered(self.pi[tuple(origins)]), 1e-290) * sample.rates[rules, sources]
+        places = tuple(origins) if self.points is None else self.points.find(list(origins))
+        flows = np.maximum(gathered(self.pi[places]), 1e-290) * sample.rates[rules, sources]
         return Exits(np.log(flows), list(sample.targets[:, rules, sources]), list(landings))
 
     def strips(self, request: Request) -> list[Strip]:

@@ -11,9 +11,10 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.classes import closed_classes
 from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.chains.sparse import Chain
-from ctmc.dynamics.hitting import hitting_probabilities
+from ctmc.dynamics.hitting import flat_hitting_probabilities
 from ctmc.errors import SolveError, Unsuitable
 from ctmc.lattices.lattice import Lattice, Truncation
+from ctmc.lattices.transitions import Transition, transitions
 from ctmc.modelling.model import Model
 from ctmc.modelling.request import Request
 from ctmc.results.law import Law, Measure
@@ -21,7 +22,9 @@ from ctmc.results.result import Result
 from ctmc.results.state_law import DiscreteLaw, StateLaw
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace
 from ctmc.solvers.lines.structure import line_axis
+from ctmc.solvers.options import Options
 from ctmc.solvers.reducible import solve_chain
+from ctmc.truncation.reachable import truncated_chain
 from ctmc.truncation.sets.domain import Domain
 from ctmc.truncation.sets.measures import Measures
 
@@ -65,12 +68,15 @@ class LatticeModel(Model):
         return least
 
     def solve(self, truncation: Truncation, request: Request) -> Result:
-        chain = self.lattice.chain(truncation)
+        chain, initial = truncated_chain(self.lattice, truncation, request)
+        request = replace(request, initial=initial)
         result = self._solve(chain, request)
         assert isinstance(result.law, DiscreteLaw)
-        plain = isinstance(chain, LatticeChain) and len(chain.moves) == len(self.lattice.rules)
-        box: Any = chain if plain else self.lattice.box(truncation)
-        error = _overshoot_error(box, result.law)
+        if isinstance(chain, LatticeChain) and len(chain.moves) == len(self.lattice.rules):
+            moves = [Transition(move.rate, list(chain.destination(move))) for move in chain.moves]
+        else:
+            moves = list(transitions(self.lattice, chain.space))
+        error = _overshoot_error(moves, result.law)
         if not is_traced(result) and request.initial is not None and result.edge_mass() == 0:
             error += 2 * self._escape(chain.sparse(), request.initial)
         return replace(result, truncation_error=error)
@@ -102,14 +108,14 @@ class LatticeModel(Model):
     def _escape(self, chain: Chain, initial: Any) -> Scalar:
         """The probability of meeting the edge before being absorbed, after which it is unsure."""
         space = chain.space
-        on_edge = [
-            space.variables[name] == space.variables[name].max() for name in self.lattice.unbounded
-        ]
-        edge = np.any([space.flatten(mask) for mask in on_edge], axis=0)
+        columns = list(space.variables.values())
+        on_edge = [space.flatten(columns[axis] == space.box[axis] - 1) for axis in space.cut_axes]
+        edge = np.any(on_edge, axis=0)
         edge &= closed_classes(chain).of_state < 0
         if not edge.any():
             return 0.0
-        return space.distribution(initial) @ space.flatten(hitting_probabilities(chain, edge))
+        reaches_edge = flat_hitting_probabilities(chain, edge, Options(1e-10))
+        return float(space.distribution(initial) @ reaches_edge)
 
 
 def _resolves_measures(result: Result, request: Request) -> bool:
@@ -117,16 +123,16 @@ def _resolves_measures(result: Result, request: Request) -> bool:
     return result.entrywise or all(result.error <= request.tol * size for size in sizes)
 
 
-def _overshoot_error(box: LatticeChain, law: DiscreteLaw) -> Scalar:
+def _overshoot_error(moves: list[Transition], law: DiscreteLaw) -> Scalar:
     """The L1 error from blocking moves that leap over the edge, rather than just cross it.
 
     It is the share of the time that the chain would spend on its way back, at its best speed.
     """
     error: Any = 0.0
-    xp = namespace(box, law)
-    for axis in box.space.truncated:
-        here, size = list(box.space.variables.values())[axis], box.space.shape[axis]
-        ends = [(move, box.destination(move)[axis]) for move in box.moves]
+    xp, space = namespace(moves, law), law.space
+    for axis in space.cut_axes:
+        here, size = list(space.variables.values())[axis], space.box[axis]
+        ends = [(move, move.target[axis]) for move in moves]
         leaps = [(move, end) for move, end in ends if end.max() > size]
         if not leaps:
             continue

@@ -2,55 +2,77 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ctmc.chains.points import Points
-from ctmc.chains.subset import LatticeSubset
+from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.points import Columns, Points
 from ctmc.dynamics.explorer import RuleExplorer
-from ctmc.lattices.lattice import Lattice
-from ctmc.lattices.restriction import annotated, restrict_rules
-from ctmc.lattices.start import find_start
+from ctmc.lattices.box import rules_on_subset
+from ctmc.lattices.lattice import Lattice, Truncation
+from ctmc.lattices.start import Start, find_start
 from ctmc.lattices.transitions import Traced
+from ctmc.lattices.valid_states import LARGE_BOX, MOST_SCANNED, linked_states
 from ctmc.modelling.request import Request
 from ctmc.results.result import Result
-from ctmc.results.subset_law import SubsetLaw
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.reducible import solve_chain
+from ctmc.solvers.selection import SOLVERS
 from ctmc.truncation.sets.invariants import implied_sizes, invariants
 
-_LARGE_BOX = 10**6  # a smaller one is built in a fraction of a second
 _FEW_STATES = 200_000  # of more, those that hold the mass are found sooner than all are solved
 
 
 def solve_reachable(lattice: Lattice, request: Request) -> Result | None:
     """The law on all states that `initial` leads to, or None if another way serves better."""
-    box = math.prod(size or math.inf for _, size in lattice.variables)
-    plain = (
-        request.options.method == "auto"
-        and request.options.start is None
-        and not request.options.devices
-    )
-    if not plain or request.initial is None or is_traced(lattice, request.initial):
+    if not _may_help(lattice, request):
         return None
-    if box < _LARGE_BOX or (lattice.valid is None and not len(invariants(lattice))):
+    start = find_start(lattice, request.initial)
+    if None in implied_sizes(lattice, start):
         return None
-    most = _FEW_STATES if lattice.unbounded else box / 4
+    if (points := _reached(lattice, start.columns)) is None:
+        return None
+    space = lattice.subset(points)
+    result = solve_chain(rules_on_subset(lattice, space), request.options, _law_on(points, start))
+    return replace(result, truncation=space.truncation if lattice.unbounded else None)
+
+
+def truncated_chain(
+    lattice: Lattice, truncation: Truncation, request: Request
+) -> tuple[AbstractChain, Any]:
+    """The chain at a truncation and its start; if `initial` leads to few states, on just those."""
+    bounded, shape = lattice.bounded(truncation), lattice.shape(truncation)
+    is_worthwhile = math.prod(shape) > MOST_SCANNED or len(invariants(lattice)) > 0
+    if is_worthwhile and not lattice.redirects and _may_help(bounded, request):
+        start = find_start(bounded, request.initial)
+        if (points := _reached(bounded, start.columns)) is not None:
+            return rules_on_subset(lattice, lattice.subset(points, shape)), _law_on(points, start)
+    return lattice.chain(truncation), request.initial
+
+
+def _law_on(points: Points, start: Start) -> Any:
+    return np.bincount(points.find(start.columns), start.probabilities, len(points))
+
+
+def _may_help(lattice: Lattice, request: Request) -> bool:
+    options = request.options
+    needs_box = options.devices or any(s.needs_box and s.name == options.method for s in SOLVERS)
+    if needs_box or options.start is not None or request.initial is None:
+        return False
+    is_large = math.prod(size or math.inf for _, size in lattice.variables) >= LARGE_BOX
+    is_constrained = lattice.valid is not None or len(invariants(lattice)) > 0
+    return is_large and is_constrained and not is_traced(request.initial)
+
+
+def _reached(lattice: Lattice, start: Columns) -> Points | None:
+    most = _FEW_STATES if lattice.unbounded else math.prod(lattice.shape(None)) // 4
+    points, before = Points(start), 0
     try:
-        start, explorer = find_start(lattice, request.initial), RuleExplorer(lattice)
-        if None in implied_sizes(lattice, start):
+        while before < len(points) <= most:
+            before, points = len(points), RuleExplorer(lattice).widened(points, 256, most)
+    except Traced:  # any rate may then be positive
+        if lattice.unbounded or not len(invariants(lattice)):
             return None
-        points, before = Points(start.columns), 0
-        while len(points) > before:
-            if len(points) > most:
-                return None
-            before, points = len(points), explorer.widened(points, 256, most)
-    except Traced:
-        return None
-    (restriction := restrict_rules(lattice, points)).check()
-    initial = np.bincount(points.find(start.columns), start.probabilities, len(points))
-    result = solve_chain(restriction.chain, request.options, initial)
-    space = restriction.chain.space
-    assert isinstance(space, LatticeSubset)
-    law = SubsetLaw(result.values, annotated(lattice, space))
-    return replace(result, law=law, truncation=space.truncation if lattice.unbounded else None)
+        points = linked_states(lattice, start)
+    return points if len(points) <= most else None

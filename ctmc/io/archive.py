@@ -70,6 +70,8 @@ def write_result(file: IO[bytes], result: Result, pi: NDArray[Any], space: State
     lattice: dict[str, Any] = {}
     if isinstance(space, LatticeSubset):
         lattice["sizes"] = np.array([size or 0 for size in space.sizes])
+        if space.bounds:
+            lattice["bounds"] = np.array(space.bounds)
         if has_modest_box(space):
             pi, space = in_box(pi, space)
         else:
@@ -137,7 +139,9 @@ def _restore_result(arrays: Arrays) -> Result:
     known |= {name: _tuples(diagnostics[name]) for name in _OPTIONAL if name in diagnostics}
     law: DiscreteLaw
     if "sizes" in arrays:
-        law = restore_subset(pi, space, arrays["sizes"].tolist(), int(known["truncation"]))
+        law = restore_subset(pi, space, arrays["sizes"].tolist(), int(known["truncation"] or 2))
+        if "bounds" in arrays:
+            law = replace(law, space=replace(law.space, bounds=tuple(arrays["bounds"].tolist())))
     elif known["model"]:
         law = SavedLaw(pi, space, tuple(measures.items()))
     else:

@@ -20,7 +20,7 @@ class ClassLaw(StateLaw):
 
     @property
     def pi(self) -> Numbers:
-        return self.whole().values
+        return self.whole().pi
 
     def whole(self) -> StateLaw:
         """The same law, with its zeros."""

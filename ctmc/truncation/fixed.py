@@ -83,6 +83,8 @@ def check_fixed(model: LatticeModel, result: Result, request: Request) -> Result
         return result
     domain = Domain(model.lattice, request.initial)
     box = SolvedBox(Measures(domain, request.measures if request.bound else ()), result)
+    if not request.bound and not np.isfinite(box.exits().log_flows).any():
+        return result  # no move leaves the box, as in a closed network
     lyapunov = lyapunov_for(domain, request.warm_start, strict=request.bound)
     core = lyapunov and Core(lyapunov, box.measures)
     certificate: Certificate | None = None

@@ -45,6 +45,8 @@ def count(stations, jobs):
     [
         (ring(9, 8, valid=holds(4)), {}),
         (ring(9, 8, valid=holds(4)), {"initial": (4,) + (0,) * 8}),
+        (ring(9, None, valid=holds(4)), {"truncation": 8}),
+        (ring(9, None), {"truncation": 8, "initial": (4,) + (0,) * 8}),
         (ring(9, 8, labels={"full": holds(4)}), {"initial": "full"}),
         (ring(9, 8), {"initial": (4,) + (0,) * 8, "method": "gth"}),
     ],
@@ -183,3 +185,18 @@ def test_a_chain_and_its_law_are_stored(tmp_path):
         ctmc.stationary(ctmc.load(tmp_path / "chain.npz")),
     ):
         assert result.mean("n0") == pytest.approx(ring_mean(9, 4), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("size", "truncation"), [(100, None), (None, {"n0": 50, "n1": 200, "n2": 100})]
+)
+def test_a_stored_law_keeps_its_box(tmp_path, size, truncation):
+    result = ctmc.stationary(ring(3, size, valid=holds(4)), truncation=truncation)
+    ctmc.save(tmp_path / "law.npz", result)
+    np.testing.assert_array_equal(ctmc.load(tmp_path / "law.npz").pi, result.pi)
+
+
+def test_one_class_among_many_is_laid_out_in_the_box():
+    rules = [Step(1.0, B=+1), Step(1.0, B=-1)]
+    laws = ctmc.stationary_by_class(Lattice({"A": 5000, "B": 300}, rules, valid=lambda B: B < 2))
+    assert laws[7].pi[7, 1] == pytest.approx(0.5)

@@ -13,7 +13,7 @@ An elimination is accepted on its underflow certificate, and an iteration on its
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from itertools import count
+from itertools import count, islice
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -229,13 +229,12 @@ class Factorization:
     @cached_property
     def _extended_factors(self) -> Factors | None:
         """Factors with extended exponents, unless too costly. Those in JAX have no transpose."""
-        solver = self._method.solver
-        if not isinstance(solver, HostElimination):
-            with jax.default_device(jax.local_devices(backend="cpu")[0]):
-                on_host = Options(backend="numba", entrywise=True)
-                solver = next(candidates(self._sparse, on_host)).solver
-        if isinstance(solver, HostElimination) and solver.can_extend():
-            return solver.factorize_extended(self._chain, self._killing)
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            plans = candidates(self._sparse, Options(backend="numba", entrywise=True))
+            solvers = [p.solver for p in islice(plans, 2) if isinstance(p.solver, HostElimination)]
+        solver = min(solvers, key=HostElimination.extended_seconds, default=None)
+        if solver is not None and solver.can_extend():
+            return solver.factorize_extended(self._sparse, self._killing)
         return None
 
     def _extended(self, right: bool, b: Vector, weights: Any) -> Any:

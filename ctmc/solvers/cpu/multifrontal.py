@@ -22,6 +22,7 @@ class NumbaDissection(HostElimination):
     """
 
     name: ClassVar[str] = "dissection"
+    extended_slowdown: ClassVar[float] = 8  # its products still go through BLAS
     tree: Any
 
     @classmethod

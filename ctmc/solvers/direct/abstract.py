@@ -18,7 +18,6 @@ from ctmc.solvers.direct.certified import System
 from ctmc.solvers.options import Options
 
 _ROUNDOFF = 2.0**-53
-_EXTENDED_SLOWDOWN = 30
 # How long extended exponents may take when there is no answer yet, and when one is right in norm.
 _MAX_SECONDS, _MAX_OPTIONAL_SECONDS = 1800.0, 30.0
 
@@ -29,6 +28,7 @@ class Direct(Solver):
     eliminates: ClassVar[bool] = True
     accurate_entrywise: ClassVar[bool] = True
     needs_classes: ClassVar[bool] = False
+    extended_slowdown: ClassVar[float] = 30
 
     @abstractmethod
     def stationary_float64(self, chain: AbstractChain, options: Options) -> Outcome:
@@ -56,8 +56,11 @@ class Direct(Solver):
 
     def can_extend(self, max_seconds: float = _MAX_SECONDS) -> bool:
         """Whether extended exponents would fit in memory, and take no longer than this."""
-        cost = self.cost()
-        return _EXTENDED_SLOWDOWN * cost.seconds <= max_seconds and 3 * cost.bytes <= free_memory()
+        return self.extended_seconds() <= max_seconds and 3 * self.cost().bytes <= free_memory()
+
+    def extended_seconds(self) -> float:
+        """About how long an elimination with extended exponents takes."""
+        return self.extended_slowdown * self.cost().seconds
 
     def _should_extend(self, chain: AbstractChain, outcome: Outcome, options: Options) -> bool:
         optional = outcome.in_norm and not options.entrywise

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import types, uintp
 from numba.core import cgutils
@@ -16,6 +17,7 @@ from numba.extending import get_cython_function_address, intrinsic, overload
 from ctmc.solvers.cpu.kernels import inner
 
 _STEP, _UP, _DOWN = 512.0, 2.0**512, 2.0**-512
+_MOST_STEPS = 4  # with more exponents in a line, a product is quicker term by term
 _LARGEST, _SMALLEST = 2.0**256, 2.0**-256
 
 binding.add_symbol("ctmc_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
@@ -114,10 +116,62 @@ def _add_product(c: Any, at: Any, a: Any, first: Any, b: Any, second: Any, shape
         _dgemm(columns, rows, terms, right, second[1], left, first[1], target, at[1])  # type: ignore[call-arg]
 
 
+@inner
+def _by_exponent(x: Any, start: int, along: int, across: int, lines: int, count: int) -> Any:
+    """Split lines of extended numbers into matrices of mantissas, by their exponents.
+
+    Returns each line's largest exponent, and [step below that, line, entry]. The second is empty
+    if a line spans too many steps.
+    """
+    tops, steps = np.full(lines, -math.inf), 1
+    for i in range(lines):
+        lowest = math.inf
+        for k in range(count):
+            value = x[uintp(start + i * across + k * along)]
+            if value.real != 0:
+                tops[i], lowest = max(tops[i], value.imag), min(lowest, value.imag)
+        if lowest < math.inf:
+            steps = max(steps, 1 + int(min((tops[i] - lowest) / _STEP, _MOST_STEPS)))
+    mantissas = np.zeros((steps * (steps <= _MOST_STEPS), lines, count))
+    for i in range(lines * (steps <= _MOST_STEPS)):
+        for k in range(count):
+            value = x[uintp(start + i * across + k * along)]
+            if value.real != 0:
+                mantissas[int((tops[i] - value.imag) / _STEP), i, k] = value.real
+    return tops, mantissas
+
+
 def _add_extended_product(
     c: Any, at: Any, a: Any, first: Any, b: Any, second: Any, shape: Any
 ) -> None:
+    """Products of mantissas cannot underflow, so BLAS serves for each pair of exponents."""
     rows, terms, columns = shape
+    if min(rows, terms, columns) >= 4:
+        row_tops, left = _by_exponent(a, first[0], 1, first[1], rows, terms)
+        column_tops, right = _by_exponent(b, second[0], second[1], 1, columns, terms)
+        if len(left) and len(right):
+            for step in range(len(left) + len(right) - 1):
+                part = np.zeros((rows, columns))
+                for i in range(max(0, step - len(right) + 1), min(step + 1, len(left))):
+                    turned = np.ascontiguousarray(right[step - i].T)
+                    addresses = turned.ctypes.data, left[i].ctypes.data, part.ctypes.data
+                    _dgemm(
+                        columns,
+                        rows,
+                        terms,
+                        addresses[0],
+                        columns,
+                        addresses[1],
+                        terms,
+                        addresses[2],
+                        columns,
+                    )  # type: ignore[call-arg]
+                    part[0, 0] += 0 * turned[0, 0]  # keeps the copy alive until BLAS is done
+                for i in range(rows):
+                    for j in range(columns):
+                        place, exponent = uintp(at[0] + i * at[1] + j), row_tops[i] + column_tops[j]
+                        c[place] = add(c[place], _normalised(part[i, j], exponent - _STEP * step))
+            return
     for i in range(rows):
         for k in range(terms):
             factor = a[first[0] + i * first[1] + k]

@@ -4,18 +4,18 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from ctmc.errors import InputError, SolveError
 from ctmc.lattices.transitions import Traced
 from ctmc.modelling.request import Request
 from ctmc.results.result import Result
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.selection import SOLVERS
-from ctmc.truncation.adaptive import NO_BOUND, BoundedGrowth, EstimatedGrowth, estimated
-from ctmc.truncation.bound import Core, with_bound
+from ctmc.truncation.bound import with_bound
+from ctmc.truncation.bounded import BoundedGrowth
 from ctmc.truncation.box import TRACED, BoxGrowth, round_up
+from ctmc.truncation.core import Core
 from ctmc.truncation.driver import Accept, Decision, Refine, Refuse, grow
+from ctmc.truncation.estimated import NO_BOUND, EstimatedGrowth, estimated
 from ctmc.truncation.fixed import SolvedBox
 from ctmc.truncation.lattice_model import LatticeModel
 from ctmc.truncation.lyapunov.drift import lyapunov_for
@@ -88,16 +88,13 @@ class LatticeBoxGrowth(BoxGrowth):
             certificate := self.core.certify(box.mode, request.options, any_size=request.bound)
         ):
             errors = certificate.errors(box.exits())
-            if (
-                np.fmax.reduce(errors.measures / self.measures.scales, initial=errors.l1)
-                <= self.tol
-            ):
+            if errors.relative(self.measures) <= self.tol:
                 return Accept(
                     with_bound(
                         replace(result, truncation_error=errors.l1),
                         self.measures,
                         errors,
-                        self.core.covered,
+                        certificate.covered,
                     )
                 )
             if certificate.log_return < 600:  # otherwise the flows that would do underflow
@@ -105,6 +102,8 @@ class LatticeBoxGrowth(BoxGrowth):
         if request.bound:
             return Refuse(InputError(NO_BOUND))
         strips, self.has_looked = [] if self.has_looked else box.strips(request), True
+        if refusals := [strip.refusal for strip in strips if strip.refusal]:
+            return Refuse(SolveError(refusals[0]))
         if far := [strip.cloud.max() for strip in strips if strip.error > self.tol]:
             return Refine(round_up(max(far)))
         return Accept(estimated(result, float(result.truncation_error)))

@@ -16,26 +16,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctmc.chains.points import Columns, Points
-from ctmc.chains.submatrix import restrict
-from ctmc.lattices.restriction import Restriction, restrict_rules
+from ctmc.lattices.restriction import Restriction
 from ctmc.results.result import Result
-from ctmc.solvers.linear import analyse
-from ctmc.solvers.options import Options
-from ctmc.truncation.lyapunov.changes import connecting_sites
-from ctmc.truncation.lyapunov.drift import Lyapunov, needed_scale
-from ctmc.truncation.lyapunov.sample import Sample, near
-from ctmc.truncation.sets.domain import thickened
-from ctmc.truncation.sets.hull import Cloud, Hull
+from ctmc.truncation.lyapunov.drift import Lyapunov
 from ctmc.truncation.sets.measures import Measures, Reward, is_probability
 
 ROUNDING = 2e-14
 """Limits are widened by this much, relatively, so that their own rounding cannot close them."""
-
-# The scale is this much above what the checked states need, which leaves room for the others.
-_SPARE_SCALE = 1.5
-_MOST_ATTEMPTS = 10
-_ROUGH = 1e-3  # the error of the two linear solves, which only scale the bound
-_MOST_STATES = 500_000  # around the failing states, unless their elimination is quick
 
 
 class Exits(NamedTuple):
@@ -66,102 +53,28 @@ class Errors(NamedTuple):
     l1: float
     measures: Any
 
-
-class Core:
-    """The states at which a function's drift fails, and a set around them."""
-
-    def __init__(self, lyapunov: Lyapunov, measures: Measures) -> None:
-        self.lyapunov, self.domain, self.measures = lyapunov, lyapunov.domain, measures
-        self.conditions, self.numbers = [Condition(None, 1)], list[int | None]()
-        for measure, reward in zip(measures.asked, measures.rewards, strict=True):
-            if is_probability(measure):
-                self.numbers.append(0)
-            elif power := lyapunov.power_for(reward):
-                self.numbers.append(len(self.conditions))
-                self.conditions.append(Condition(reward, power))
-            else:
-                self.numbers.append(None)
-        self.failing = lyapunov.failures([condition.power for condition in self.conditions])
-        self.covered, self.widening = [number is not None for number in self.numbers], 1
-
-    def cloud(self) -> Cloud:
-        """The failing sites with a margin, so that from them the chain is unlikely to leave soon."""
-        sites = self.domain.sites(self.failing) if self.failing.size else self.domain.first_box
-        sites = _extremes(sites)
-        return thickened(
-            sites, self.widening * (0.1 * np.ptp(sites, axis=1) + self.domain.side // 3 + 1)
-        )
-
-    def is_affordable(self, hulls: list[Hull]) -> bool:
-        return self.domain.count(hulls) <= _MOST_STATES or self.domain.is_quick(hulls)
-
-    def add(self, states: Any) -> None:
-        self.failing = np.hstack([self.failing, states])
-
-    def certify(
-        self, z: Columns, options: Options, *, any_size: bool = False
-    ) -> "Certificate | None":
-        """The bounds on the rewards until z, or None if they cannot be had."""
-        domain, best, connected = self.domain, None, False
-        self.add(np.array(z))
-        for _ in range(_MOST_ATTEMPTS):
-            hulls = domain.hulls(self.cloud())
-            if not (any_size or self.is_affordable(hulls)):
-                break
-            restriction = restrict_rules(domain.lattice, domain.states(hulls))
-            if (conditions := self._scaled(restriction)) is None:
-                continue
-            solved = _with_returns(self.lyapunov, restriction, conditions, z, options)
-            if solved is None:  # a path to z may pass a threshold further out, or the edge
-                if connected and self.widening > 4:
-                    break
-                self.add(connecting_sites(domain, np.array(z)))
-                connected, self.widening = True, self.widening * (1 + connected)
-                continue
-            last, best = best, Certificate(self, z, restriction.points, solved[0])
-            is_settled = last is not None and last.log_return < best.log_return + 3
-            if solved[1] > math.log(0.02) or is_settled or len(domain.free) == 1:
-                break
-            self.widening *= 2
-        return best
-
-    def _scaled(self, restriction: Restriction) -> list[Condition] | None:
-        """The scales that the states outside a set need, or None if the drift fails at some."""
-        domain, points, edge = (
-            self.domain,
-            restriction.points,
-            np.array(restriction.blocked.targets),
-        )
-        random, radii = (
-            np.random.default_rng(5),
-            domain.sites(np.subtract(points.ends, points.lows)),
-        )
-        shell = (
-            np.hstack([edge, near(domain, edge, radii / 2, 1000, random)]) if edge.size else edge
-        )
-        scales, before = np.zeros(len(self.conditions)), self.failing.shape[1]
-        for chunks in [Sample.at(domain, shell).values(self.lyapunov)], self.lyapunov.checked():
-            for values in chunks:
-                beyond = points.find(values.states) < 0
-                for number, (reward, power, _, _) in enumerate(self.conditions):
-                    needed = np.where(beyond, needed_scale(values, reward, power), 0.0)
-                    self.add(values.states[:, np.isinf(needed)])
-                    scales[number] = np.fmax.reduce(needed, initial=scales[number])
-        if self.failing.shape[1] > before:
-            return None
-        return [
-            c._replace(scale=_SPARE_SCALE * s) for c, s in zip(self.conditions, scales, strict=True)
-        ]
+    def relative(self, measures: Measures) -> float:
+        """The largest of them, with that of each measure as a share of its scale."""
+        with np.errstate(invalid="ignore"):
+            return float(np.fmax.reduce(self.measures / measures.scales, initial=self.l1))
 
 
 @dataclass(frozen=True)
 class Certificate:
     """Bounds on the rewards until z. The drift meets its `conditions` outside the `points`."""
 
-    core: Core
+    lyapunov: Lyapunov
+    measures: Measures
+    numbers: list[int | None]
+    """For each measure, the number of its condition, or None if the drift does not cover it."""
     z: Columns
     points: Points
     conditions: list[Condition]
+
+    @property
+    def covered(self) -> list[bool]:
+        """For each measure, whether the drift bounds its error."""
+        return [number is not None for number in self.numbers]
 
     @property
     def log_return(self) -> float:
@@ -171,14 +84,14 @@ class Certificate:
     def failures(self, restriction: Restriction) -> Any:
         """The states of another set, outside the `points`, at which a condition fails after all."""
         states = np.array(restriction.points.columns)
-        failing = _failing(self.core.lyapunov, restriction, self.conditions)
+        failing = where_failing(self.lyapunov, restriction, self.conditions)
         return states[:, np.any(failing, axis=0) & (self.points.find(states) < 0)]
 
     def log_price(self, states: Columns) -> Any:
         """The most that a unit of flow to these states adds to the error: in L1, or relatively."""
         terms = self._log_terms(states)
         with np.errstate(divide="ignore"):
-            terms[1:] -= np.log(self.core.measures.scales)[:, None]
+            terms[1:] -= np.log(self.measures.scales)[:, None]
         return terms.max(0)
 
     def errors(self, exits: Exits) -> Errors:
@@ -191,11 +104,11 @@ class Certificate:
     @np.errstate(all="ignore")
     def _log_terms(self, states: Columns) -> Any:
         """For a unit of flow, the error in L1 and in each measure, as [criterion, state]."""
-        measures = self.core.measures
-        g = self.core.lyapunov(states) if len(states[0]) else np.zeros(0)
+        measures = self.measures
+        g = self.lyapunov(states) if len(states[0]) else np.zeros(0)
         bounds = [condition.log_bound(g) for condition in self.conditions]
         terms = [bounds[0] + math.log(2)]
-        for number, condition in enumerate(self.core.numbers):
+        for number, condition in enumerate(self.numbers):
             if condition == 0:
                 terms.append(bounds[0])
                 continue
@@ -241,7 +154,7 @@ def with_bound(
 
 
 @np.errstate(all="ignore")
-def _failing(
+def where_failing(
     lyapunov: Lyapunov, restriction: Restriction, conditions: Sequence[Condition]
 ) -> list[Any]:
     """For each condition, the states of a set at which it fails."""
@@ -266,89 +179,3 @@ def _failing(
             valid & ~((drift < 0) & (scale * drift <= -np.abs(reward(columns) if reward else 1)))
         )
     return found
-
-
-@np.errstate(all="ignore")
-def _with_returns(
-    lyapunov: Lyapunov,
-    restriction: Restriction,
-    conditions: list[Condition],
-    z: Columns,
-    options: Options,
-) -> tuple[list[Condition], float] | None:
-    """The conditions with V* ≤ max w / u, and the least log u. None if some state cannot reach z.
-
-    u is the probability of reaching z before leaving the set, and w the reward until either, plus
-    c·gᵖ where the set is left.
-    """
-    chain, (sources, rates, targets), _ = restriction
-    points = restriction.points
-    at_z = np.arange(chain.size) == points.find(z)[0]
-    failing = [fails & ~at_z for fails in _failing(lyapunov, restriction, conditions)]
-    returning = chain.pattern.reversed.reachable(at_z)
-    if (wanted := np.any(failing, axis=0))[~returning].any():
-        return None
-    if not wanted.any():
-        return conditions, 0.0
-    # A state that cannot reach z within the set counts as outside it, since its drift is negative.
-    states, matrix = np.flatnonzero(returning & ~at_z), chain.pattern.matrix(chain.rates)
-    inside, outside = lyapunov(points.columns), lyapunov(targets) if len(sources) else np.zeros(0)
-
-    def leaving(within: Any, beyond: Any) -> Any:
-        edge = np.bincount(sources, rates * beyond, chain.size)
-        return (matrix @ np.where(returning, 0.0, within) + edge)[states]
-
-    earnings = [
-        np.abs(reward(points.at(states)) if reward else 1.0)
-        + scale * leaving(inside**power, outside**power)
-        for reward, power, scale, _ in conditions
-    ]
-    into_z, inner = (matrix @ (1.0 * at_z))[states], restrict(chain, states)
-    killing, wanted = into_z + leaving(1.0, 1.0), wanted[states]
-    if not np.isfinite(earnings).all():
-        return None
-    for entrywise in False, True:
-        plan = analyse(
-            inner,
-            Options(_ROUGH, backend=options.backend, entrywise=entrywise, device=options.device),
-        )
-        M = plan.factorize(inner, killing)
-        if (logs := _log_returns(M, into_z, earnings[0], wanted)) is not None:
-            break
-    else:
-        return None
-    # M⁻¹ is not negative, so a multiple of the one solution serves every reward.
-    log_u, log_w = logs
-    solved = [
-        c._replace(
-            log_return=float(
-                np.log((b / earnings[0]).max())
-                + (log_w - log_u)[fails[states]].max(initial=-np.inf)
-            )
-        )
-        for c, b, fails in zip(conditions, earnings, failing, strict=True)
-    ]
-    return solved, float(log_u[wanted].min())
-
-
-def _log_returns(M: Any, into_z: Any, earning: Any, wanted: Any) -> tuple[Any, Any] | None:
-    """A lower bound on log u and an upper bound on log w, or None if this method cannot tell."""
-    if M.is_direct:
-        log_u, log_w = (M.log_solve(True, b, wanted) for b in (into_z, earning))
-        return None if log_u is None or log_w is None else (log_u, log_w)
-    # An iteration is checked by its residual: if M x ≥ θ b, then M⁻¹ b ≤ x / θ.
-    u, w = (np.asarray(M.factors.right(b, 1e-6)) for b in (into_z, earning))
-    theta = (M.product(True, w)[0] / earning).min()
-    if not theta > 0.5:
-        return None
-    w = w / theta
-    u = u - ((M.product(True, u)[0] - into_z) / earning).max(initial=0) * w
-    return (np.log(u), np.log(w)) if u[wanted].min() > _ROUGH else None
-
-
-def _extremes(sites: Cloud) -> Cloud:
-    """Those of some sites that begin or end a line along the longest axis. They have the same hull."""
-    longest = int(np.ptp(sites, axis=1).argmax())
-    sites = sites[:, np.lexsort(np.roll(sites, -longest, 0))]
-    breaks = np.delete(np.diff(sites), longest, 0).any(0)
-    return sites[:, np.append(True, breaks) | np.append(breaks, True)]

@@ -14,14 +14,15 @@ from ctmc.modelling.request import Request
 from ctmc.results.result import Result
 from ctmc.results.state_law import DiscreteLaw
 from ctmc.runtime.tracing import gathered, on_host
-from ctmc.truncation.adaptive import NO_BOUND
-from ctmc.truncation.bound import Certificate, Core, Errors, Exits, with_bound
+from ctmc.truncation.bound import Certificate, Errors, Exits, with_bound
+from ctmc.truncation.core import Core
+from ctmc.truncation.estimated import NO_BOUND
 from ctmc.truncation.lattice_model import LatticeModel
 from ctmc.truncation.lyapunov.drift import lyapunov_for
 from ctmc.truncation.lyapunov.sample import Sample
 from ctmc.truncation.sets.domain import Domain
 from ctmc.truncation.sets.measures import Measures
-from ctmc.truncation.strips import Strip, solve_strips
+from ctmc.truncation.strips import Strip, Strips
 
 _EVIDENT = 0.1  # an estimate this large needs no further evidence
 
@@ -57,7 +58,8 @@ class SolvedBox:
                 if (crosses := box.crosses(move)).any()
             ]
             states = np.unique(
-                np.hstack([np.zeros((len(self.extents), 0), np.int64), *map(np.array, edges)]), axis=1
+                np.hstack([np.zeros((len(self.extents), 0), np.int64), *map(np.array, edges)]),
+                axis=1,
             )
         sample = Sample.at(self.domain, states)
         rules, sources = np.nonzero((sample.targets >= self.extents[:, None, None]).any(0))
@@ -71,9 +73,8 @@ class SolvedBox:
         return Exits(np.log(flows), list(sample.targets[:, rules, sources]), list(landings))
 
     def strips(self, request: Request) -> list[Strip]:
-        start = Start(self.mode, np.ones(1))
         return list(
-            solve_strips(self.measures, self.result, start, self.is_outside, request.options)
+            Strips(self.measures, self.result, Start(self.mode, np.ones(1)), request.options)
         )
 
 
@@ -83,8 +84,9 @@ def check_fixed(model: LatticeModel, result: Result, request: Request) -> Result
         return result
     domain = Domain(model.lattice, request.initial)
     box = SolvedBox(Measures(domain, request.measures if request.bound else ()), result)
-    if not request.bound and not np.isfinite(box.exits().log_flows).any():
-        return result  # no move leaves the box, as in a closed network
+    exits = box.exits()
+    if not len(exits.log_flows):  # no move leaves the box, as in a closed network
+        return with_bound(result, box.measures) if request.bound else result
     lyapunov = lyapunov_for(domain, request.warm_start, strict=request.bound)
     core = lyapunov and Core(lyapunov, box.measures)
     certificate: Certificate | None = None
@@ -102,7 +104,6 @@ def check_fixed(model: LatticeModel, result: Result, request: Request) -> Result
         hidden = 2 * sum(strip.error for strip in box.strips(request))
         return replace(result, truncation_error=min(max(result.truncation_error, hidden), 2.0))
     # The decay toward the edge shows the way back from an exit, but not the time spent in a mode.
-    exits = box.exits()
     hidden = math.exp(
         min(
             np.logaddexp.reduce(exits.log_flows, initial=-np.inf) + certificate.log_return,
@@ -112,7 +113,5 @@ def check_fixed(model: LatticeModel, result: Result, request: Request) -> Result
     result = replace(result, truncation_error=max(result.truncation_error, hidden))
     errors: Errors = certificate.errors(exits)
     return (
-        with_bound(result, box.measures, errors, certificate.core.covered)
-        if request.bound
-        else result
+        with_bound(result, box.measures, errors, certificate.covered) if request.bound else result
     )

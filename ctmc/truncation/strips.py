@@ -5,132 +5,164 @@ kept where the law has its mass, so a strip sees what one variable alone can bri
 """
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctmc.chains.points import Columns
+from ctmc.lattices.restriction import Restriction
 from ctmc.lattices.start import Start
 from ctmc.results.result import Result
 from ctmc.solvers.options import Options
 from ctmc.truncation.lyapunov.changes import repetition
+from ctmc.truncation.lyapunov.instability import find_rise, peaks, rise
 from ctmc.truncation.lyapunov.sample import HORIZON
 from ctmc.truncation.sets.augmentation import augment
-from ctmc.truncation.sets.domain import Domain, corners
+from ctmc.truncation.sets.domain import corners
 from ctmc.truncation.sets.hull import Cloud
 from ctmc.truncation.sets.measures import Measures
-from ctmc.truncation.sets.stage import Stage, log_law, solve_stage
+from ctmc.truncation.sets.stage import UNDERFLOW, log_law, solve_stage
 
-_LEFT_OUT = 1e-3  # the mass of another axis that a strip leaves out on each side, at first
-_STATES = 100_000  # a strip has more only if the rules are seen to change further out
+_LEFT_OUT = 0.03  # the mass of another axis that a strip leaves out on each side, at first
+# A strip has more states, or more work to eliminate, only if the rules change further out.
+_STATES, _WORK = 1e5, 2e8
+_ROOM = 256  # levels beyond the last change, in which the law shows whether it falls
 _VALLEY = 5.0  # a second mode rises this far, in the logarithm, above the way to it
+_NEGLIGIBLE = math.log(1e-20)
 
 
 class Strip(NamedTuple):
-    """The weighted mass that a strip has outside a truncation, and the sites that would hold it."""
+    """The weighted mass that a strip has outside a truncation, and the sites that would hold it.
+
+    If the strip shows that no answer can be trusted, `refusal` says why.
+    """
 
     error: float
     cloud: Cloud
+    refusal: str = ""
 
 
-def solve_strips(
-    measures: Measures,
-    result: Result,
-    start: Start,
-    is_outside: Callable[[Columns], Any],
-    options: Options,
-) -> Iterator[Strip]:
-    """One strip for each unbounded axis on which the rules may change beyond the result's edge."""
-    domain, options = (
-        measures.domain,
-        replace(options, method="auto", devices=(), tol=1e-12, start=None),
-    )
-    marginals = [np.asarray(result.marginal(domain.names[axis])) for axis in domain.free]
-    held = domain.sites(start.columns)
-    ranges = np.array(
-        [np.searchsorted(m.cumsum(), [_LEFT_OUT, 1 - _LEFT_OUT]) for m in marginals], float
-    )
-    ranges = np.column_stack(
-        [np.minimum(ranges[:, 0], held.min(1)) - 2, np.maximum(ranges[:, 1], held.max(1)) + 2]
-    )
-    for axis in domain.unbounded:
-        number, repeats = domain.free.index(axis), repetition(domain, axis)
-        extent, alone = result.extents[domain.names[axis]], len(domain.free) == 1
-        settled = repeats is not None and 2 * repeats.first < extent
-        with np.errstate(divide="ignore"):
-            if settled and not alone and _second_mode(np.log(marginals[number])) == -math.inf:
-                continue
-        section = domain.phases * np.prod(
-            np.delete(np.ptp(domain.clipped(ranges), axis=1) + 1, number)
-        )
-        needed = 1.25 * repeats.first + 4 * repeats.period + extent if repeats else 0
-        length = max(min(HORIZON, _STATES / section), needed)
-        if length > extent or not (settled or alone or repeats is None):
-            yield _solve_strip(
-                measures, ranges.copy(), number, max(length, extent), start, is_outside, options
+class Strips:
+    """The strips through a law, which are entered from `start`."""
+
+    def __init__(self, measures: Measures, result: Result, start: Start, options: Options) -> None:
+        self.measures, self.domain, self.start = measures, measures.domain, start
+        self.options = Options(backend=options.backend, device=options.device)
+        self.marginals = [np.asarray(result.marginal(name)) for name in self.domain.names]
+
+    def __iter__(self) -> Iterator[Strip]:
+        """One for each unbounded axis on which the rules may change beyond the law's edge."""
+        domain, alone = self.domain, len(self.domain.free) == 1
+        shares = [_LEFT_OUT, 1 - _LEFT_OUT]
+        bulk = [self.marginals[axis].cumsum().searchsorted(shares) for axis in domain.free]
+        held = np.hstack([bulk, domain.sites(self.start.columns)])
+        ranges = domain.clipped(np.column_stack([held.min(1) - 1, held.max(1) + 1]))
+        for axis in domain.unbounded:
+            number, repeats = domain.free.index(axis), repetition(domain, axis)
+            extent = np.flatnonzero(self.marginals[axis])[-1] + 1
+            section = domain.phases * np.prod(np.delete(np.ptp(ranges, axis=1) + 1, number))
+            length = min(HORIZON, _STATES / section, _WORK / section**2)
+            if repeats is not None:
+                with np.errstate(divide="ignore"):
+                    has_modes = _second_mode(np.log(self.marginals[axis]))[0] > -math.inf
+                if not alone and 2 * repeats.first < extent and not has_modes:
+                    continue
+                needed = 1.25 * repeats.first + max(extent, _ROOM, 16 * repeats.period)
+                length = max(needed, length) if alone else needed
+            if length > extent:
+                sides = ranges.copy()
+                sides[number] = 0, length
+                yield self._settled(axis, sides, must_fall=alone or repeats is not None)
+
+    def _settled(self, axis: int, sides: Cloud, must_fall: bool) -> Strip:
+        """The cut across a strip can shift the weight of a second mode by any factor.
+
+        So the strip is widened until that weight stops changing, or is negligible with room to
+        spare. If its law `must_fall` toward the far end, it is lengthened while that rises.
+        """
+        domain, number, name = self.domain, self.domain.free.index(axis), self.domain.names[axis]
+        strip, is_rising, height, change = Strip(2.0, corners(sides)), False, math.nan, math.nan
+        while domain.is_quick([domain.box(sides)]):
+            restriction, error, log_pi = self._solve(axis, sides)
+            strip = Strip(error, corners(sides))
+            if log_pi is None:
+                return strip
+            if escape := find_rise(domain, restriction, axis, lambda logs=log_pi: logs):
+                return strip._replace(error=2.0, refusal=escape.describe(domain))
+            logs = peaks(restriction.points, axis, log_pi)
+            is_open = restriction.blocked.targets[axis].max(initial=0) >= len(logs)
+            is_rising = must_fall and is_open and rise(logs, len(logs) * 3 // 4) > 0.1
+            before, (height, valley) = height, _second_mode(logs)
+            change = abs(height - before)
+            # A cut makes the climb to a mode less likely, by at most a power for each variable.
+            is_shallow = not valley / len(domain.free) + height - valley > _NEGLIGIBLE
+            is_known = is_shallow or change < 1 or height + 32 * change < _NEGLIGIBLE
+            if not is_rising and (is_known or error > 0.1 or len(domain.free) == 1):
+                return strip
+            if is_rising and sides[number, 1] >= min(10 * HORIZON, domain.ends[axis] - 1):
+                break
+            wider = domain.clipped(
+                sides + (np.ptp(sides, axis=1, keepdims=True) + 1) * [-0.25, 0.5]
             )
+            wider[number] = 0, sides[number, 1] * (2 if is_rising else 1)
+            sides = wider
+        if is_rising and strip.error < 0.1:
+            reason = f"The law dies out, but rises again toward {name} = {len(logs):,} and beyond"
+        elif height + 4 * change > _NEGLIGIBLE:
+            reason = (
+                f"The law has a second mode in {name}, whose weight takes too many states to find"
+            )
+        else:
+            return strip
+        return strip._replace(error=2.0, refusal=f"{reason}. To leave it out, fix the truncation.")
+
+    def _solve(self, axis: int, sides: Cloud) -> tuple[Restriction, float, Any]:
+        """The strip, its weighted mass at levels and phases that the law lacks, and its log π."""
+        domain = self.domain
+        augmentation = augment(domain, domain.states([domain.box(sides)]), self.start, False)
+        restriction, log_pi = augmentation.restriction, None
+        points = restriction.points
+        if augmentation.classes.irreducible:
+            log_pi = log_law(augmentation.chain, points.find(self.start.columns)[0], self.options)
+        pi = (
+            solve_stage(domain, augmentation, self.options, None).pi
+            if log_pi is None
+            else np.exp(log_pi)
+        )
+        lacking = [
+            np.append(self.marginals[a], 0).take(points.columns[a], mode="clip") == 0
+            for a in (axis, *domain.phased)
+        ]
+        mass = pi * self.measures.weights(points.columns)
+        error = mass @ np.any(lacking, axis=0) + remainder(
+            domain, restriction, [axis], mass, UNDERFLOW
+        )
+        return restriction, min(float(error), 2.0), log_pi
 
 
-def remainder(domain: Domain, stage: Stage, weights: Any) -> float:
-    """The weighted mass beyond the far end of each axis, if the law goes on falling as it does there."""
-    total, (sources, _, targets) = 0.0, stage.restriction.blocked
-    noise = 1e-280 if stage.result.entrywise else float(stage.result.error)
-    for axis in domain.unbounded:
-        if len(sources) and targets[axis].max() >= stage.points.ends[axis]:
-            levels = stage.points.columns[axis] - stage.points.lows[axis]
-            marginal = np.bincount(levels, stage.pi * weights)
-            width = max(len(marginal) // 8, 1)
+def remainder(
+    domain: Domain, restriction: Restriction, axes: list[int], mass: Any, noise: float
+) -> float:
+    """The mass beyond the far end of some axes, if it falls on as it does there."""
+    total, points = 0.0, restriction.points
+    for axis in axes:
+        if restriction.blocked.targets[axis].max(initial=0) >= points.ends[axis]:
+            marginal = np.bincount(points.columns[axis] - points.lows[axis], mass)
+            period = repeats.period if (repeats := repetition(domain, axis)) else 1
+            width = max(min(period * (len(marginal) // 8 // period or 1), len(marginal) // 2), 1)
             before, last = marginal[-2 * width : -width].sum(), marginal[-width:].sum()
             if last > noise:
                 total += last**2 / (before - last) if last < before else math.inf
     return total
 
 
-def _solve_strip(
-    measures: Measures,
-    ranges: Any,
-    number: int,
-    length: float,
-    start: Start,
-    is_outside: Callable[[Columns], Any],
-    options: Options,
-) -> Strip:
-    """A cut across a strip can shift the weight of a second mode by any factor, so it is widened."""
-    domain, previous = measures.domain, math.nan
-    while True:
-        ranges[number] = 0, length
-        if not domain.is_quick(hulls := [domain.box(ranges)]):
-            return Strip(2.0, corners(ranges))
-        augmentation = augment(domain, domain.states(hulls), start, False)
-        weights = measures.weights(augmentation.restriction.points.columns)
-        stage = solve_stage(domain, augmentation, options, np.full(len(weights), np.inf), None)
-        error = (stage.pi * weights) @ is_outside(stage.points.columns) + remainder(
-            domain, stage, weights
-        )
-        if error > 0.1 or len(domain.free) == 1 or not augmentation.classes.irreducible:
-            break
-        log_pi = np.log(stage.pi) if stage.pi.min() > 1e-280 else log_law(stage, options)
-        if log_pi is None:
-            break
-        peaks = np.full(stage.points.ends[domain.free[number]], -np.inf)
-        np.maximum.at(peaks, stage.points.columns[domain.free[number]], log_pi)
-        height = _second_mode(peaks)
-        if height == -math.inf or abs(height - previous) < 1 + 1e-3 * abs(height):
-            break
-        previous, ranges = (
-            height,
-            ranges
-            + np.ptp(ranges, axis=1, keepdims=True) * [-0.5, 0.5] * (1 + (ranges[:, :1] <= 0)),
-        )
-    return Strip(min(float(error), 2.0), corners(ranges))
+def _second_mode(logs: Any) -> tuple[float, float]:
+    """The height of the highest peak but one, and of the valley before it; or −∞ for both.
 
-
-def _second_mode(logs: Any) -> float:
-    """The height of the highest peak but one, or −∞. Blocks of levels smooth out a period."""
-    logs = np.maximum.reduceat(logs, np.arange(0, len(logs), 16))
-    sides = logs[logs.argmax() :], logs[logs.argmax() :: -1]
-    return max(
-        side[side > np.minimum.accumulate(side) + _VALLEY].max(initial=-np.inf) for side in sides
-    )
+    Blocks of levels smooth out a period.
+    """
+    logs, found = np.maximum.reduceat(logs, np.arange(0, len(logs), 16)), [(-math.inf, -math.inf)]
+    for side in logs[logs.argmax() :], logs[logs.argmax() :: -1]:
+        valleys = np.minimum.accumulate(side)
+        found += zip(side[risen := side > valleys + _VALLEY], valleys[risen], strict=True)
+    return max(found)

@@ -1,5 +1,6 @@
 """How a lattice's rules change along an axis: their period, and the last level that breaks it."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ class Repetition(NamedTuple):
     first: int
 
 
+@lru_cache(maxsize=16)
 def repetition(domain: Domain, axis: int, *, rates: bool = True) -> Repetition | None:
     """How the moves repeat along an axis, or None if they do not.
 

@@ -6,20 +6,22 @@ then a chain that gets there is not positive recurrent (Meyn and Tweedie, Markov
 Stochastic Stability, section 11.5). Finding f is a linear programme.
 """
 
+from collections.abc import Callable
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctmc.chains.points import Columns
+from ctmc.chains.points import Columns, Points
+from ctmc.lattices.restriction import Restriction
+from ctmc.truncation.lyapunov.changes import repetition
 from ctmc.truncation.lyapunov.quadratic import Basis, Quadratic
 from ctmc.truncation.lyapunov.sample import HORIZON, Sample, lines, scattered
 from ctmc.truncation.lyapunov.search import basis_with, level_periods, minimise
 from ctmc.truncation.sets.domain import Domain
-from ctmc.truncation.sets.stage import Stage
-from ctmc.truncation.lyapunov.changes import repetition
 
 _ROUNDS = 6
+_LEAST_RISE = 3.0
 _FURTHEST = 2 * 10**6  # further out, rounding would hide a small drift beside fast phases
 _LEAST_DRIFT = 1e-8  # as a share of the least total rate; less could be HiGHS's tolerance
 
@@ -56,37 +58,50 @@ def find_escape(domain: Domain) -> Escape | None:
     return None
 
 
-def find_pile(domain: Domain, stage: Stage) -> Escape | None:
+def find_rise(
+    domain: Domain, restriction: Restriction, axis: int, log_law: Callable[[], Any]
+) -> Escape | None:
     """The evidence that a solved law gives: it climbs through levels whose rules repeat for ever.
 
     Those levels form a quasi-birth-and-death process, whose law rises toward the edge only if its
     mean drift is positive (Neuts, Matrix-Geometric Solutions, theorem 3.1.1).
     """
-    points, (sources, rates, targets) = stage.points, stage.restriction.blocked
-    flows, total = stage.pi[sources] * rates, stage.pi @ stage.restriction.chain.exit_rates()
-    for axis in domain.unbounded:
-        levels, mode = points.columns[axis], int(stage.mode[axis][0])
-        if mode < 0.75 * points.ends[axis] or not (repeats := repetition(domain, axis)):
-            continue
-        first = repeats.first + 4 * repeats.period + 16
-        if mode < 2 * first or stage.pi[levels < (first + mode) / 2].sum() > 1e-6:
-            continue
-        # The cut in the other variables must be too slight to have caused the climb.
-        if flows[targets[axis] <= levels[sources]].sum() > 0.01 * total / mode:
-            continue
-        slab = np.array(points.at(np.flatnonzero(abs(levels - mode) <= repeats.period)[:2000]))
-        here = Sample.at(domain, slab)
-        for shift in repeats.period * 3 ** np.arange(
-            int(np.log(domain.ends[axis] / 2 / repeats.period) / np.log(3))
-        ):
-            there = Sample.at(domain, slab + shift * (np.arange(len(slab)) == axis)[:, None])
-            if there.rates.shape != here.rates.shape or not np.allclose(
-                there.rates, here.rates, 1e-9, 0
-            ):
-                break
-        else:
-            return Escape((axis,), repeats.first)
-    return None
+    points, (sources, rates, targets) = restriction.points, restriction.blocked
+    if (repeats := repetition(domain, axis)) is None:
+        return None
+    first, end = max(repeats.first + repeats.period, points.lows[axis]), points.ends[axis]
+    if end - first < max(64, 12 * repeats.period) or (log_pi := log_law()) is None:
+        return None
+    if not (climb := rise(peaks(points, axis, log_pi), first)) > _LEAST_RISE:
+        return None
+    # Among the upper levels, the cut in the other variables must be too slight to cause the climb.
+    levels = points.columns[axis]
+    upper = np.where(levels > (first + end) / 2, log_pi, -np.inf)
+    pi, level = np.exp(upper - upper.max()), levels[upper.argmax()]
+    cut = (pi[sources] * rates)[targets[axis] <= levels[sources]].sum()
+    if cut > 0.1 * climb / (end - first) * (pi @ restriction.chain.exit_rates()):
+        return None
+    slab = np.array(points.at(np.flatnonzero(abs(levels - level) <= repeats.period)[:2000]))
+    here, shift = Sample.at(domain, slab).rates, repeats.period
+    while (shift := 3 * shift) + 2 * end < domain.ends[axis]:
+        there = Sample.at(domain, slab + shift * (np.arange(len(slab)) == axis)[:, None]).rates
+        if there.shape != here.shape or not np.allclose(there, here, 1e-9, 0):
+            return None
+    return Escape((axis,), repeats.first)
+
+
+def peaks(points: Points, axis: int, log_pi: Any) -> Any:
+    """The largest log π at each level of an axis."""
+    largest = np.full(points.ends[axis], -np.inf)
+    np.maximum.at(largest, points.columns[axis], log_pi)
+    return largest
+
+
+def rise(logs: Any, first: int) -> float:
+    """How far a log law climbs over the levels from `first` on, leaving out the disturbed edge."""
+    middle, late, last = (first + int(share * (len(logs) - first)) for share in (0.4, 0.7, 0.9))
+    early = logs[first : middle + 1].max()
+    return float(logs[late : last + 1].max() - early) if early > -np.inf else 0.0
 
 
 def _level(domain: Domain, basis: Basis, axes: list[int]) -> int:
@@ -133,12 +148,10 @@ def _function(domain: Domain, basis: Basis, axes: list[int], sample: Sample) -> 
     if not sample.states.size:
         return None
     places, count = basis.places, len(basis.variables)
-    squares = 1 + count + np.flatnonzero(np.equal(*basis.pairs))
-    others = [
-        i for i, axis in enumerate(basis.variables) if axis in domain.unbounded and axis not in axes
-    ]
-    # The unknowns are the constants, the slopes that all phases share, the squares of the others, ε.
-    groups = [*places[0, :, None], *places[1 : 1 + count], *places[squares[others]]]
+    is_other = np.array([axis in domain.unbounded and axis not in axes for axis in basis.variables])
+    products = 1 + count + np.flatnonzero(is_other[basis.pairs[0]] & is_other[basis.pairs[1]])
+    # The unknowns are the constants, the slopes that all phases share, the products of the others, ε.
+    groups = [*places[0, :, None], *places[1 : 1 + count], *places[products]]
     embedding = np.zeros((basis.size, len(groups)))
     for number, group in enumerate(groups):
         embedding[group, number] = 1
@@ -150,12 +163,18 @@ def _function(domain: Domain, basis: Basis, axes: list[int], sample: Sample) -> 
     )
     slopes = basis.phases + np.array([basis.variables.index(axis) for axis in axes])
     bounds = np.tile([-1e9, 1e9], (rows.shape[1], 1))
-    bounds[slopes, 0], bounds[basis.phases + count : -1, 1], bounds[-1] = 0, 0, (0, 1)
+    bounds[slopes, 0], bounds[-1] = 0, (0, 1)
     bounds[0] = 0  # only differences of the constants count
-    side = np.zeros((2 + len(others), rows.shape[1]))
-    side[0, slopes], side[1, slopes] = 1, -1
-    for row, i in enumerate(others):  # each peaks by the horizon, if it rises at all
-        side[2 + row, [basis.phases + i, basis.phases + count + row]] = 1, HORIZON
-    limits = np.concatenate([np.zeros(len(rows)), [1, -1], np.zeros(len(others))])
+    total = np.isin(np.arange(rows.shape[1]), slopes) * np.array([[1], [-1]])
+    # In each direction of the other variables, f has stopped rising by the horizon.
+    others = (
+        sample.states
+        * np.isin(np.arange(len(sample.states)), np.array(basis.variables)[is_other])[:, None]
+    )
+    others = HORIZON * others[:, others.any(0)] // others.max(0)[others.any(0)]
+    heights = (basis.rows(others) @ embedding) * (np.arange(len(groups)) >= basis.phases) / HORIZON
+    bends = heights * (np.arange(len(groups)) >= basis.phases + count) / HORIZON
+    side = np.vstack([total, np.pad(np.vstack([heights, bends]), [(0, 0), (0, 1)])])
+    limits = np.concatenate([np.zeros(len(rows)), [1, -1], np.zeros(2 * len(heights))])
     x = minimise(-np.eye(rows.shape[1])[-1], np.vstack([rows, side]), limits, bounds)
     return Quadratic(basis, embedding @ x[:-1]) if x is not None and x[-1] > _LEAST_DRIFT else None

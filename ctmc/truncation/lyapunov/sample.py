@@ -110,7 +110,7 @@ def near(domain: Domain, centres: Any, radii: Any, count: int, random: np.random
     """Points around some states, at all distances up to a radius on each free axis."""
     points = centres[:, random.integers(centres.shape[1], size=count)].astype(float)
     shape = len(domain.free), count
-    scale = np.where(random.random(count) < 0.5, 1, np.max(radii) ** -random.random(count))
+    scale = np.where(random.random(count) < 0.5, 1, (np.max(radii) + 1.0) ** -random.random(count))
     offsets = random.uniform(-1, 1, shape) * (np.reshape(radii, (-1, 1)) * scale + 1.5)
     points[domain.free] = domain.clipped(np.rint(points[domain.free] + offsets))
     for axis in domain.phased:

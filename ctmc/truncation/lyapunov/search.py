@@ -21,10 +21,11 @@ from ctmc.truncation.lyapunov.quadratic import Basis, Quadratic
 from ctmc.truncation.lyapunov.sample import Sample, Values, descend, near, scattered
 from ctmc.truncation.sets.domain import FURTHEST, Domain
 
-_LARGEST_RADIUS = FURTHEST / 100  # so that the samples reach well beyond the polytope
+_LARGEST_RADIUS = FURTHEST / 20  # so that the samples reach well beyond the polytope
 _TANGENTS = 2.0 ** -np.arange(-2, 21)
 _MOST_COEFFICIENTS = 1100  # with more, one round takes HiGHS over a second
-_MOST_ROUNDS, _SECONDS_A_ROUND = 40, 2.0
+_MOST_ROUNDS, _SECONDS_A_ROUND = 24, 2.0
+_PENALTY = 1e-6  # on the size of g, so that a coefficient that is free to grow does not cost digits
 _UNIT = 1e3  # the right side of the programme, which keeps every t above HiGHS's tolerances
 
 
@@ -76,13 +77,9 @@ class Search:
     def __init__(self, domain: Domain, basis: Basis) -> None:
         self.domain, self.basis, self.random = domain, basis, np.random.default_rng(1)
         count = max(1500, 24 * basis.phases)
-        first = near(
-            domain,
-            self._first_state(),
-            np.full(len(domain.free), domain.side // 4),
-            count // 4,
-            self.random,
-        )
+        periods = (modulus for axis, modulus in basis.moduli if axis in domain.free)
+        radii = np.full(len(domain.free), max([domain.side // 4, *periods]))
+        first = near(domain, self._first_state(), radii, count // 2, self.random)
         self.pool = Sample.at(domain, np.hstack([scattered(domain, count, self.random), first]))
         self.blocks: list[tuple[Any, Any]] = []
         speeds = Sample.at(domain, first).rates.sum(0)
@@ -90,10 +87,13 @@ class Search:
             float(np.median(speeds[speeds > 0])) if speeds.any() else 1.0
         )  # the unit of time
         chosen = np.linspace(0, self.pool.states.shape[1] - 1, 60 + 4 * basis.size).astype(int)
+        self.size = np.zeros(basis.size)
         if self.pool.states.size:
             self._require_drift(self.pool.where(chosen), np.zeros(len(domain.free)))
             self._require_drift(self.pool.where(chosen[::4]), np.full(len(domain.free), np.inf))
-            self._require_growth(self.pool.states[:, chosen])
+            self._require_growth(states := self.pool.states[:, chosen])
+            if (far := states[:, self._far(states)]).size:
+                self.size = (1 / (far.max(0) + 1.0) ** 2) @ basis.rows(far) / far.shape[1]
 
     def add(self, points: Any) -> None:
         """Fit these states too."""
@@ -136,7 +136,7 @@ class Search:
         return state
 
     def _far(self, states: Any) -> Any:
-        return states[self.domain.unbounded].max(0, initial=0) > 10 * _LARGEST_RADIUS
+        return states[self.domain.unbounded].max(0, initial=0) > FURTHEST / 8
 
     def _require_drift(self, sample: Sample, centre: Any) -> None:
         """Add the rows of some states, with each |x_i − c_i| opened as it is at this centre."""
@@ -178,7 +178,7 @@ class Search:
         bounds[0] = 0
         bounds[size : size + count] = _UNIT / _LARGEST_RADIUS, _UNIT * _TANGENTS[0]
         bounds[size + count : -count, 0] = 0
-        costs = np.append(np.zeros(size + 2 * count), -np.ones(count))
+        costs = np.concatenate([_PENALTY * self.size, np.zeros(2 * count), -np.ones(count)])
         x = minimise(costs, np.vstack(rows), np.concatenate(limits), bounds)
         if x is None:
             return None

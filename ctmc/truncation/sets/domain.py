@@ -15,13 +15,13 @@ from ctmc.lattices.transitions import is_state, transitions
 from ctmc.truncation.sets.hull import Cloud, Hull, Slabs, wrap
 from ctmc.truncation.sets.invariants import Cosets, implied_sizes, invariants
 
-FURTHEST = 10**8
-"""Rules are read up to this value of a variable. Its square still leaves a drift eight digits."""
+FURTHEST = 2 * 10**7
+"""Rules are read up to this value of a variable. Further out, rounding could hide a drift."""
 
 _LARGEST_RATE = 1e250  # a drift multiplies the rates, and must not overflow
 _MOST_PHASES, _MOST_VALUES = 1024, 256
 # An elimination takes about (states) × (separator)^1.5 operations. This many take a few seconds.
-_QUICK_ELIMINATION, _QUICK_STATES = 4e10, 4e6
+_QUICK_ELIMINATION, _QUICK_STATES = 1.5e10, 4e6
 
 
 class Domain:

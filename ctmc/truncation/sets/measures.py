@@ -14,7 +14,7 @@ from ctmc.lattices.transitions import values_at
 from ctmc.results.law import Measure
 from ctmc.results.result import Result
 from ctmc.runtime import checks
-from ctmc.truncation.sets.domain import Domain, thickened
+from ctmc.truncation.sets.domain import Domain
 from ctmc.truncation.sets.hull import Cloud
 
 Reward: TypeAlias = Callable[[Columns], Any]
@@ -61,11 +61,11 @@ class Measures:
         return weights
 
     def nearest_support(self) -> Cloud:
-        """For each measure that is 0 so far, the sites around a state where its reward is not."""
+        """For each measure that is 0 so far, the site of a state where its reward is not."""
         domain, clouds = self.domain, [np.zeros((len(self.domain.free), 0))]
         for measure, scale in zip(self.asked, self.scales, strict=True):
             if scale == np.inf and (point := _nearest(domain.lattice, measure)):
-                clouds.append(thickened(domain.sites([[value] for value in point]), 2))
+                clouds.append(domain.sites([[value] for value in point]))
         return np.hstack(clouds)
 
 

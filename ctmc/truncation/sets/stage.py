@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ctmc.chains.points import Columns, Points
+from ctmc.chains.sparse import Chain
 from ctmc.chains.submatrix import restrict
 from ctmc.chains.subset import LatticeSubset
 from ctmc.lattices.restriction import Restriction, annotated
@@ -16,8 +17,12 @@ from ctmc.solvers.acceptance import solve_one_class
 from ctmc.solvers.linear import analyse
 from ctmc.solvers.options import Options
 from ctmc.solvers.reducible import solve_chain
+from ctmc.solvers.selection import PlanCache
 from ctmc.truncation.sets.augmentation import Augmentation
 from ctmc.truncation.sets.domain import Domain
+
+UNDERFLOW = 1e-280
+"""Below this, a probability has no relative accuracy."""
 
 _HEAVIEST = 1e60  # under larger weights only an elimination keeps its accuracy
 _TIGHTEST = 1e-13  # the least error that an iteration can show
@@ -47,27 +52,35 @@ class Stage(NamedTuple):
     def mode(self) -> Columns:
         return self.points.at([self.pi.argmax()])
 
-    def lacks(self, states: Columns) -> Any:
-        """Which of some states are not in the set."""
-        return self.points.find(states) < 0
+    def log_pi(self, options: Options) -> Any:
+        """log π, also where π underflows, or None if that would take too long."""
+        if self.pi.min() > UNDERFLOW:
+            return np.log(self.pi)
+        return log_law(self.augmentation.chain, self.pi.argmax(), options)
 
 
 def solve_stage(
-    domain: Domain, augmentation: Augmentation, options: Options, weights: Any, last: Stage | None
+    domain: Domain,
+    augmentation: Augmentation,
+    options: Options,
+    weights: Any,
+    last: Stage | None = None,
+    plans: PlanCache | None = None,
 ) -> Stage:
-    """The law of an augmentation, with Σ |error| × `weights` within `tol`.
+    """The law of an augmentation, with Σ |error| × `weights` within `tol`, or else entrywise.
 
     Dividing the rates out of each state by its weight multiplies its probability by that weight. So
     an iteration that is accurate in norm on the slowed chain is accurate where the weights ask.
     """
     restriction, _, chain, classes = augmentation
     points, start, initial = restriction.points, domain.start, None
-    entrywise = not weights.max() < _HEAVIEST
-    speeds = np.ones(len(points)) if entrywise or not classes.irreducible else 1 / weights
+    entrywise = weights is None or not weights.max() < _HEAVIEST or not classes.irreducible
+    speeds = np.ones(len(points)) if entrywise else 1 / weights
     options = replace(options, tol=max(options.tol, _TIGHTEST), entrywise=entrywise)
     if classes.irreducible:
         slowed = replace(chain, rates=chain.rates * speeds.repeat(np.diff(chain.pattern.indptr)))
-        result = solve_one_class(slowed, replace(options, start=_guess(last, points, speeds)))
+        options = replace(options, start=_guess(last, points, speeds))
+        result = solve_one_class(slowed, options, plans=plans)
     else:
         if start is not None and (points.find(start.columns) >= 0).all():
             initial = np.bincount(points.find(start.columns), start.probabilities, len(points))
@@ -92,14 +105,13 @@ def solve_stage(
     return Stage(result, augmentation, pi, 1 / speeds, occupation, escape)
 
 
-def log_law(stage: Stage, options: Options) -> Any:
-    """log π, also where π underflows, or None if that would take too long."""
-    chain, mode = stage.augmentation.chain, stage.pi.argmax()
-    at_mode = 1.0 * (np.arange(chain.size) == mode)
+def log_law(chain: Chain, state: Any, options: Options) -> Any:
+    """log π of a chain in which `state` is recurrent, or None if it would take too long."""
+    at_state = 1.0 * (np.arange(chain.size) == state)
     # With killing at one state alone, the occupation times from it are proportional to π.
-    M = analyse(chain, replace(options, entrywise=True)).factorize(chain, at_mode)
-    logs = M.log_solve(False, at_mode)
-    return None if logs is None else logs + (np.log(stage.pi[mode]) - logs[mode])
+    M = analyse(chain, replace(options, entrywise=True)).factorize(chain, at_state)
+    logs = M.log_solve(False, at_state)
+    return None if logs is None else logs - logs.max() - np.log(np.exp(logs - logs.max()).sum())
 
 
 def _guess(last: Stage | None, points: Points, speeds: Any) -> Any:

@@ -18,7 +18,7 @@ from ctmc.truncation.lyapunov.changes import repetition
 from ctmc.truncation.lyapunov.instability import find_rise, peaks, rise
 from ctmc.truncation.lyapunov.sample import HORIZON
 from ctmc.truncation.sets.augmentation import augment
-from ctmc.truncation.sets.domain import corners
+from ctmc.truncation.sets.domain import Domain, corners
 from ctmc.truncation.sets.hull import Cloud
 from ctmc.truncation.sets.measures import Measures
 from ctmc.truncation.sets.stage import UNDERFLOW, log_law, solve_stage

@@ -23,7 +23,7 @@ nav:
       - studies.md
       - limits.md
       - Exact laws: exact-laws.md
-      - Proven bounds: bounds.md
+      - Error bounds: bounds.md
       - fitting.md
       - plots.md
   - Accuracy and speed:

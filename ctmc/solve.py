@@ -56,7 +56,8 @@ def stationary(
     Arguments:
         problem: A built-in model, a `Lattice` or a `Chain`.
         truncation: A number that each unbounded variable stays below, or one for each variable by
-            name. By default the set of states follows the mass until `tol` is met.
+            name. By default it grows until its error is within `tol`. On a lattice that error is
+            bounded if a Lyapunov function is found, and otherwise it is estimated.
         tol: The error allowed in the answer, in L1. It is 1e-10 unless the model says otherwise.
         measures: Names such as `"pmf[140]"`. The truncation grows until each is accurate
             relatively, however small it is. Their values are in `result.measures`.
@@ -70,10 +71,12 @@ def stationary(
         device: `"cpu"`, `"gpu"` or a JAX device. By default, the best that is present.
         devices: A count, `"all"` or a list of devices, to shard a lattice over.
         backend: `"jax"`, or `"numba"` for the CPU kernels. By default, whichever is quicker.
-        bound: Whether to prove a bound on the error of truncating, from a Lyapunov function.
+        bound: Whether to insist on a bound on the error of truncating. A fixed truncation and the
+            observer model get one only then. A lattice need not bring a Lyapunov function.
 
     Raises:
-        InputError: An argument or a rate is not valid, or the law depends on a missing `initial`.
+        InputError: An argument or a rate is not valid, the law depends on a missing `initial`, or
+            `bound` is true and there is no bound.
         SolveError: No method reaches `tol`, or the chain is unstable.
         InsufficientMemoryError: The states that `tol` needs would not fit in memory.
 

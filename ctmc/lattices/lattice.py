@@ -58,7 +58,8 @@ class Lattice(eqx.Module):
         repeats_from: The level from which the rules no longer depend on the one unbounded
             variable. It makes `exact` and `ctmc.fit` available.
         lyapunov: A function g ≥ 0 of the state, whose drift Σ Q(x, y) (g(y) − g(x)) is negative
-            outside a finite set. It makes `stationary(..., bound=True)` available.
+            outside a finite set. It bounds the error of truncating. If none is given, or it fails
+            its check, `stationary` searches for one; with `bound=True` a failure is an error.
 
     Raises:
         InputError: A size, rule or keyword is not valid, or a rule names an unknown variable.

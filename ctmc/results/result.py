@@ -30,10 +30,12 @@ class Result(eqx.Module):
             `seconds` and `notes` say more of what was done.
         residual: ‖πQ‖₁ as a share of the total flow, recomputed from the chain.
         error: An estimate of the solver's L1 error.
-        truncation_error: An estimate of the L1 error of cutting an infinite model down to the
-            chain. `grid_error` is the same for a continuous model.
-        truncation_bound: A bound on that error, or None if there is only the estimate. With it
-            come `intervals` that hold the true values of the measures.
+        truncation_error: The L1 error of cutting an infinite model down to the chain: an estimate,
+            unless the truncation was accepted on its bound. `grid_error` is the estimate for a
+            continuous model.
+        truncation_bound: A bound on that error plus the solver's `error`, or None if there is only
+            the estimate. With it come `intervals` that hold the true values of the measures. On a
+            lattice both rest on a drift condition that is checked at many states, not at every one.
         entrywise: Whether small entries have small relative error too.
         converged: False only under `jit` or `vmap`, where the law is then NaN.
 

@@ -142,7 +142,7 @@ def _on_lattice(lattice: Lattice, initial: Any, horizon: Any, options: Options) 
     pi, space = _accepted(found, options), annotated(lattice, chain.space)
     result = _result(SubsetLaw(jax.device_put(pi), space), chain, pi, found, options)
     truncation = space.truncation if lattice.unbounded else None
-    return replace(result, truncation=truncation, truncation_error=lost)
+    return _with_truncation(result, truncation, lost)
 
 
 def _on_chain(
@@ -169,7 +169,13 @@ def _on_chain(
             "lattice itself.",
         )
     truncation = max(chain.space.box[axis] for axis in chain.space.cut_axes)
-    return replace(result, truncation=truncation, truncation_error=2 * met, notes=notes)
+    return _with_truncation(replace(result, notes=notes), truncation, 2 * met)
+
+
+def _with_truncation(result: Result, truncation: int | None, error: Any) -> Result:
+    """The mass that has met the edge bounds the error (finite state projection)."""
+    bound = None if truncation is None or is_traced(error) else float(error + result.error)
+    return replace(result, truncation=truncation, truncation_error=error, truncation_bound=bound)
 
 
 def _advance(chain: Chain, start: Numbers, horizon: Any, options: Options) -> Evolution:

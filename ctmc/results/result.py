@@ -17,9 +17,6 @@ from ctmc.results.state_law import DiscreteLaw
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Scalar, is_traced
 
-# The methods of `transient`, whose truncation error is bounded by a coupling.
-_TRANSIENT = ("uniformisation", "steps", "squaring", "rational", "none")
-
 
 class Result(eqx.Module):
     """What `stationary` returns. The attributes of its `law`, such as `pi`, are its own too.
@@ -192,8 +189,7 @@ def describe(result: Result) -> dict[str, str]:
     }
     error, bound = float(result.truncation_error), result.truncation_bound
     if bound is None and result.truncation is not None:
-        is_bound = result.method.partition("+")[0] in _TRANSIENT
-        rows["truncation error"] = describe_error(error, error if is_bound else None)
+        rows["truncation error"] = describe_error(error, None)
     elif bound is not None:
         # A bound includes the solver's error and rounding, which do not make it a second figure.
         same = math.isclose(bound, error + float(result.error), rel_tol=0.1, abs_tol=1e-13)

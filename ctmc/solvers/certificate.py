@@ -68,7 +68,10 @@ def attempt(
 def at_best_reference(attempt: Callable[[int], tuple[Any, Outcome]], reference: int) -> Outcome:
     """Try a reference state, and if it fails, the one that the attempt suggests."""
     slowest, outcome = attempt(reference)
-    return outcome if outcome.entrywise else attempt(int(slowest))[1]
+    if outcome.entrywise:
+        return outcome
+    second = attempt(int(slowest))[1]  # that state may lie in a mode of negligible mass
+    return outcome if outcome.in_norm and not second.in_norm else second
 
 
 def probe_source(exit_rates: Any, right: bool) -> Any:

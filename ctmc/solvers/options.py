@@ -37,6 +37,8 @@ class Options:
     method: str = "auto"
     backend: str = "auto"
     entrywise: bool = False
+    scaled: bool = False
+    """The chain is scaled so that its norm weighs all that counts, and small entries need no more."""
     differentiable: bool = False
     start: Any = None
     progress: Callable[[Progress], None] | None = None

@@ -42,11 +42,13 @@ class Plan(NamedTuple):
 
     solver: Solver
     place: Place
+    last_resort: bool = False
+    """Whether any other method would take far longer, so that this one should not give up soon."""
 
     def solve(self, chain: AbstractChain, options: Options) -> Solution:
         """The stationary vector, as `Solver.solve` gives it."""
         with self.place.entered():
-            solution = self.solver.solve(self._put(chain), _told(options, chain))
+            solution = self.solver.solve(self._put(chain), _told(options, self.last_resort, chain))
         return solution._replace(device=self.place.device)
 
     def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
@@ -56,7 +58,7 @@ class Plan(NamedTuple):
             with self.place.entered():
                 return solve(self._put(b), rtol)
 
-        options = _told(options, chain, killing)
+        options = _told(options, self.last_resort, chain, killing)
         with self.place.entered():
             factors = self.solver.factorize(self._put(chain), self._put(killing), options)
         return Factors(*(partial(placed, solve) for solve in factors))
@@ -69,9 +71,9 @@ class Plan(NamedTuple):
         return tree if self.place.device is None else jax.tree.map(put, tree)
 
 
-def _told(options: Options, *inputs: Any) -> Options:
+def _told(options: Options, alone: bool, *inputs: Any) -> Options:
     """No method can follow one that was asked for by name, is sharded, or runs under a trace."""
-    alone = options.method != "auto" or bool(options.devices) or is_traced(inputs, options.start)
+    alone |= options.method != "auto" or bool(options.devices) or is_traced(inputs, options.start)
     return replace(options, last_resort=options.last_resort or alone)
 
 

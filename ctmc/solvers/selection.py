@@ -164,7 +164,7 @@ def _by_cost(
             heapq.heappush(queue, (rank(kind, cost, place), number, cost, None))
     tried, declined = set(), []
     while queue:
-        _, number, cost, solver = heapq.heappop(queue)
+        least, number, cost, solver = heapq.heappop(queue)
         kind, place = choices[number]
         if kind.name in tried:
             continue
@@ -178,7 +178,9 @@ def _by_cost(
                 heapq.heappush(queue, (rank(kind, cost, place), number, cost, solver))
         else:
             tried.add(kind.name)
-            yield Plan(solver, place)
+            yield Plan(
+                solver, place, all(other[0] > _WORTH_OF_CERTAINTY * least for other in queue)
+            )
     if tried:
         return
     if not declined:

@@ -1,11 +1,11 @@
-"""Choose how a lattice's truncation grows: on sets of states, or on boxes where a method needs one."""
+"""Choose how a lattice's truncation grows: by sets of states, or by boxes if a method needs one."""
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 from ctmc.errors import InputError, SolveError
 from ctmc.lattices.transitions import Traced
+from ctmc.modelling.model import Model
 from ctmc.modelling.request import Request
 from ctmc.results.result import Result
 from ctmc.runtime.tracing import is_traced
@@ -29,46 +29,40 @@ _BOX_METHODS = {kind.name for kind in SOLVERS if kind.needs_box}
 
 def solve_lattice(model: LatticeModel, request: Request) -> Result:
     """The stationary law of an unbounded lattice, on a truncation that meets `tol`."""
+    if is_traced(model.lattice, request.initial):
+        raise InputError(TRACED)
+    try:
+        return _solve(model, request)
+    except Traced:  # a rule has closed over a traced value
+        raise InputError(TRACED) from None
+
+
+def _solve(model: LatticeModel, request: Request) -> Result:
     lattice, options = model.lattice, request.options
-    redirects = not (isinstance(lattice.edge, str) and lattice.edge == "block")
-    needs_box = redirects or options.devices or options.method in _BOX_METHODS
-    if not is_traced(lattice, request.initial):
-        with suppress(Traced):  # a rule has closed over a traced value
-            measures = Measures(Domain(lattice, request.initial), request.measures)
-            if not needs_box and (result := solve_reachable(lattice, request)) is not None:
-                return with_bound(result, measures.read(result))
-            lyapunov = lyapunov_for(measures.domain, request.warm_start, strict=request.bound)
-            core = lyapunov and Core(lyapunov, measures)
-            on_box = partial(LatticeBoxGrowth, model, request, measures, core)
-            if needs_box:
-                return grow(on_box(0))
-            quicker = on_box if model.has_lines(request) else None
-            return grow(
-                BoundedGrowth(core, request, quicker)
-                if core
-                else EstimatedGrowth(measures, request, quicker)
-            )
-    raise InputError(TRACED)
+    needs_box = lattice.redirects or options.devices or options.method in _BOX_METHODS
+    measures = Measures(Domain(lattice, request.initial), request.measures)
+    if not needs_box and (result := solve_reachable(lattice, request)) is not None:
+        return with_bound(result, measures.read(result))
+    lyapunov = lyapunov_for(measures.domain, request.warm_start, strict=request.bound)
+    core = None if lyapunov is None else Core(lyapunov, measures)
+    on_box = partial(LatticeBoxGrowth, model, request, measures, core)
+    if needs_box:
+        return grow(on_box(0))
+    quicker = on_box if model.has_lines(request) else None
+    if core is None:
+        return grow(EstimatedGrowth(measures, request, quicker))
+    return grow(BoundedGrowth(core, request, quicker))
 
 
 class LatticeBoxGrowth(BoxGrowth):
-    """A lattice may do anything further out, so two boxes that agree are judged as a set would be."""
+    """A lattice may do anything further out, so two boxes that agree are judged as a set is."""
 
     def __init__(
-        self,
-        model: LatticeModel,
-        request: Request,
-        measures: Measures,
-        core: Core | None,
-        first: int,
+        self, model: Model, request: Request, measures: Measures, core: Core | None, first: int
     ) -> None:
         super().__init__(model, request, first)
-        self.measures, self.domain, self.core, self.has_looked = (
-            measures,
-            measures.domain,
-            core,
-            False,
-        )
+        self.measures, self.domain, self.core = measures, measures.domain, core
+        self.has_looked = False
 
     def begin(self) -> Decision:
         if self.core is not None:
@@ -89,14 +83,8 @@ class LatticeBoxGrowth(BoxGrowth):
         ):
             errors = certificate.errors(box.exits())
             if errors.relative(self.measures) <= self.tol:
-                return Accept(
-                    with_bound(
-                        replace(result, truncation_error=errors.l1),
-                        self.measures,
-                        errors,
-                        certificate.covered,
-                    )
-                )
+                result = replace(result, truncation_error=errors.l1)
+                return Accept(box.with_bound(result, certificate, errors))
             if certificate.log_return < 600:  # otherwise the flows that would do underflow
                 return self.larger(result)
         if request.bound:

@@ -1,7 +1,8 @@
 """The core of a lattice: the states at which a Lyapunov function's drift fails.
 
 Every path returns to the core. What the drift cannot tell is the reward earned from there until
-the state z, so that is found by two linear solves on a set around it.
+the state z, so that is found by two linear solves on a set around it. That step is after Glynn and
+Zheng (arXiv 2505.03157).
 """
 
 import math
@@ -26,7 +27,7 @@ from ctmc.truncation.sets.measures import Measures, is_probability
 _SPARE_SCALE = 1.5
 _MOST_ATTEMPTS = 10
 _ROUGH = 1e-3  # the error of the two linear solves, which only scale the bound
-_MOST_STATES = 500_000  # around the failing states, unless their elimination is quick
+_MOST_STATES = 150_000  # around the failing states, unless their elimination is quick
 
 
 class Core:
@@ -73,6 +74,7 @@ class Core:
                 break
             restriction = restrict_rules(domain.lattice, domain.states(hulls))
             if (conditions := self._scaled(restriction)) is None:
+                best = None  # the drift fails outside its set too
                 continue
             solved = _with_returns(
                 self.lyapunov,

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -43,9 +42,6 @@ class SolvedBox:
             self.mode = self.points.at([flat])
         measures.read(result)
 
-    def is_outside(self, states: Any) -> Any:
-        return (np.asarray(states) >= self.extents[:, None]).any(0)
-
     def exits(self) -> Exits:
         lattice = self.domain.lattice
         if self.points is not None:
@@ -64,7 +60,7 @@ class SolvedBox:
         sample = Sample.at(self.domain, states)
         rules, sources = np.nonzero((sample.targets >= self.extents[:, None, None]).any(0))
         landings = origins = sample.states[:, sources]
-        if not (isinstance(lattice.edge, str) and lattice.edge == "block"):
+        if lattice.redirects:
             landings = np.repeat(
                 np.array(read_point(self.domain.names, lattice.edge))[:, None], len(sources), 1
             )
@@ -72,14 +68,27 @@ class SolvedBox:
         flows = np.maximum(gathered(self.pi[places]), 1e-290) * sample.rates[rules, sources]
         return Exits(np.log(flows), list(sample.targets[:, rules, sources]), list(landings))
 
+    def with_bound(self, result: Result, certificate: Certificate, errors: Errors) -> Result:
+        """A solver that is accurate only in norm may have put all its error where a reward is large."""
+        if not result.entrywise:
+            corner = list(self.extents[:, None] - 1)
+            tables = result.space.rewards
+            largest = [
+                np.abs(tables[m.arguments[0]] if m.name == "reward" else reward(corner)).max(
+                    initial=1
+                )
+                for m, reward in zip(self.measures.asked, self.measures.rewards, strict=True)
+            ]
+            errors = errors._replace(measures=errors.measures + result.error * np.array(largest))
+        return with_bound(result, self.measures, errors, certificate.covered)
+
     def strips(self, request: Request) -> list[Strip]:
-        return list(
-            Strips(self.measures, self.result, Start(self.mode, np.ones(1)), request.options)
-        )
+        start = Start(self.mode, np.ones(1))
+        return list(Strips(self.measures, self.result, start, request.options))
 
 
 def check_fixed(model: LatticeModel, result: Result, request: Request) -> Result:
-    """The result with an estimate that counts the modes beyond its box, and a bound if it is asked for."""
+    """The result with an estimate that counts modes beyond its box, and if asked with a bound."""
     if result.truncation_error > _EVIDENT and not request.bound:
         return result
     domain = Domain(model.lattice, request.initial)
@@ -87,31 +96,33 @@ def check_fixed(model: LatticeModel, result: Result, request: Request) -> Result
     exits = box.exits()
     if not len(exits.log_flows):  # no move leaves the box, as in a closed network
         return with_bound(result, box.measures) if request.bound else result
-    lyapunov = lyapunov_for(domain, request.warm_start, strict=request.bound)
-    core = lyapunov and Core(lyapunov, box.measures)
-    certificate: Certificate | None = None
-    if core and not (beyond := box.is_outside(core.failing)).any():
-        certificate = core.certify(box.mode, request.options, any_size=request.bound)
-    elif core and request.bound:
-        furthest = core.failing[:, core.failing[domain.unbounded].max(0).argmax()]
-        raise InputError(
-            f"The truncation is too small for a bound: the drift is not negative in {domain.describe(furthest)}, "
-            f"beyond it. Raise it to at least {int(1.25 * core.failing[domain.unbounded][:, beyond].max()) + 8:,}, or leave it free."
-        )
-    if certificate is None:
-        if request.bound:
-            raise InputError(NO_BOUND)
+    if (certificate := _certificate(box, request)) is not None:
+        # The decay toward the edge shows the way back from an exit, but not the time in a mode.
+        hidden = math.exp(min(np.logaddexp.reduce(exits.log_flows) + certificate.log_return, 1))
+    elif request.bound:
+        raise InputError(NO_BOUND)
+    else:
         hidden = 2 * sum(strip.error for strip in box.strips(request))
-        return replace(result, truncation_error=min(max(result.truncation_error, hidden), 2.0))
-    # The decay toward the edge shows the way back from an exit, but not the time spent in a mode.
-    hidden = math.exp(
-        min(
-            np.logaddexp.reduce(exits.log_flows, initial=-np.inf) + certificate.log_return,
-            math.log(2),
+    result = replace(result, truncation_error=min(max(result.truncation_error, hidden), 2.0))
+    if certificate is None or not request.bound:
+        return result
+    return box.with_bound(result, certificate, certificate.errors(exits))
+
+
+def _certificate(box: SolvedBox, request: Request) -> Certificate | None:
+    """That of a Lyapunov function whose drift fails only within the box, if there is one."""
+    domain = box.domain
+    if (lyapunov := lyapunov_for(domain, request.warm_start, strict=request.bound)) is None:
+        return None
+    core = Core(lyapunov, box.measures)
+    beyond = core.failing[:, (core.failing >= box.extents[:, None]).any(0)]
+    if not beyond.size:
+        return core.certify(box.mode, request.options, any_size=request.bound)
+    if request.bound:
+        levels = beyond[domain.unbounded].max(0)
+        raise InputError(
+            "The truncation is too small for a bound: the drift is not negative in "
+            f"{domain.describe(beyond[:, levels.argmax()])}, beyond it. Raise it to at least "
+            f"{int(1.25 * levels.max()) + 8:,}, or leave it free."
         )
-    )
-    result = replace(result, truncation_error=max(result.truncation_error, hidden))
-    errors: Errors = certificate.errors(exits)
-    return (
-        with_bound(result, box.measures, errors, certificate.covered) if request.bound else result
-    )
+    return None

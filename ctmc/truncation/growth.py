@@ -30,6 +30,7 @@ LARGE = 200_000
 """The decay on this many states is trusted to show that the tolerance is out of reach."""
 
 _MOST_STAGES = 60
+_ROUGH = 1e-6  # the tolerance of a solve that serves only to forecast the next set
 _BYTES_A_STATE = 330  # the peak of a stage on a thin set, measured on queues with two phases
 _BOX_BEYOND = 30_000  # states, beyond which lines on a box beat any method on a set
 
@@ -45,7 +46,7 @@ class SetGrowth(Strategy):
         self.error, self.goal = math.nan, self.tol / 2
         self.is_unique = False  # whether the lattice is known to have one closed class
         self.is_metastable = False  # whether it has modes that an iteration could not weigh
-        self._stages = self._searches = 0
+        self._stages, self._searches, self._is_final = 0, 0, True
 
     def solve(self, points: Points) -> Stage:
         domain, start, warm = self.domain, self.domain.start, self.request.warm_start
@@ -58,7 +59,9 @@ class SetGrowth(Strategy):
             points = self.states(self.hulls(outline(domain, points)))
             augmentation = augment(domain, points, start, False)
         augmentation.restriction.check()
-        weights = None if self.is_metastable else self.weights(augmentation.restriction)
+        weights = self.weights(augmentation.restriction)
+        if self.last is not None and self.last.is_piled_up:  # its measures mean nothing yet
+            weights = np.ones(len(weights))
         plans = None if warm is None else warm.plans
         stage = solve_stage(domain, augmentation, self.options(), weights, self.last, plans)
         self.measures.update(stage.points.columns, stage.pi)
@@ -71,8 +74,9 @@ class SetGrowth(Strategy):
 
     def options(self) -> Options:
         """The solver gets a share of the tolerance, and reports the truncation's error so far."""
-        share = 4 + 4 * len(self.measures.asked)
-        options = replace(self.request.options, tol=self.request.tol / share)
+        tol = self.request.tol / (2.2 + 2.2 * len(self.measures.asked))
+        tol = tol if self._is_final else max(tol, _ROUGH)
+        options = replace(self.request.options, tol=tol, entrywise=self.is_metastable)
         if (report := options.progress) is None:
             return options
 
@@ -126,6 +130,7 @@ class SetGrowth(Strategy):
         """Go on to the forecast set, unless the decay so far shows that it leads nowhere."""
         domain, size, name = self.domain, len(stage.points), self.domain.names[ahead.axis]
         self.last, hulls = stage, self.hulls(ahead.cloud, domain.sites(stage.mode))
+        self._is_final = ahead.is_final
         needed = size * ahead.stretch * _BYTES_A_STATE
         if size >= LARGE and free_host_memory() < needed < math.inf:
             reason = f"The tail of {name} is so long that it needs about {format_bytes(needed)}."

@@ -1,8 +1,8 @@
 """A proven bound on the error of truncating the plain observer model, in linear time.
 
-It is the regenerative bound of `ctmc.truncation.bound`, applied to the chain at control instants
-with the Lyapunov function g(j) = log(1 + j). The true and the truncated chain run alike until an
-arrival is first blocked, so the L1 distance between their laws is at most twice
+It is a regenerative bound, after Glynn and Zheng (arXiv 2505.03157), on the chain at control
+instants with the Lyapunov function g(j) = log(1 + j). The true and the truncated chain run alike
+until an arrival is first blocked, so the L1 distance between their laws is at most twice
 
     P(a period meets the edge) × (the most periods from then until the chain is seen at z).
 

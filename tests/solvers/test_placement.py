@@ -29,7 +29,7 @@ def tandem(size, queues=2):
 
 
 def first_choice(chain, **asked):
-    solver, place = next(candidates(chain, Options(**asked)))
+    solver, place, _ = next(candidates(chain, Options(**asked)))
     return solver.name, "gpu" if place.is_gpu else "cpu"
 
 

@@ -67,7 +67,7 @@ PICKS = [
 
 
 def pick(kind, size, options, machine):
-    solver, place = next(candidates(CHAINS[kind](size), Options(**options), MACHINES[machine]))
+    solver, place, _ = next(candidates(CHAINS[kind](size), Options(**options), MACHINES[machine]))
     return f"{solver.name} in {solver.backend} on {'gpu' if place.is_gpu else 'cpu'}"
 
 

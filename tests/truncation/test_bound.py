@@ -1,4 +1,4 @@
-"""The proven bound is never below the true error, and not far above it."""
+"""The bound is never below the true error, and not far above it."""
 
 import re
 from functools import partial
@@ -15,7 +15,7 @@ import ctmc
 from ctmc import Jump, Lattice, Step
 from ctmc.models import Observer, ThresholdQueue
 from ctmc.models.observer.bound import _Walk, blocking_error
-from ctmc.truncation import bound
+from ctmc.truncation import core
 
 
 def queue(lam=1.0, service=2.0, lyapunov=lambda Q: 1.0 * Q, **keywords):
@@ -53,6 +53,7 @@ def test_a_queue_in_any_unit_of_time(rho, unit, edge):
     assert contains(result, mean=mean, second=second, busy=rho, two=two, gain=3 - mean)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6))
 def test_random_wells_and_batches_against_the_exact_law(seed):
     up, down = np.random.default_rng(seed).lognormal(0, 1, (2, 9))
@@ -197,5 +198,5 @@ def test_a_set_too_large_to_eliminate(unit, monkeypatch):
     lattice = tandem(unit, 4 * unit, 3 * unit, lambda A, B: A**2 + (A + B) ** 2)
     options = {"truncation": {"A": 14, "B": 18}, "bound": True}
     eliminated = ctmc.stationary(lattice, **options).truncation_bound
-    monkeypatch.setattr(bound, "Options", partial(bound.Options, method="bicgstab"))
+    monkeypatch.setattr(core, "Options", partial(core.Options, method="bicgstab"))
     assert eliminated < ctmc.stationary(lattice, **options).truncation_bound < 1.01 * eliminated

@@ -84,6 +84,7 @@ def test_every_measure_of_a_geometric_law():
         law.expectation(lambda Q: 2.0**Q)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.integers(1, 3), st.integers(1, 3), st.booleans())
 def test_random_batches_agree_with_a_long_truncation(seed, rise, fall, discrete):
     rates = np.random.default_rng(seed).uniform(0.3, 1, (5, 2)) / 60
@@ -109,6 +110,7 @@ def test_the_roots_of_batches_are_per_level():
     assert_allclose(np.sort(np.linalg.eigvals(law.R)), [1 / 9, 1 / 4], 1e-13)
 
 
+@pytest.mark.slow
 def test_phases_whose_probabilities_span_two_hundred_decades():
     arrivals = np.append(0.5, np.full(99, 0.8))
     rules = [Step(lambda P: arrivals[P], Q=+1), Step(1.0, Q=-1), Step(0.02, P=+1), Step(2.0, P=-1)]

@@ -71,6 +71,7 @@ def test_harmless_changes_far_out_are_not(rules):
     assert stationary(queue(*rules)).mean("Q") == pytest.approx(1, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_a_population_that_may_escape_is_not_said_to_die_out():
     def population(births):
         return queue(Step(lambda Q: births * Q, Q=+1), Step(lambda Q: 1.0 * Q, Q=-1))
@@ -104,7 +105,7 @@ def test_means_in_three_dimensions_need_no_elimination():
     rules = [Step(1.0, A=1), Step(4.0, A=-1, B=1), Step(5.0, B=-1, C=1), Step(6.0, C=-1)]
     result = stationary(Lattice(dict.fromkeys("ABC"), rules), measures="mean[A]", truncation=24)
     assert result.mean("A") == pytest.approx(1 / 3, rel=1e-10)
-    assert not result.entrywise
+    assert result.method == "bicgstab" and not result.entrywise
 
 
 def test_a_number_means_the_state_of_that_name():
@@ -126,6 +127,7 @@ def test_a_number_is_no_state_of_a_plane():
             result.pmf(number)
 
 
+@pytest.mark.slow
 def test_the_measures_of_a_batch_are_batches():
     def solve(mu):
         lattice = queue(MM1[0], Step(mu, Q=-1), labels={"idle": lambda Q: Q == 0})
@@ -179,7 +181,7 @@ def test_slips_are_named(slip, message):
 
 def test_studies_and_results_print_their_numbers(capsys):
     swept = ctmc.sweep(lambda mu: queue(MM1[0], Step(mu, Q=-1)), {"mu": [5.0]}, measures="mean[Q]")
-    assert repr(swept).split()[-2:] == ["5", "0.25"]
+    assert repr(swept).splitlines()[-1].split()[:2] == ["5", "0.25"]
     assert "<td>0.25</td>" in swept._repr_html_()
     study = ctmc.truncation_study(queue(*MM1), [64, 80], measures="mean[Q]")
     assert study.table()[1]["mean[Q]"] == pytest.approx(1)

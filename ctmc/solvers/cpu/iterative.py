@@ -89,7 +89,11 @@ class HostIterative(Solver):
             count = next(run.memory)
             shares = tuple(1 / sweeper.run(kernels.totals, x, holding))
             mass, flow, step = sweeper.run(kernels.compare, x, holding, shares, law)
-            return run._replace(status=run.status.after(count, np.maximum(mass, flow), step, goal))
+            # While an iterate has its mass in very slow states, only their ratio shows progress.
+            ratio = shares[0] * shares[3] / (shares[1] * shares[2])
+            apart = max(ratio - 2, 1 / ratio - 2, 0) / options.tol
+            gap = np.maximum(mass, flow)
+            return run._replace(status=run.status.after(count, gap, step, goal, apart))
 
         run = Run(x, type(self).accelerator(sweeper, x), Status.start())
         status = drive(advance, run, self.name, size, options, report_seconds=0.25).status
@@ -183,7 +187,8 @@ def _recurrence(
     first = np.abs(x[: 2 * size : 2])
     weight = np.ones(size) if source else first.max() / np.maximum(first, 1e-30 * first.max())
     # An iterate that is down to rounding must wait for the other: its recurrence would blow up.
-    floor = _ROUNDING**2 * np.square(run(kernels.totals, x, sweeper.holding)[:2]) * first.max()
+    masses = run(kernels.totals, x, sweeper.holding)[:2]
+    floor = _ROUNDING**2 * np.square(masses) * first.max()
     floor *= 0 if source else 1 / first.sum()
     weight = weight.astype(np.float32)
     del first
@@ -213,6 +218,11 @@ def _recurrence(
         yield 2 * _SWEEPS_A_PRODUCT
         waited = 0 if (length < least).any() else waited + 1
         least = np.minimum(least, length)
+        # An iterate that has lost most of its mass is down to the rounding of what it had.
+        if (least < 1e8 * floor).any() and (
+            abs(run(kernels.totals, x, sweeper.holding)[:2]) < masses / 100
+        ).any():
+            return
 
 
 def _shadow(residual: Vector, weight: Vector, scratch: Vector) -> Vector:

@@ -51,7 +51,9 @@ class Direct(Solver):
         pi = outcome.pi
         # Rounding errors add about one roundoff for each of the states that hold its mass.
         error = _ROUNDOFF * (8 + 0.5 / namespace(pi).fmax(pi.max(), 1 / self.span()))
-        converged = outcome.entrywise if options.entrywise else outcome.in_norm
+        converged = (
+            outcome.entrywise if options.entrywise and not options.scaled else outcome.in_norm
+        )
         return Solution(jax.device_put(pi), error, 1, converged, outcome.entrywise)
 
     def can_extend(self, max_seconds: float = _MAX_SECONDS) -> bool:
@@ -63,6 +65,8 @@ class Direct(Solver):
         return self.extended_slowdown * self.cost().seconds
 
     def _should_extend(self, chain: AbstractChain, outcome: Outcome, options: Options) -> bool:
+        if outcome.in_norm and options.scaled:
+            return False
         optional = outcome.in_norm and not options.entrywise
         max_seconds = _MAX_OPTIONAL_SECONDS if optional else _MAX_SECONDS
         # A derivative is solved for in float64, so it needs the certificate to hold there.

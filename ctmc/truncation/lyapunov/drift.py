@@ -44,10 +44,11 @@ class Lyapunov:
     """A function g, lowered until its least value is 0, with the states at which it is checked."""
 
     def __init__(
-        self, domain: Domain, function: Function, candidate: Candidate | None = None
+        self, domain: Domain, function: Function, candidate: Candidate | None = None, seed: int = 0
     ) -> None:
         self.domain, self.candidate, self._function = domain, candidate, function
-        random = np.random.default_rng(2)
+        self._seed = seed
+        random = np.random.default_rng([2, seed])
         sample = Sample.at(domain, scattered(domain, _SAMPLES, random))
         if sample.states.size:
             values = np.nan_to_num(function(sample.states), nan=np.inf)
@@ -73,7 +74,7 @@ class Lyapunov:
             yield from self._cached
             return
         chunks, moves = [], 0
-        for points in lines(self.domain, np.random.default_rng(3)):
+        for points in lines(self.domain, np.random.default_rng([3, self._seed])):
             yield (values := Sample.at(self.domain, points).values(self))
             moves += values.rates.size
             chunks += [values] * (moves <= _CACHED_MOVES)
@@ -194,10 +195,10 @@ def needed_scale(values: Values, reward: Reward | None, power: float) -> Any:
 
 
 def _fitted(search: Search) -> Lyapunov | None:
-    for _ in range(_MOST_REFITS):
+    for refit in range(_MOST_REFITS):
         if (candidate := search.solve()) is None:
             return None
-        lyapunov = Lyapunov(search.domain, candidate.function, candidate)
+        lyapunov = Lyapunov(search.domain, candidate.function, candidate, seed=refit)
         if not (misses := lyapunov.misses()).size:
             return None if lyapunov.fault() else lyapunov
         search.add(misses)

@@ -136,6 +136,8 @@ def lines(domain: Domain, random: np.random.Generator) -> Iterator[Any]:
             )
         sites[number] = np.resize(levels, sites.shape[1])
         yield from in_chunks(domain, sites)
+    if domain.lattice.valid is not None and len(domain.free) > 1:  # it may leave only a band
+        yield from in_chunks(domain, np.tile(np.arange(HORIZON + 1), (len(domain.free), 1)))
 
 
 def in_chunks(domain: Domain, sites: Any) -> Iterator[Any]:

@@ -20,8 +20,7 @@ FURTHEST = 2 * 10**7
 
 _LARGEST_RATE = 1e250  # a drift multiplies the rates, and must not overflow
 _MOST_PHASES, _MOST_VALUES = 1024, 256
-# An elimination takes about (states) × (separator)^1.5 operations. This many take a few seconds.
-_QUICK_ELIMINATION, _QUICK_STATES = 1.5e10, 4e6
+_QUICK_SECONDS = 4.0
 
 
 class Domain:
@@ -126,9 +125,18 @@ class Domain:
 
     def is_quick(self, hulls: list[Hull]) -> bool:
         """Whether the states of some polytopes can be eliminated in a few seconds."""
-        sizes = [(self.count([hull]), hull.longest) for hull in hulls]
-        work = sum(size * (size / longest) ** 1.5 for size, longest in sizes)
-        return work <= _QUICK_ELIMINATION and self.count(hulls) <= _QUICK_STATES
+        seconds = 0.0
+        for hull in hulls:  # the constants are fitted to single eliminations on one core
+            separator = self.phases * hull.size / hull.longest
+            in_a_line, in_a_plane = (
+                4e-7 + 2e-10 * separator**2,
+                2e-6 + 4e-9 * separator * self.phases,
+            )
+            in_space = 2e-6 + 1e-9 * separator**1.5
+            seconds += (
+                self.count([hull]) * (in_a_line, in_a_plane, in_space)[min(len(self.free), 3) - 1]
+            )
+        return seconds <= _QUICK_SECONDS
 
     def states(self, hulls: list[Hull]) -> Points:
         """The states in some polytopes, which must hold one."""

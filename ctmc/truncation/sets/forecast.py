@@ -2,7 +2,7 @@
 
 Each exit from a set adds a term to the error: its flow, times the price of an exit at its target.
 The next set holds the states whose term would be above a threshold if they lay on the edge. Beyond
-the last set, the terms are extrapolated along rays from the mode.
+the last set, the terms are extrapolated along rays from its centre.
 """
 
 import math
@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctmc.chains.points import Columns, Points
-from ctmc.truncation.sets.domain import Domain
+from ctmc.truncation.lyapunov.sample import Sample
+from ctmc.truncation.sets.domain import Domain, thickened
 from ctmc.truncation.sets.hull import Cloud
 from ctmc.truncation.sets.stage import Stage
 
@@ -23,6 +24,7 @@ _CURVATURE = 0.7  # how much of a tail's curvature is expected to last
 _SPARE = 2.0  # a typical exit lies this far below the threshold, for each dimension of the edge
 # A set with more than this many times the states is approached by way of a smaller one.
 _MOST_GROWTH = 7.0
+_PATHS, _MOST_JUMPS = 200, 1500
 _MOST_STRETCH = 5.0
 _FEW = 1000  # states, which are solved in less time than a stage takes to set up
 
@@ -33,6 +35,8 @@ class Forecast(NamedTuple):
     cloud: Cloud
     stretch: float
     axis: int
+    is_final: bool = True
+    """False for a set that is only on the way to the one that should meet the goal."""
 
 
 @np.errstate(all="ignore")
@@ -41,11 +45,12 @@ def forecast(
 ) -> Forecast:
     """The sites of a set whose terms would add up to about `goal`, or of one on the way to it."""
     points, (sources, rates, targets) = stage.points, stage.restriction.blocked
+    dimensions, centre = len(domain.free), _centre(domain, stage)
+    if dimensions > 1 and stage.is_piled_up:
+        return _follow_paths(domain, stage)
     speeds = stage.restriction.chain.exit_rates() + np.bincount(sources, rates, len(points))
-    sites, (mass, terms) = _by_site(
-        domain, points, log_pi, log_pi + np.log(speeds) + log_price(points.columns)
-    )
-    dimensions, centre = len(domain.free), domain.sites(points.at([log_pi.argmax()]))
+    terms = log_pi + np.log(speeds) + log_price(points.columns)
+    sites, (mass, terms) = _by_site(domain, points, log_pi, terms)
     origins, ends = domain.sites(points.at(sources)), domain.sites(targets)
     exits = log_pi[sources] + np.log(rates) + log_price(targets)
     rays, slopes, powers = _decay(sites, mass, terms, centre, origins)
@@ -53,39 +58,93 @@ def forecast(
 
     threshold = math.log(goal / max(len(sources), 1))
     for _ in range(2):  # a larger set has more exits to share the goal
-        needed = np.where(
-            slopes > 0, (1 + powers * (exits - threshold) / slopes) ** (1 / powers), np.inf
-        )
-        needed = np.where(exits > threshold, needed, 1.0)
+        excess = (exits - threshold).clip(0)
+        needed = np.where(excess > 0, (1 + powers * excess / slopes) ** (1 / powers), 1.0)
         count = (np.minimum(needed, most) ** (dimensions - 1)).sum()
         threshold = math.log(goal / max(count / _SPARE ** min(dimensions - 1, 2), 1))
-    kept = np.hstack([_outline(sites, terms > threshold), centre])
-    if not (needed > 1).any():
+    kept = np.hstack([_outline(sites, terms > threshold), domain.sites(stage.mode)])
+    if not (short := needed > 1).any():
         return Forecast(kept, 1.0, domain.free[0])
-    # Where the terms do not fall, the set is extended in the direction of the move.
-    spans = np.subtract(sites.ends, sites.lows)[:, None]
-    outward = (7 if dimensions == 1 else 1) * np.sign(ends - origins) * spans
-    extension = np.where(slopes > 0, (np.minimum(needed, most) - 1) * rays, outward)[:, needed > 1]
-    worst, edge = exits.argmax(), ends[:, needed > 1]
-    cloud = np.hstack([kept, edge, edge + extension])
-    growth = domain.count(domain.hulls(cloud)) / (len(points) + _FEW)
-    if dimensions > 1 and growth > (_MOST_GROWTH if exits[worst] < -4 else _MOST_GROWTH / 2):
-        wanted = np.clip(growth / 4, 2, _MOST_GROWTH if exits[worst] < -4 else _MOST_GROWTH / 2)
-        ratio = 1 + _FEW / len(points)
-        share = ((wanted * ratio) ** (1 / dimensions) - 1) / (
-            (growth * ratio) ** (1 / dimensions) - 1
-        )
+    extension = (np.minimum(needed, most) - 1) * rays
+    if (flat := needed > most).any():
+        moves = np.sign(ends - origins)[:, flat]
+        along, falls = _along_moves(sites, terms, origins[:, flat], moves, excess[flat])
+        extension[:, flat] = np.where(falls | (slopes[flat] == 0), along, extension[:, flat])
+    edge, limits = ends[:, short], _limits(sites, terms, centre, threshold)
+    extension = np.minimum(edge + extension[:, short], limits) - edge
+    cloud, worst = np.hstack([kept, edge, edge + extension]), exits.argmax()
+
+    size = len(points) + _FEW
+    growth = domain.count(domain.hulls(cloud)) / size
+    allowed = _MOST_GROWTH if exits[worst] < -4 else _MOST_GROWTH / 2  # a rough law is trusted less
+    if not (is_final := dimensions == 1 or growth <= allowed):
+        wanted, reached = np.array([np.clip(growth / 4, 2, allowed), growth]) * size / len(points)
+        share = (wanted ** (1 / dimensions) - 1) / (reached ** (1 / dimensions) - 1)
         cloud = np.hstack([kept, edge, edge + share * extension])
-    axis = domain.free[
-        int(((ends - centre) * (ends > origins) + ends - origins)[:, worst].argmax())
-    ]
-    return Forecast(cloud, float(needed[worst]), axis)
+    heading = ((ends - centre) * (ends > origins) + ends - origins)[:, worst]
+    return Forecast(cloud, float(needed[worst]), domain.free[heading.argmax()], bool(is_final))
+
+
+def _follow_paths(domain: Domain, stage: Stage) -> Forecast:
+    """A law that is piled against the edge has no tail to go by, so simulate paths from its exits."""
+    points, (sources, rates, targets) = stage.points, stage.restriction.blocked
+    random, flows = np.random.default_rng(0), stage.pi[sources] * rates
+    states = np.array(targets)[:, random.choice(len(flows), _PATHS, p=flows / flows.sum())]
+    lows, tops = domain.sites(np.c_[points.lows]), domain.sites(np.c_[points.ends]) - 1
+    visited = [states]
+    for _ in range(int(min(6 * (tops - lows).max() + 60, _MOST_JUMPS))):
+        sample = Sample.at(domain, states)
+        totals = sample.rates.cumsum(0)
+        rules = (totals < random.random(totals.shape[1]) * totals[-1]).sum(0)
+        visited.append(states := sample.targets[:, rules, np.arange(len(rules))])
+    paths = domain.sites(np.hstack(visited[:: len(visited) // 100 + 1]))
+    # A slow drift gets nowhere in so few jumps, so the way beyond the edge is magnified.
+    beyond = paths - paths.clip(lows, tops)
+    reach = (np.abs(beyond) / (tops - lows + 1)).max(1)
+    paths += beyond * np.clip(0.7 / max(reach.max(), 1e-9) - 1, 0, 30)
+    sites, (mass,) = _by_site(domain, points, stage.pi)
+    kept = np.hstack([_outline(sites, mass > 1e-6 * mass.max()), domain.sites(stage.mode)])
+    cloud = np.hstack([kept, thickened(paths, 2)])
+    return Forecast(cloud, math.inf, domain.free[reach.argmax()], False)
+
+
+def _centre(domain: Domain, stage: Stage) -> Cloud:
+    """The mean of each axis, or 0 where that is its likeliest value."""
+    marginals = (np.bincount(stage.points.columns[axis], stage.pi) for axis in domain.free)
+    return np.array([[round(m @ np.arange(len(m))) * (m.argmax() > 0)] for m in marginals], float)
+
+
+def _along_moves(sites: Points, terms: Any, origins: Cloud, moves: Cloud, excess: Any) -> Any:
+    """Where a ray shows little decay, extend in the direction of the move, by its own decay.
+
+    Returns the extensions, and which of them found a decay. The others span the whole set again.
+    """
+    spans = np.subtract(sites.ends, sites.lows)[:, None]
+    steps = moves * np.maximum(spans // 12, 2)
+    outer, inner = (sites.find(list(x.astype(np.int64))) for x in (origins, origins - steps))
+    drop = np.where(inner >= 0, terms[inner] - terms[outer], 0.0)
+    most = 84 if len(spans) == 1 else 12
+    count = np.where(drop > _LEAST_DROP, np.minimum(excess / drop, most), most)
+    return steps * count, count < most
+
+
+def _limits(sites: Points, terms: Any, centre: Cloud, threshold: float) -> Any:
+    """How far each axis may need to reach, by its largest terms. Single rays are noisier."""
+    limits = np.full((len(centre), 1), np.inf)
+    for axis, (levels, end) in enumerate(zip(sites.columns, sites.ends, strict=True)):
+        span = end - 1 - centre[axis, 0]
+        step = int(span // 4)
+        higher, lower = (terms[levels >= end - 1 - steps * step].max() for steps in (2, 1))
+        if higher - lower > 1:
+            reach = span + step * ((lower - threshold) / (higher - lower) - 1)
+            limits[axis] = centre[axis, 0] + max(1.15 * reach, 1.3 * span) + 1
+    return limits
 
 
 def _decay(
     sites: Points, mass: Any, terms: Any, centre: Cloud, origins: Cloud
 ) -> tuple[Any, Any, Any]:
-    """For each exit, a ray from about the mode, the fall of the terms along it, and a power.
+    """For each exit, a ray from about the centre, the fall of the terms along it, and a power.
 
     The ray passes through the probe, which is rounded to a site. The fall is that of the logarithm
     over the ray's length, at its rate near the edge, and 0 if there is none. The fall from the mode

@@ -24,7 +24,9 @@ from ctmc.truncation.sets.domain import Domain
 UNDERFLOW = 1e-280
 """Below this, a probability has no relative accuracy."""
 
-_HEAVIEST = 1e60  # under larger weights only an elimination keeps its accuracy
+# An iteration cannot resolve states with weights above the first, nor float64 those above the second.
+_HEAVY, _HEAVIEST = 1e60, 1e200
+_PILED_UP = 0.01
 _TIGHTEST = 1e-13  # the least error that an iteration can show
 
 
@@ -52,6 +54,14 @@ class Stage(NamedTuple):
     def mode(self) -> Columns:
         return self.points.at([self.pi.argmax()])
 
+    @property
+    def is_piled_up(self) -> bool:
+        """Whether so much flows across the edge that the bulk of the law may lie beyond it."""
+        sources, rates, _ = self.restriction.blocked
+        return bool(
+            self.pi[sources] @ rates > _PILED_UP * (self.pi @ self.restriction.chain.exit_rates())
+        )
+
     def log_pi(self, options: Options) -> Any:
         """log π, also where π underflows, or None if that would take too long."""
         if self.pi.min() > UNDERFLOW:
@@ -74,9 +84,11 @@ def solve_stage(
     """
     restriction, _, chain, classes = augmentation
     points, start, initial = restriction.points, domain.start, None
-    entrywise = weights is None or not weights.max() < _HEAVIEST or not classes.irreducible
-    speeds = np.ones(len(points)) if entrywise else 1 / weights
-    options = replace(options, tol=max(options.tol, _TIGHTEST), entrywise=entrywise)
+    scaled = classes.irreducible and weights is not None and weights.max() < _HEAVIEST
+    speeds = 1 / weights if scaled else np.ones(len(points))
+    eliminate = options.entrywise or not scaled or weights.max() > _HEAVY
+    tol = max(options.tol, _TIGHTEST)
+    options = replace(options, tol=tol, entrywise=bool(eliminate), scaled=bool(scaled))
     if classes.irreducible:
         slowed = replace(chain, rates=chain.rates * speeds.repeat(np.diff(chain.pattern.indptr)))
         options = replace(options, start=_guess(last, points, speeds))

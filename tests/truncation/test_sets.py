@@ -36,12 +36,16 @@ def outages(failure, repair):
     return Lattice({"Q": None, "up": 2}, rules), mean
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_everyday_chains(name):
     case = CASES[name]
     result = stationary(case.lattice, measures=f"mean[{case.variable}]")
     assert result.mean(case.variable) == pytest.approx(case.mean, rel=1e-9)
     assert result.backend == "numba"
+    assert result.truncation_bound <= 1e-10
+    low, high = result.intervals[f"mean[{case.variable}]"]
+    assert low - 1e-9 <= case.mean <= high + 1e-9  # two of the means are known to ten digits
 
 
 def test_a_band_along_the_diagonal_keeps_little_of_its_box():
@@ -105,6 +109,7 @@ def test_a_low_flat_tail_counts_in_the_mean(failure, repair, tol):
     )
 
 
+@pytest.mark.slow
 def test_a_tail_too_long_for_memory_is_refused_with_the_accuracy_reached():
     with pytest.raises(InsufficientMemoryError, match=r"the error is .* The tail of Q"):
         stationary(outages(1e-20, 1e-9)[0], measures="mean[Q]")
@@ -152,6 +157,7 @@ def test_a_variable_still_indexes_a_table_and_masks_bits():
     assert result.pmf(0) == pytest.approx(0.7, rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lattice", "options", "cause"),
     [
@@ -167,6 +173,7 @@ def test_a_chain_with_no_law_in_reach_is_refused_for_its_cause(lattice, options,
         stationary(lattice, **options)
 
 
+@pytest.mark.slow
 def test_the_advice_on_a_heavy_tail_works():
     heavy = queue(lambda Q: Q + 1.0, lambda Q: Q + 2.0)  # π(n) = 1 / ((n + 1)(n + 2))
     with pytest.raises(SolveError, match="Fix the truncation") as refusal:
@@ -176,6 +183,7 @@ def test_the_advice_on_a_heavy_tail_works():
     assert stationary(heavy, truncation=1000).truncation_error > 1e-4
 
 
+@pytest.mark.slow
 def test_the_advice_on_rates_that_change_far_out_works():
     rules = [Step(1.0, A=1), Step(lambda A: np.where(A > 500, 0.5, 2.0), A=-1)]
     lattice = Lattice(dict.fromkeys("AB"), [*rules, Step(1.0, B=1), Step(3.0, B=-1)])
@@ -184,6 +192,7 @@ def test_the_advice_on_rates_that_change_far_out_works():
     assert stationary(lattice, truncation=60).mean("A") == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_the_observer_model_by_hand_moves_to_lines_when_it_is_large():
     rules = [Step(1.0, Q=1), Step(lambda S: 1.0 * S, Q=-1), Jump(0.02, S=lambda Q: Q)]
     result = stationary(Lattice(dict.fromkeys("QS"), rules), measures="mean[Q]", tol=1e-6)
@@ -192,6 +201,7 @@ def test_the_observer_model_by_hand_moves_to_lines_when_it_is_large():
     assert result.mean("Q") == pytest.approx(known, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("batch", "slow"), [(2, 1e-5), (2, 1e-8), (3, 1e-5)])
 def test_a_remainder_that_only_slow_moves_change_is_not_upset_by_the_edge(batch, slow):
     rules = [Step(1.3**batch, A=batch), Step(mass_action(1.0, "A" * batch), A=-batch)]

@@ -17,6 +17,7 @@ from ctmc.runtime.tracing import is_traced
 from ctmc.solvers import cpu
 from ctmc.solvers.abstract import Cost, Solver
 from ctmc.solvers.cpu.abstract import HostElimination, same_pattern
+from ctmc.solvers.convergence import LAST_RESORT
 from ctmc.solvers.direct.dissection import Dissection
 from ctmc.solvers.direct.gth import GTH
 from ctmc.solvers.direct.hessenberg import Hessenberg
@@ -178,9 +179,7 @@ def _by_cost(
                 heapq.heappush(queue, (rank(kind, cost, place), number, cost, solver))
         else:
             tried.add(kind.name)
-            yield Plan(
-                solver, place, all(other[0] > _WORTH_OF_CERTAINTY * least for other in queue)
-            )
+            yield Plan(solver, place, all(other[0] > LAST_RESORT * least for other in queue))
     if tried:
         return
     if not declined:

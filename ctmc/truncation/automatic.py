@@ -45,6 +45,8 @@ def _solve(model: LatticeModel, request: Request) -> Result:
         return with_bound(result, measures.read(result))
     lyapunov = lyapunov_for(measures.domain, request.warm_start, strict=request.bound)
     core = None if lyapunov is None else Core(lyapunov, measures)
+    if core and not (request.bound or core.is_affordable(core.domain.hulls(core.cloud()))):
+        core = None
     on_box = partial(LatticeBoxGrowth, model, request, measures, core)
     if needs_box:
         return grow(on_box(0))

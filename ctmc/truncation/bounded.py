@@ -36,8 +36,6 @@ class BoundedGrowth(SetGrowth):
         """The drift cannot be negative wherever the law has its mass, so the core is near it."""
         domain, warm = self.domain, self.request.warm_start
         cloud = np.hstack([self.core.cloud(), *([domain.first_box] if domain.start else [])])
-        if not (self.request.bound or self.core.is_affordable(domain.hulls(cloud))):
-            return self._without_bound()
         if warm is not None and (carried := warm.states) is not None:
             has_start = domain.start is None or (carried.find(domain.start.columns) >= 0).all()
             if has_start and domain.contains(carried.columns).all():

@@ -27,7 +27,7 @@ NO_BOUND = (
     "one as `lyapunov=`, or leave the bound out and read the estimate truncation_error."
 )
 _NOTE = "The truncation error is an estimate: no Lyapunov function was found that bounds it."
-_WIDENING = 1.2  # with the error at 1e-10, this lowers a geometric tail a hundredfold
+_WIDENING = 1.4  # the factor in the number of states
 
 
 class _Attempt(NamedTuple):
@@ -134,8 +134,9 @@ class EstimatedGrowth(SetGrowth):
             if self.error <= self.tol:
                 return Accept(estimated(stage.result, self.error))
         centre = domain.sites(stage.mode)
-        wider = thickened(centre + _WIDENING * (cloud - centre), 2)
-        self.required = [thickened(centre + _WIDENING * (r - centre), 2) for r in self.required]
+        stretch = _WIDENING ** (1 / len(domain.free))
+        wider = thickened(centre + stretch * (cloud - centre), 2)
+        self.required = [thickened(centre + stretch * (r - centre), 2) for r in self.required]
         self.narrower = stage
         return self.refine(stage, Forecast(wider, 1.0, domain.free[0]))
 

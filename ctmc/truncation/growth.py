@@ -155,9 +155,11 @@ class SetGrowth(Strategy):
             self.goal /= 3
 
     def refuse_unsettled(self, axis: int) -> Refuse:
+        name = self.domain.names[axis]
         return self.refuse(
-            f"{self.domain.names[axis]} does not settle: its tail is heavy or very long, or a "
-            f"measure is infinite, or the chain has no stationary law. {self._advice()}"
+            f"{name} does not settle within the states that can be tried. The tail of {name} is heavy "
+            f"or very long, or a measure is infinite, or there is no stationary law. {self._advice()}",
+            InsufficientMemoryError,
         )
 
     def reached(self) -> str:

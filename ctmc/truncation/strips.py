@@ -25,7 +25,7 @@ from ctmc.truncation.sets.stage import UNDERFLOW, log_law, solve_stage
 
 _LEFT_OUT = 0.03  # the mass of another axis that a strip leaves out on each side, at first
 # A strip has more states, or more work to eliminate, only if the rules change further out.
-_STATES, _WORK = 1e5, 2e8
+_STATES, _WORK = 1e5, 5e7
 _ROOM = 256  # levels beyond the last change, in which the law shows whether it falls
 _VALLEY = 5.0  # a second mode rises this far, in the logarithm, above the way to it
 _NEGLIGIBLE = math.log(1e-20)
@@ -61,7 +61,7 @@ class Strips:
             number, repeats = domain.free.index(axis), repetition(domain, axis)
             extent = np.flatnonzero(self.marginals[axis])[-1] + 1
             section = domain.phases * np.prod(np.delete(np.ptp(ranges, axis=1) + 1, number))
-            length = min(HORIZON, _STATES / section, _WORK / section**2)
+            length = min(HORIZON, _STATES / section, _WORK / section**3 if not alone else math.inf)
             if repeats is not None:
                 with np.errstate(divide="ignore"):
                     has_modes = _second_mode(np.log(self.marginals[axis]))[0] > -math.inf

@@ -181,7 +181,7 @@ def _find_function(domain: Domain, guess: Candidate | None = None) -> Lyapunov |
     for basis in bases(domain):
         if (lyapunov := _fitted(Search(domain, basis))) is not None:
             found.append(lyapunov)
-            if _volume(lyapunov) <= _FEW_STATES:
+            if _volume(lyapunov) <= _FEW_STATES * max(1, domain.phases / 8):
                 break
     return min(found, key=_volume, default=None)
 

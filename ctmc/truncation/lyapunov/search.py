@@ -10,8 +10,8 @@ once the logarithms are replaced by tangents. It is solved by cutting planes (Ke
 few states at first, to which each round adds those where the last solution fails worst.
 """
 
-import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +24,9 @@ from ctmc.truncation.sets.domain import FURTHEST, Domain
 _LARGEST_RADIUS = FURTHEST / 20  # so that the samples reach well beyond the polytope
 _TANGENTS = 2.0 ** -np.arange(-2, 21)
 _MOST_COEFFICIENTS = 1100  # with more, one round takes HiGHS over a second
-_MOST_ROUNDS, _SECONDS_A_ROUND = 24, 2.0
+_FEW_PHASES = 16
+_NUMERICAL_TROUBLE = 4  # a status of linprog
+_MOST_ROUNDS, _SECONDS_A_ROUND = 24, 1.0
 _PENALTY = 1e-6  # on the size of g, so that a coefficient that is free to grow does not cost digits
 _UNIT = 1e3  # the right side of the programme, which keeps every t above HiGHS's tolerances
 
@@ -47,6 +49,8 @@ class Candidate(NamedTuple):
 
 def bases(domain: Domain) -> Iterator[Basis]:
     """The families to try, from the smallest."""
+    if domain.phases > _FEW_PHASES:  # a variable of many values may serve better in the polynomial
+        yield Basis(tuple(range(len(domain.names))), ())
     plain = basis_with(domain, [])
     yield plain
     if plain.moduli and (full := Basis(plain.variables, plain.moduli, True)).size <= 200:
@@ -191,12 +195,12 @@ def minimise(costs: Any, rows: Any, limits: Any, bounds: Any) -> Any:
     from scipy.optimize import linprog
     from scipy.sparse import csc_array
 
-    options = {
-        "time_limit": _SECONDS_A_ROUND,
-        "presolve": False,
-        "primal_feasibility_tolerance": 1e-9,
-    }
-    found = linprog(
-        costs, csc_array(rows), limits, bounds=bounds, method="highs-ds", options=options
-    )  # type: ignore[call-overload]
-    return found.x if found.status == 0 and math.isfinite(found.fun) else None
+    solve: Any = partial(linprog, costs, bounds=bounds, method="highs-ds")
+    options = {"time_limit": _SECONDS_A_ROUND, "presolve": False}
+    found = solve(csc_array(rows), limits, options=options | {"primal_feasibility_tolerance": 1e-9})
+    if found.status == _NUMERICAL_TROUBLE:  # less accuracy may still do, since all is checked
+        norms = np.abs(rows).max(1).clip(1e-300)
+        found = solve(
+            csc_array(rows / norms[:, None]), limits / norms, options=options | {"presolve": True}
+        )
+    return found.x if found.status == 0 else None

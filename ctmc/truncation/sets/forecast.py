@@ -76,7 +76,8 @@ def forecast(
 
     size = len(points) + _FEW
     growth = domain.count(domain.hulls(cloud)) / size
-    allowed = _MOST_GROWTH if exits[worst] < -4 else _MOST_GROWTH / 2  # a rough law is trusted less
+    is_rough = np.logaddexp.reduce(exits) > -2  # its decay is then trusted less
+    allowed = _MOST_GROWTH / 2 if is_rough else _MOST_GROWTH
     if not (is_final := dimensions == 1 or growth <= allowed):
         wanted, reached = np.array([np.clip(growth / 4, 2, allowed), growth]) * size / len(points)
         share = (wanted ** (1 / dimensions) - 1) / (reached ** (1 / dimensions) - 1)

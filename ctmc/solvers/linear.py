@@ -151,9 +151,9 @@ class Factorization:
         It is None if the elimination with extended exponents that this needs would take too long.
         """
         with np.errstate(all="ignore"):
-            if self.is_direct and self._certifies(right, x := np.asarray(self.factors[right](b))):
-                if x[wanted].min() > 1e-270 * x.max():
-                    return np.log(x)
+            x = np.asarray(self.factors[right](b)) if self.is_direct else None
+            if x is not None and self._certifies(right, x) and x[wanted].min() > 1e-270 * x.max():
+                return np.log(x)
             if self._extended_factors is None:
                 return None
             mantissas, exponents = self._extended_factors[right](b)

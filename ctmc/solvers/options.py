@@ -38,7 +38,7 @@ class Options:
     backend: str = "auto"
     entrywise: bool = False
     scaled: bool = False
-    """The chain is scaled so that its norm weighs all that counts, and small entries need no more."""
+    """The chain is scaled so that its norm weighs all that counts, even in small entries."""
     differentiable: bool = False
     start: Any = None
     progress: Callable[[Progress], None] | None = None

@@ -16,8 +16,8 @@ from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers import cpu
 from ctmc.solvers.abstract import Cost, Solver
-from ctmc.solvers.cpu.abstract import HostElimination, same_pattern
 from ctmc.solvers.convergence import LAST_RESORT
+from ctmc.solvers.cpu.abstract import HostElimination, same_pattern
 from ctmc.solvers.direct.dissection import Dissection
 from ctmc.solvers.direct.gth import GTH
 from ctmc.solvers.direct.hessenberg import Hessenberg

@@ -68,9 +68,8 @@ class LatticeBoxGrowth(BoxGrowth):
 
     def begin(self) -> Decision:
         if self.core is not None:
-            self.first = max(
-                self.first, int(self.core.failing[self.domain.unbounded].max(initial=0)) + 2
-            )
+            furthest = self.core.failing[self.domain.unbounded].max(initial=0)
+            self.first = max(self.first, int(furthest) + 2)
         elif (escape := find_escape(self.domain)) is not None:
             return Refuse(SolveError(escape.describe(self.domain)))
         return super().begin()
@@ -80,9 +79,8 @@ class LatticeBoxGrowth(BoxGrowth):
 
     def agreed(self, result: Result) -> Decision:
         box, request = SolvedBox(self.measures, result), self.request
-        if self.core and (
-            certificate := self.core.certify(box.mode, request.options, any_size=request.bound)
-        ):
+        core, any_size = self.core, request.bound
+        if core and (certificate := core.certify(box.mode, request.options, any_size=any_size)):
             errors = certificate.errors(box.exits())
             if errors.relative(self.measures) <= self.tol:
                 result = replace(result, truncation_error=errors.l1)

@@ -83,9 +83,9 @@ class Certificate:
 
     def failures(self, restriction: Restriction) -> Any:
         """The states of another set, outside the `points`, at which a condition fails after all."""
-        states = np.array(restriction.points.columns)
+        points = restriction.points
         failing = where_failing(self.lyapunov, restriction, self.conditions)
-        return states[:, np.any(failing, axis=0) & (self.points.find(states) < 0)]
+        return np.array(points.at(np.any(failing, axis=0) & (self.points.find(points.columns) < 0)))
 
     def log_price(self, states: Columns) -> Any:
         """The most that a unit of flow to these states adds to the error: in L1, or relatively."""
@@ -131,10 +131,8 @@ def with_bound(
         errors, covered = Errors(0.0, np.zeros(len(measures.asked))), [True] * len(measures.asked)
     intervals, rounding = {}, float(result.error) + ROUNDING
     for measure, error, scale in zip(measures.asked, errors.measures, measures.scales, strict=True):
-        value, error = (
-            float(result.measure(measure)),
-            error + rounding * (scale if scale < np.inf else 0),
-        )
+        value = float(result.measure(measure))
+        error += rounding * (scale if scale < np.inf else 0)
         if not is_probability(measure):  # its terms hold the value in place of the true mean
             error = error / (1 - errors.l1 / 2) if errors.l1 < 2 else math.inf
         least = -math.inf if measure.name == "reward" else 0.0
@@ -159,23 +157,15 @@ def where_failing(
 ) -> list[Any]:
     """For each condition, the states of a set at which it fails."""
     chain, (sources, rates, targets), faults = restriction
-    columns, matrix, exits = (
-        restriction.points.columns,
-        chain.pattern.matrix(chain.rates),
-        chain.exit_rates(),
-    )
+    columns = restriction.points.columns
+    matrix, exits = chain.pattern.matrix(chain.rates), chain.exit_rates()
     inside, outside = lyapunov(columns), lyapunov(targets) if len(sources) else np.zeros(0)
     valid, found = np.ones(chain.size, bool), []
     for _, states, _ in faults:  # no chain that the rules define can be in these
         valid[states] = False
     for reward, power, scale, _ in conditions:
         g = inside**power
-        drift = (
-            matrix @ g
-            - exits * g
-            + np.bincount(sources, rates * (outside**power - g[sources]), chain.size)
-        )
-        found.append(
-            valid & ~((drift < 0) & (scale * drift <= -np.abs(reward(columns) if reward else 1)))
-        )
+        beyond = np.bincount(sources, rates * (outside**power - g[sources]), chain.size)
+        drift, size = matrix @ g - exits * g + beyond, np.abs(reward(columns) if reward else 1)
+        found.append(valid & ~((drift < 0) & (scale * drift <= -size)))
     return found

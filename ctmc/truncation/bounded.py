@@ -55,9 +55,9 @@ class BoundedGrowth(SetGrowth):
             return self._without_bound()
         sources, rates, targets = stage.restriction.blocked
         log_pi = np.log(np.maximum(stage.pi, UNDERFLOW))
-        if math.log(UNDERFLOW) + certificate.log_price(targets).max(initial=0) > -70:
-            if (log_pi := stage.log_pi(self.request.options)) is None:
-                return self._without_bound()
+        underflow_counts = math.log(UNDERFLOW) + certificate.log_price(targets).max(initial=0) > -70
+        if underflow_counts and (log_pi := stage.log_pi(self.request.options)) is None:
+            return self._without_bound()
         landings = stage.points.at(stage.augmentation.landings)
         errors = certificate.errors(Exits(log_pi[sources] + np.log(rates), targets, landings))
         self.error = errors.relative(self.measures)
@@ -72,15 +72,16 @@ class BoundedGrowth(SetGrowth):
         ahead = forecast(self.domain, stage, log_pi, certificate.log_price, self.goal)
         # Another mode deepens the set everywhere, which in several variables can cost too much.
         if self.is_metastable and len(self.domain.free) > 1 and not self.request.bound:
-            if not self.domain.is_quick(self.hulls(ahead.cloud, self.domain.sites(stage.mode))):
+            hulls = self.hulls(ahead.cloud, self.domain.sites(stage.mode))
+            if not self.domain.is_quick(hulls):
                 return self._without_bound()
         return self.refine(stage, ahead)
 
     def _certificate_for(self, stage: Stage) -> Certificate | None:
         """The last one, unless the mass has left its state z, which would make the bound loose."""
-        if (last := self.certificate) is not None:
-            if np.append(stage.pi, 0)[stage.points.find(last.z)[0]] > 1e-3 * stage.pi.max():
-                return last
+        last, pi = self.certificate, np.append(stage.pi, 0)
+        if last is not None and pi[stage.points.find(last.z)[0]] > 1e-3 * pi.max():
+            return last
         if stage.augmentation.classes.number > 1:
             return None
         options = replace(self.request.options, entrywise=bool(stage.result.entrywise))

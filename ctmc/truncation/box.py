@@ -127,18 +127,15 @@ class BoxGrowth(Strategy):
 
 
 class GridRefinement(BoxGrowth):
-    """Double the truncation while the error that the model itself reports is too large, and falls."""
+    """Double the truncation while the model's own estimate of its error is too large, and falls."""
 
     def assess(self, current: Result) -> Decision:
         error = float(current.truncation_error + current.grid_error)
         if error <= self.tol:
             return Accept(current)
         if math.isnan(error):
-            return Refuse(
-                SolveError(
-                    f"The error at truncation {current.truncation:,} could not be estimated."
-                )
-            )
+            reason = f"The error at truncation {current.truncation:,} could not be estimated."
+            return Refuse(SolveError(reason))
         before = self.history[-1][1] if self.history else math.inf
         self.previous = current
         self.history.append((_size(current), error))

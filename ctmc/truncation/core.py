@@ -6,6 +6,7 @@ Zheng (arXiv 2505.03157).
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -48,12 +49,11 @@ class Core:
         self.widening = 1
 
     def cloud(self) -> Cloud:
-        """The failing sites with a margin, so that from them the chain is unlikely to leave soon."""
-        sites = self.domain.sites(self.failing) if self.failing.size else self.domain.first_box
-        sites = _extremes(sites)
-        return thickened(
-            sites, self.widening * (0.1 * np.ptp(sites, axis=1) + self.domain.side // 3 + 1)
-        )
+        """The failing sites, with a margin that the chain is unlikely to cross soon."""
+        domain = self.domain
+        sites = _extremes(domain.sites(self.failing) if self.failing.size else domain.first_box)
+        margins = 0.1 * np.ptp(sites, axis=1) + domain.side // 3 + 1
+        return thickened(sites, self.widening * margins)
 
     def is_affordable(self, hulls: list[Hull]) -> bool:
         return self.domain.count(hulls) <= _MOST_STATES or self.domain.is_quick(hulls)
@@ -76,46 +76,30 @@ class Core:
             if (conditions := self._scaled(restriction)) is None:
                 best = None  # the drift fails outside its set too
                 continue
-            solved = _with_returns(
-                self.lyapunov,
-                restriction,
-                conditions,
-                z,
-                options,
-                any_size or domain.is_quick(hulls),
-            )
+            is_quick = any_size or domain.is_quick(hulls)
+            solved = _with_returns(self.lyapunov, restriction, conditions, z, options, is_quick)
             if solved is None:  # a path to z may pass a threshold further out, or the edge
                 if connected and self.widening > 4:
                     break
                 self.add(connecting_sites(domain, np.array(z)))
                 connected, self.widening = True, self.widening * (1 + connected)
                 continue
-            last, best = (
-                best,
-                Certificate(
-                    self.lyapunov, self.measures, self.numbers, z, restriction.points, solved[0]
-                ),
-            )
+            last, points, (conditions, log_u) = best, restriction.points, solved
+            best = Certificate(self.lyapunov, self.measures, self.numbers, z, points, conditions)
+            # A wider set tightens the bound only while the chain tends to leave this one before z.
             is_settled = last is not None and last.log_return < best.log_return + 3
-            if solved[1] > math.log(0.02) or is_settled or len(domain.free) == 1:
+            if log_u > math.log(0.02) or is_settled or len(domain.free) == 1:
                 break
             self.widening *= 2
         return best
 
     def _scaled(self, restriction: Restriction) -> list[Condition] | None:
         """The scales that the states outside a set need, or None if the drift fails at some."""
-        domain, points, edge = (
-            self.domain,
-            restriction.points,
-            np.array(restriction.blocked.targets),
-        )
-        random, radii = (
-            np.random.default_rng(5),
-            domain.sites(np.subtract(points.ends, points.lows)),
-        )
-        shell = (
-            np.hstack([edge, near(domain, edge, radii / 2, 1000, random)]) if edge.size else edge
-        )
+        domain, points = self.domain, restriction.points
+        shell, random = np.array(restriction.blocked.targets), np.random.default_rng(5)
+        if shell.size:
+            spans = domain.sites(np.subtract(points.ends, points.lows))
+            shell = np.hstack([shell, near(domain, shell, spans / 2, 1000, random)])
         scales, before = np.zeros(len(self.conditions)), self.failing.shape[1]
         for chunks in [Sample.at(domain, shell).values(self.lyapunov)], self.lyapunov.checked():
             for values in chunks:
@@ -171,27 +155,20 @@ def _with_returns(
     killing, wanted = into_z + leaving(1.0, 1.0), wanted[states]
     if not np.isfinite(earnings).all():
         return None
+    rough = Options(_ROUGH, backend=options.backend, device=options.device)
     for entrywise in sorted({options.entrywise and may_eliminate, may_eliminate}):
-        plan = analyse(
-            inner,
-            Options(_ROUGH, backend=options.backend, entrywise=entrywise, device=options.device),
-        )
-        M = plan.factorize(inner, killing)
+        M = analyse(inner, replace(rough, entrywise=entrywise)).factorize(inner, killing)
         if (logs := _log_returns(M, into_z, earnings[0], wanted)) is not None:
             break
     else:
         return None
     # M⁻¹ is not negative, so a multiple of the one solution serves every reward.
     log_u, log_w = logs
-    solved = [
-        c._replace(
-            log_return=float(
-                np.log((b / earnings[0]).max())
-                + (log_w - log_u)[fails[states]].max(initial=-np.inf)
-            )
-        )
-        for c, b, fails in zip(conditions, earnings, failing, strict=True)
-    ]
+    solved = []
+    for condition, earning, fails in zip(conditions, earnings, failing, strict=True):
+        log_return = (log_w - log_u)[fails[states]].max(initial=-np.inf)
+        log_multiple = np.log((earning / earnings[0]).max())
+        solved.append(condition._replace(log_return=float(log_multiple + log_return)))
     return solved, float(log_u[wanted].min())
 
 
@@ -211,7 +188,7 @@ def _log_returns(M: Any, into_z: Any, earning: Any, wanted: Any) -> tuple[Any, A
 
 
 def _extremes(sites: Cloud) -> Cloud:
-    """Those of some sites that begin or end a line along the longest axis. They have the same hull."""
+    """The sites that begin or end a line along the longest axis. They have the same hull."""
     longest = int(np.ptp(sites, axis=1).argmax())
     sites = sites[:, np.lexsort(np.roll(sites, -longest, 0))]
     breaks = np.delete(np.diff(sites), longest, 0).any(0)

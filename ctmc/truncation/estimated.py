@@ -1,7 +1,8 @@
-"""Without a bound, grow a set until little flows across its edge, look along strips, and widen it."""
+"""Without a bound, grow a set until little flows out of it, look along strips, and widen it."""
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +38,7 @@ class _Attempt(NamedTuple):
 
 
 class EstimatedGrowth(SetGrowth):
-    """A set is accepted once it agrees with the one before, which was narrower in every variable."""
+    """A set is accepted once it agrees with one that was narrower in every variable."""
 
     def __init__(self, measures: Measures, request: Request, on_box: OnBox) -> None:
         super().__init__(measures, request, on_box)
@@ -52,10 +53,8 @@ class EstimatedGrowth(SetGrowth):
         # The evidence counts only if the chain can get there.
         tips = np.repeat(domain.first_box[:, :1], len(escape.axes), 1)
         tips[[*map(domain.free.index, escape.axes)], range(tips.shape[1])] = 1.5 * escape.level + 16
-        if (
-            domain.count(hulls := self.hulls(np.hstack([domain.first_box, thickened(tips, 3)])))
-            < 1e6
-        ):
+        hulls = self.hulls(np.hstack([domain.first_box, thickened(tips, 3)]))
+        if domain.count(hulls) < 1e6:
             reached = augment(domain, points := self.states(hulls), domain.start, False)
             may_stop = domain.start is not None and not reached.classes.irreducible
             if may_stop or not escape.is_met(reached.restriction.blocked.targets):
@@ -68,12 +67,11 @@ class EstimatedGrowth(SetGrowth):
             return Accept(with_bound(stage.result, self.measures))
         if self.escape is not None and self.escape.is_met(targets):
             return Refuse(SolveError(self.escape.describe(domain, stage.escape)))
+        log_pi = partial(stage.log_pi, self.options())
         for axis in domain.unbounded:
-            if stage.mode[axis][0] > 0.75 * stage.points.ends[axis]:
-                if escape := find_rise(
-                    domain, stage.restriction, axis, lambda: stage.log_pi(self.options())
-                ):
-                    return Refuse(SolveError(escape.describe(domain)))
+            is_at_edge = stage.mode[axis][0] > 0.75 * stage.points.ends[axis]
+            if is_at_edge and (escape := find_rise(domain, stage.restriction, axis, log_pi)):
+                return Refuse(SolveError(escape.describe(domain)))
         if self.request.bound:
             return Refuse(InputError(NO_BOUND))
         if (ahead := self._forecast_if_short(stage)) is None:
@@ -99,11 +97,8 @@ class EstimatedGrowth(SetGrowth):
 
         terms = float(np.exp(log_pi[sources] + np.log(rates) + log_price(targets)).sum())
         noise = UNDERFLOW if stage.result.entrywise else float(stage.result.error)
-        tails = min(
-            4 * remainder(domain, stage.restriction, domain.unbounded, stage.pi * weights, noise),
-            2.0,
-        )
-        self.error = max(terms, tails, 2 * (stage.escape or 0))
+        tails = remainder(domain, stage.restriction, domain.unbounded, stage.pi * weights, noise)
+        self.error = max(terms, min(4 * tails, 2.0), 2 * (stage.escape or 0))
         if self.is_solved(stage) and self.error <= self.tol:
             return None
         self.aim_lower()

@@ -69,7 +69,7 @@ class SolvedBox:
         return Exits(np.log(flows), list(sample.targets[:, rules, sources]), list(landings))
 
     def with_bound(self, result: Result, certificate: Certificate, errors: Errors) -> Result:
-        """A solver that is accurate only in norm may have put all its error where a reward is large."""
+        """A solver that is accurate only in norm may have its error where a reward is large."""
         if not result.entrywise:
             corner = list(self.extents[:, None] - 1)
             tables = result.space.rewards

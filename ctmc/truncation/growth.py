@@ -122,7 +122,7 @@ class SetGrowth(Strategy):
         return [hull for arguments in clouds for hull in self.domain.hulls(*arguments)]
 
     def states(self, hulls: list[Hull]) -> Points:
-        """A set that meets the first box keeps all of it, so its small probabilities can be read."""
+        """A set that meets the first box keeps it all, so its small probabilities can be read."""
         box = self.domain.first_box
         return self.domain.states([*hulls, self.domain.box(box)] if hulls[0].meets(box) else hulls)
 
@@ -156,11 +156,11 @@ class SetGrowth(Strategy):
 
     def refuse_unsettled(self, axis: int) -> Refuse:
         name = self.domain.names[axis]
-        return self.refuse(
-            f"{name} does not settle within the states that can be tried. The tail of {name} is heavy "
-            f"or very long, or a measure is infinite, or there is no stationary law. {self._advice()}",
-            InsufficientMemoryError,
+        reason = (
+            f"{name} does not settle within the states that can be tried. The tail of {name} is "
+            "heavy or very long, or a measure is infinite, or there is no stationary law."
         )
+        return self.refuse(f"{reason} {self._advice()}", InsufficientMemoryError)
 
     def reached(self) -> str:
         if self.last is None or math.isnan(self.error):

@@ -6,6 +6,7 @@ kept where the law has its mass, so a strip sees what one variable alone can bri
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,7 +88,7 @@ class Strips:
             strip = Strip(error, corners(sides))
             if log_pi is None:
                 return strip
-            if escape := find_rise(domain, restriction, axis, lambda logs=log_pi: logs):
+            if escape := find_rise(domain, restriction, axis, partial(np.asarray, log_pi)):
                 return strip._replace(error=2.0, refusal=escape.describe(domain))
             logs = peaks(restriction.points, axis, log_pi)
             is_open = restriction.blocked.targets[axis].max(initial=0) >= len(logs)
@@ -101,17 +102,14 @@ class Strips:
                 return strip
             if is_rising and sides[number, 1] >= min(10 * HORIZON, domain.ends[axis] - 1):
                 break
-            wider = domain.clipped(
-                sides + (np.ptp(sides, axis=1, keepdims=True) + 1) * [-0.25, 0.5]
-            )
+            spans = np.ptp(sides, axis=1, keepdims=True) + 1
+            wider = domain.clipped(sides + spans * [-0.25, 0.5])
             wider[number] = 0, sides[number, 1] * (2 if is_rising else 1)
             sides = wider
         if is_rising and strip.error < 0.1:
             reason = f"The law dies out, but rises again toward {name} = {len(logs):,} and beyond"
         elif height + 4 * change > _NEGLIGIBLE:
-            reason = (
-                f"The law has a second mode in {name}, whose weight takes too many states to find"
-            )
+            reason = f"The law has a second mode in {name}, which takes too many states to weigh"
         else:
             return strip
         return strip._replace(error=2.0, refusal=f"{reason}. To leave it out, fix the truncation.")
@@ -124,19 +122,17 @@ class Strips:
         points = restriction.points
         if augmentation.classes.irreducible:
             log_pi = log_law(augmentation.chain, points.find(self.start.columns)[0], self.options)
-        pi = (
-            solve_stage(domain, augmentation, self.options, None).pi
-            if log_pi is None
-            else np.exp(log_pi)
-        )
+        if log_pi is None:
+            pi = solve_stage(domain, augmentation, self.options, None).pi
+        else:
+            pi = np.exp(log_pi)
         lacking = [
             np.append(self.marginals[a], 0).take(points.columns[a], mode="clip") == 0
             for a in (axis, *domain.phased)
         ]
         mass = pi * self.measures.weights(points.columns)
-        error = mass @ np.any(lacking, axis=0) + remainder(
-            domain, restriction, [axis], mass, UNDERFLOW
-        )
+        beyond = remainder(domain, restriction, [axis], mass, UNDERFLOW)
+        error = mass @ np.any(lacking, axis=0) + beyond
         return restriction, min(float(error), 2.0), log_pi
 
 

@@ -24,7 +24,7 @@ def tandem(lam, first, second):
 
 
 def slow_between(low, high, slow=0.2, fast=1.0):
-    return lambda Q: np.where((Q > low) & (Q <= high), slow, fast)
+    return lambda Q: np.where((low < Q) & (high >= Q), slow, fast)
 
 
 def law_of(up, down, size):
@@ -113,7 +113,7 @@ def test_no_bound_is_given_for_a_queue_that_one_phase_of_thousands_overloads():
     surge = lambda Q, p: np.where((p == 1000) & (Q > 200), 15000.0, 0.5)  # noqa: E731
     rules = [Step(surge, Q=1), Step(1.0, Q=-1), Step(1e4, p=1), Step(1e4, p=-1)]
     lattice = Lattice({"Q": None, "p": 3000}, rules, lyapunov=lambda Q: 1.0 * Q)
-    with pytest.raises(InputError, match="function fails|too small"):
+    with pytest.raises(InputError, match=r"function fails|too small"):
         stationary(lattice, truncation=12, bound=True)
 
 
@@ -163,7 +163,7 @@ def test_a_rare_overflow_of_three_queues_needs_no_elimination():
     ],
 )
 def test_a_drift_that_stays_positive_is_called_unstable(lattice):
-    with pytest.raises(SolveError, match="unstable.* Q drifts upward"):
+    with pytest.raises(SolveError, match=r"unstable.* Q drifts upward"):
         stationary(lattice)
 
 

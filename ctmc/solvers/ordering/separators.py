@@ -85,7 +85,7 @@ def dissect_lattice(pattern: Pattern, columns: list[Indices]) -> Dissected:
     sample = sample[~is_hub[targets[sample]]]
     lows = [int(column.min()) for column in columns]
     spans = np.array([int(c.max()) + 1 - low for c, low in zip(columns, lows, strict=True)])
-    # A few long transitions, as along the edge of a truncation, must not set the shape of all cells.
+    # A few long transitions, as along the edge of a truncation, must not shape all cells.
     lengths = [np.append(np.abs(c[sources[sample]] - c[targets[sample]]), 1) for c in columns]
     steps = np.quantile(lengths, 0.99, axis=1, method="higher").clip(1)
     widths, axes = spans.astype(float), list[int]()

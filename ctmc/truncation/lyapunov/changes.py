@@ -45,12 +45,9 @@ def _digest(domain: Domain, axis: int, levels: int, rates: bool) -> Any:
         for points in in_chunks(domain, sites):
             sample = Sample.at(domain, points)
             moves = np.log(sample.rates + 1e-300) + 691 if rates else sample.rates > 0
-            phases = 2 + np.sin(
-                variables @ sample.states + np.tensordot(variables, sample.targets, 1) ** 2
-            )
-            digest += np.bincount(sample.states[axis], (rules * moves * phases).sum(0), levels)[
-                :levels
-            ]
+            before, after = variables @ sample.states, np.tensordot(variables, sample.targets, 1)
+            hashes = (rules * moves * (2 + np.sin(before + after**2))).sum(0)
+            digest += np.bincount(sample.states[axis], hashes, levels)[:levels]
     return digest
 
 

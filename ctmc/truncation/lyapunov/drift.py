@@ -2,7 +2,7 @@
 
 For a reward r, Foster's condition asks for a scale c with c·Qg ≤ −|r| outside a finite set. The
 check reads every level along each axis up to the horizon, samples at all distances beyond, and the
-neighbourhoods of the minima of g. Its random states are drawn apart from those that g was fitted on.
+neighbourhoods of the minima of g. Its random states are drawn apart from those of the fit.
 """
 
 from collections.abc import Iterator, Sequence
@@ -52,15 +52,11 @@ class Lyapunov:
         sample = Sample.at(domain, scattered(domain, _SAMPLES, random))
         if sample.states.size:
             values = np.nan_to_num(function(sample.states), nan=np.inf)
-            starts = sample.states[
-                :, np.append(np.argsort(values)[:8], np.arange(16) % len(values))
-            ]
-            minima = np.unique(descend(domain, function, starts), axis=1)
+            starts = np.append(np.argsort(values)[:8], np.arange(16) % len(values))
+            minima = np.unique(descend(domain, function, sample.states[:, starts]), axis=1)
             radii = 2 * candidate.radii if candidate else np.full(len(domain.free), 4 * domain.side)
-            around = np.hstack(
-                [domain.projected(minima), near(domain, minima, radii, _SAMPLES // 2, random)]
-            )
-            sample = sample.joined(Sample.at(domain, around))
+            around = near(domain, minima, radii, _SAMPLES // 2, random)
+            sample = sample.joined(Sample.at(domain, np.hstack([domain.projected(minima), around])))
         self._least = np.nanmin(function(sample.states)) if sample.states.size else 0.0
         self.scattered, self._cached = sample.values(self), list[Values]()
 
@@ -96,18 +92,16 @@ class Lyapunov:
         distance, needed = _distance(domain, values.states), needed_scale(values, None, 1)
         if not domain.unbounded:
             return "" if len(distance) else "no state was found to check it on"
-        if not _keeps_growing(
-            np.where(np.isnan(needed), np.nan, values.before), distance, least=True
-        ):
+        heights = np.where(np.isnan(needed), np.nan, values.before)
+        if not _keeps_growing(heights, distance, least=True):
             return "it must grow without bound in every direction, or the chain might explode"
         if _fails_far_out(needed, distance):
             failing = np.flatnonzero(np.isinf(needed))
-            nearest, furthest = (
-                values.states[:, failing[f(distance[failing])]] for f in (np.argmin, np.argmax)
-            )
+            ends = failing[np.argsort(distance[failing], kind="stable")[[0, -1]]]
+            nearest, furthest = map(domain.describe, values.states[:, ends].T)
             return (
-                f"its drift is not negative in state {domain.describe(nearest)}, nor as far out as "
-                f"{domain.describe(furthest)}. It must fall on average in all but finitely many states"
+                f"its drift is not negative in state {nearest}, nor as far out as {furthest}. It "
+                "must fall on average in all but finitely many states"
             )
         if distance[~np.isnan(needed)].max(initial=0) < (HORIZON if self.candidate else 64):
             return "it is not finite far enough out to be checked"
@@ -128,7 +122,7 @@ class Lyapunov:
         return np.hstack(found)
 
     def misses(self) -> Any:
-        """Some of the states of the check at which a fitted function misses its aim, the worst too."""
+        """The worst and some other checked states at which a fitted function misses its aim."""
         assert self.candidate is not None
         found = []
         for values in self.checked():
@@ -150,7 +144,7 @@ def lyapunov_for(domain: Domain, warm: WarmStart | None, *, strict: bool) -> Lya
             if fault := (given := _given_function(domain)).fault():
                 raise InputError(f"The Lyapunov function fails: {fault}.")
             return given
-    found = _find_function(domain, warm and warm.function)
+    found = _find_function(domain, warm.function if warm else None)
     if warm is not None and found is not None:
         warm.function = found.candidate
     return found
@@ -216,9 +210,8 @@ def _distance(domain: Domain, states: Any) -> Any:
 
 def _fails_far_out(needed: Any, distance: Any) -> bool:
     """Whether the drift fails about as far out as it can be evaluated."""
-    return bool(
-        distance[np.isinf(needed)].max(initial=0) > distance[~np.isnan(needed)].max(initial=0) / 16
-    )
+    furthest = distance[~np.isnan(needed)].max(initial=0)
+    return bool(distance[np.isinf(needed)].max(initial=0) > furthest / 16)
 
 
 def _keeps_growing(values: Any, distance: Any, least: bool = False) -> bool:

@@ -21,7 +21,7 @@ from ctmc.truncation.lyapunov.search import basis_with, level_periods, minimise
 from ctmc.truncation.sets.domain import Domain
 
 _ROUNDS = 6
-_LEAST_RISE = 3.0
+_LEAST_RISE = 3.0  # in the logarithm; a law at the very limit of stability is flat, and rises by 0
 _FURTHEST = 2 * 10**6  # further out, rounding would hide a small drift beside fast phases
 _LEAST_DRIFT = 1e-8  # as a share of the least total rate; less could be HiGHS's tolerance
 
@@ -41,7 +41,8 @@ class Escape(NamedTuple):
         total = " + ".join(domain.names[axis] for axis in self.axes)
         fate = "It grows without bound, or explodes"
         if probability is not None and 0 < probability < 0.9995:
-            fate = f"From this start, {total} grows for ever with a probability of about {probability:.3g}"
+            chance = f"a probability of about {probability:.3g}"
+            fate = f"From this start, {total} grows for ever with {chance}"
         return (
             f"The chain is unstable: on average, {total} drifts upward at every level checked from "
             f"{self.level:,} on. {fate}. Check the rates that lower it."
@@ -129,17 +130,13 @@ def _level(domain: Domain, basis: Basis, axes: list[int]) -> int:
     level = 0
     for points in [scattered(domain, 4000, random).clip(max=end - 1), *lines(domain, random)]:
         sample = Sample.at(domain, points)
-        level = max(
-            level, sample.states[axes].sum(0)[_fails(sample, function, axes, far)].max(initial=0)
-        )
+        level = sample.states[axes].sum(0)[_fails(sample, function, axes, far)].max(initial=level)
     return int(level) + 1 if level < far else 0
 
 
 def _fails(sample: Sample, function: Quadratic, axes: list[int], far: int) -> Any:
     falls = (sample.states[axes].sum(0) - sample.targets[axes].sum(0)).max(0)
-    negated = Quadratic(
-        function.basis, -function.coefficients
-    )  # so that rounding counts against it
+    negated = Quadratic(function.basis, -function.coefficients)  # so rounding counts against it
     return (sample.values(negated).drift() >= 0) | (falls > far // 2)
 
 
@@ -150,7 +147,7 @@ def _function(domain: Domain, basis: Basis, axes: list[int], sample: Sample) -> 
     places, count = basis.places, len(basis.variables)
     is_other = np.array([axis in domain.unbounded and axis not in axes for axis in basis.variables])
     products = 1 + count + np.flatnonzero(is_other[basis.pairs[0]] & is_other[basis.pairs[1]])
-    # The unknowns are the constants, the slopes that all phases share, the products of the others, ε.
+    # The unknowns: the constants, the slopes that all phases share, the others' products, and ε.
     groups = [*places[0, :, None], *places[1 : 1 + count], *places[products]]
     embedding = np.zeros((basis.size, len(groups)))
     for number, group in enumerate(groups):
@@ -158,19 +155,16 @@ def _function(domain: Domain, basis: Basis, axes: list[int], sample: Sample) -> 
     speeds = sample.rates.sum(0)
     if not speeds.min() > 0:
         return None
-    rows = np.column_stack(
-        [-(basis.drift_rows(sample) @ embedding) / speeds[:, None], speeds.min() / speeds]
-    )
+    drifts = basis.drift_rows(sample) @ embedding
+    rows = np.column_stack([-drifts / speeds[:, None], speeds.min() / speeds])
     slopes = basis.phases + np.array([basis.variables.index(axis) for axis in axes])
     bounds = np.tile([-1e9, 1e9], (rows.shape[1], 1))
     bounds[slopes, 0], bounds[-1] = 0, (0, 1)
     bounds[0] = 0  # only differences of the constants count
     total = np.isin(np.arange(rows.shape[1]), slopes) * np.array([[1], [-1]])
     # In each direction of the other variables, f has stopped rising by the horizon.
-    others = (
-        sample.states
-        * np.isin(np.arange(len(sample.states)), np.array(basis.variables)[is_other])[:, None]
-    )
+    others = sample.states.copy()
+    others[np.setdiff1d(np.arange(len(others)), np.array(basis.variables)[is_other])] = 0
     others = HORIZON * others[:, others.any(0)] // others.max(0)[others.any(0)]
     heights = (basis.rows(others) @ embedding) * (np.arange(len(groups)) >= basis.phases) / HORIZON
     bends = heights * (np.arange(len(groups)) >= basis.phases + count) / HORIZON

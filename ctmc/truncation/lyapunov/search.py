@@ -24,7 +24,7 @@ from ctmc.truncation.sets.domain import FURTHEST, Domain
 _LARGEST_RADIUS = FURTHEST / 20  # so that the samples reach well beyond the polytope
 _TANGENTS = 2.0 ** -np.arange(-2, 21)
 _MOST_COEFFICIENTS = 1100  # with more, one round takes HiGHS over a second
-_FEW_PHASES = 16
+_FEW_PHASES = 16  # with more, a programme for each phase takes longer than most solves
 _NUMERICAL_TROUBLE = 4  # a status of linprog
 _MOST_ROUNDS, _SECONDS_A_ROUND = 24, 1.0
 _PENALTY = 1e-6  # on the size of g, so that a coefficient that is free to grow does not cost digits
@@ -87,9 +87,7 @@ class Search:
         self.pool = Sample.at(domain, np.hstack([scattered(domain, count, self.random), first]))
         self.blocks: list[tuple[Any, Any]] = []
         speeds = Sample.at(domain, first).rates.sum(0)
-        self.speed = (
-            float(np.median(speeds[speeds > 0])) if speeds.any() else 1.0
-        )  # the unit of time
+        self.speed = float(np.median(speeds[speeds > 0])) if speeds.any() else 1.0  # sets the unit
         chosen = np.linspace(0, self.pool.states.shape[1] - 1, 60 + 4 * basis.size).astype(int)
         self.size = np.zeros(basis.size)
         if self.pool.states.size:
@@ -111,19 +109,16 @@ class Search:
                 return None
             values = self.pool.values(found.function)
             worst = values.states[:, np.argsort(found.excess(domain, values))[-8:]]
-            lowest = descend(
-                domain, found.function, values.states[:, np.argsort(values.before)[:2]]
-            )
+            lowest = values.states[:, np.argsort(values.before)[:2]]
+            lowest = descend(domain, found.function, lowest)
             centre = lowest[:, :1].copy()
             centre[domain.free, 0] = found.centre
             around = np.hstack([worst, np.tile(np.hstack([lowest, centre]), 4)])
             self.add(near(domain, around, 2 * found.radii, 400 + 2 * cuts, self.random))
             values = self.pool.values(found.function)
             excess = found.excess(domain, values)
-            failing, negative = (
-                np.flatnonzero(excess > 0),
-                self._far(values.states) & (values.before < 0),
-            )
+            failing = np.flatnonzero(excess > 0)
+            negative = self._far(values.states) & (values.before < 0)
             if not len(failing) and not negative.any():
                 return found
             # The worst states tend to be alike, so half of the cuts are drawn from all that fail.
@@ -147,23 +142,18 @@ class Search:
         if sample.states.size:
             sites = sample.states[self.domain.free].T
             signs = np.where(sites >= centre, 1.0, -1.0)
-            self._add_rows(
-                self.basis.drift_rows(sample) / self.speed,
-                np.hstack([signs * sites, -signs]),
-                _UNIT,
-            )
+            polytope = np.hstack([signs * sites, -signs])
+            self._add_rows(self.basis.drift_rows(sample) / self.speed, polytope, _UNIT)
 
     def _require_growth(self, states: Any) -> None:
         """Add g ≥ 0 at far states. The constant of g is pinned, so this makes it grow."""
         if (states := states[:, self._far(states)]).size:
-            self._add_rows(
-                -self.basis.rows(states), np.zeros((states.shape[1], 2 * len(self.domain.free))), 0
-            )
+            polytope = np.zeros((states.shape[1], 2 * len(self.domain.free)))
+            self._add_rows(-self.basis.rows(states), polytope, 0)
 
     def _add_rows(self, function: Any, polytope: Any, limit: float) -> None:
-        rows = np.hstack(
-            [function.toarray(), polytope, np.zeros((len(polytope), len(self.domain.free)))]
-        )
+        logarithms = np.zeros((len(polytope), len(self.domain.free)))
+        rows = np.hstack([function.toarray(), polytope, logarithms])
         norms = np.sqrt(np.abs(rows).max(1) * np.maximum(np.abs(polytope).max(1), 1))
         norms = np.maximum(norms, 1e-6 * np.abs(rows).max(1)) if limit else np.abs(rows).max(1)
         self.blocks.append((rows / norms[:, None], limit / norms))
@@ -175,9 +165,8 @@ class Search:
         tangents = np.zeros((count * len(_TANGENTS), size + 3 * count))
         tangents[:, size : size + count] = -np.kron(unit, slopes)
         tangents[:, -count:] = np.kron(unit, np.ones_like(slopes))
-        rows, limits = zip(
-            *self.blocks, (tangents, np.tile(np.log(_TANGENTS) - 1, count)), strict=True
-        )
+        intercepts = np.tile(np.log(_TANGENTS) - 1, count)
+        rows, limits = zip(*self.blocks, (tangents, intercepts), strict=True)
         bounds = np.tile([-np.inf, np.inf], (size + 3 * count, 1))
         bounds[0] = 0
         bounds[size : size + count] = _UNIT / _LARGEST_RADIUS, _UNIT * _TANGENTS[0]
@@ -200,7 +189,6 @@ def minimise(costs: Any, rows: Any, limits: Any, bounds: Any) -> Any:
     found = solve(csc_array(rows), limits, options=options | {"primal_feasibility_tolerance": 1e-9})
     if found.status == _NUMERICAL_TROUBLE:  # less accuracy may still do, since all is checked
         norms = np.abs(rows).max(1).clip(1e-300)
-        found = solve(
-            csc_array(rows / norms[:, None]), limits / norms, options=options | {"presolve": True}
-        )
+        scaled = csc_array(rows / norms[:, None])
+        found = solve(scaled, limits / norms, options=options | {"presolve": True})
     return found.x if found.status == 0 else None

@@ -48,10 +48,9 @@ def augment(domain: Domain, points: Points, start: Start | None, unique: bool) -
     if unique:
         found = _without_traps(restriction, _nearest(domain, restriction, anchor), anchor, True)
     _, landings, chain, classes = found
-    if (
-        classes.irreducible
-        or (live := reachable(chain, origins) if start else classes.of_state >= 0).all()
-    ):
+    if classes.irreducible:
+        return found
+    if (live := reachable(chain, origins) if start else classes.of_state >= 0).all():
         return found
     ends = points.at(landings[live[restriction.blocked.sources]])
     restriction = restriction.on(np.flatnonzero(live))

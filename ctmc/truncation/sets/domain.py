@@ -1,7 +1,6 @@
 """The states of a lattice that a truncation may keep, and how its variables are treated."""
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +19,7 @@ FURTHEST = 2 * 10**7
 
 _LARGEST_RATE = 1e250  # a drift multiplies the rates, and must not overflow
 _MOST_PHASES, _MOST_VALUES = 1024, 256
-_QUICK_SECONDS = 4.0
+_QUICK_SECONDS = 4.0  # for work that only sharpens or checks an answer
 
 
 class Domain:
@@ -77,7 +76,7 @@ class Domain:
                 raise
             return True
 
-    def sites(self, columns: Sequence[Any]) -> Cloud:
+    def sites(self, columns: Any) -> Cloud:
         """The free coordinates of some states."""
         return np.array([columns[axis] for axis in self.free], float)
 
@@ -105,9 +104,8 @@ class Domain:
         """Which points are states that no invariant keeps the start from reaching."""
         inside = is_state(self.lattice, columns)
         if self.start is not None and not self.cosets.is_trivial:
-            inside &= (
-                Points(list(self._start_cosets)).find(self.cosets.representative(columns)) >= 0
-            )
+            allowed = Points(list(self._start_cosets))
+            inside &= allowed.find(self.cosets.representative(columns)) >= 0
         return inside
 
     def hulls(self, cloud: Cloud, centre: Cloud | None = None) -> list[Hull]:
@@ -128,14 +126,11 @@ class Domain:
         seconds = 0.0
         for hull in hulls:  # the constants are fitted to single eliminations on one core
             separator = self.phases * hull.size / hull.longest
-            in_a_line, in_a_plane = (
-                4e-7 + 2e-10 * separator**2,
-                2e-6 + 4e-9 * separator * self.phases,
-            )
+            in_a_line = 4e-7 + 2e-10 * separator**2
+            in_a_plane = 2e-6 + 4e-9 * separator * self.phases
             in_space = 2e-6 + 1e-9 * separator**1.5
-            seconds += (
-                self.count([hull]) * (in_a_line, in_a_plane, in_space)[min(len(self.free), 3) - 1]
-            )
+            per_state = (in_a_line, in_a_plane, in_space)[min(len(self.free), 3) - 1]
+            seconds += self.count([hull]) * per_state
         return seconds <= _QUICK_SECONDS
 
     def states(self, hulls: list[Hull]) -> Points:
@@ -148,20 +143,17 @@ class Domain:
 
     @cached_property
     def first_box(self) -> Cloud:
-        """The corners of a small box at the origin, or around the start or the first valid state."""
+        """The corners of a small box at the origin, the start or the first valid state."""
         side, dimensions = self.side + self.side // 4, len(self.free)
+        lowest = list(np.indices((self.side,) * dimensions).reshape(dimensions, -1))
         if self.start is not None:
             held = self.sites(self.start.columns)
-        elif self.contains(
-            self.in_every_phase(list(np.indices((self.side,) * dimensions).reshape(dimensions, -1)))
-        ).any():
+        elif self.contains(self.in_every_phase(lowest)).any():
             held = np.zeros((dimensions, 1))
         elif space := next(growing_boxes(self.lattice), None):
             held = self.sites(coordinates(space, np.zeros(1, int)))
         else:
-            raise InputError(
-                "No state of the lattice is valid, as far out as it could be searched."
-            )
+            raise InputError("No state of the lattice is valid, as far out as it was searched.")
         lows = np.maximum(held - side // 2, 0)
         ranges = np.column_stack([lows.min(1), lows.max(1) + side - 1])
         return self.clipped(corners(ranges))

@@ -24,8 +24,8 @@ _CURVATURE = 0.7  # how much of a tail's curvature is expected to last
 _SPARE = 2.0  # a typical exit lies this far below the threshold, for each dimension of the edge
 # A set with more than this many times the states is approached by way of a smaller one.
 _MOST_GROWTH = 7.0
-_PATHS, _MOST_JUMPS = 200, 1500
-_MOST_STRETCH = 5.0
+_MOST_STRETCH = 5.0  # a decay is not trusted further than this many times the length of its ray
+_PATHS, _MOST_JUMPS = 200, 1500  # their simulation takes about as long as a small stage
 _FEW = 1000  # states, which are solved in less time than a stage takes to set up
 
 
@@ -87,7 +87,7 @@ def forecast(
 
 
 def _follow_paths(domain: Domain, stage: Stage) -> Forecast:
-    """A law that is piled against the edge has no tail to go by, so simulate paths from its exits."""
+    """A law that is piled against the edge shows no tail, so simulate paths from its exits."""
     points, (sources, rates, targets) = stage.points, stage.restriction.blocked
     random, flows = np.random.default_rng(0), stage.pi[sources] * rates
     states = np.array(targets)[:, random.choice(len(flows), _PATHS, p=flows / flows.sum())]
@@ -112,7 +112,7 @@ def _follow_paths(domain: Domain, stage: Stage) -> Forecast:
 def _centre(domain: Domain, stage: Stage) -> Cloud:
     """The mean of each axis, or 0 where that is its likeliest value."""
     marginals = (np.bincount(stage.points.columns[axis], stage.pi) for axis in domain.free)
-    return np.array([[round(m @ np.arange(len(m))) * (m.argmax() > 0)] for m in marginals], float)
+    return np.rint([[m @ np.arange(len(m)) * (m.argmax() > 0)] for m in marginals])
 
 
 def _along_moves(sites: Points, terms: Any, origins: Cloud, moves: Cloud, excess: Any) -> Any:

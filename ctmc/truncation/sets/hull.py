@@ -2,7 +2,7 @@
 
 The faces are normal to the axes, to their sums and differences, and to the cloud's principal axes.
 That fits a strip, a simplex, a band of any slope or a ball within a small factor, and leaves no
-pockets in which blocked moves would gather mass. A cloud with several arms gets a polytope for each.
+pockets in which blocked moves would gather mass. A cloud with several arms gets one for each.
 """
 
 from itertools import combinations

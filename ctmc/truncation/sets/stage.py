@@ -24,9 +24,9 @@ from ctmc.truncation.sets.domain import Domain
 UNDERFLOW = 1e-280
 """Below this, a probability has no relative accuracy."""
 
-# An iteration cannot resolve states with weights above the first, nor float64 those above the second.
+# An iteration cannot resolve weights above the first, nor float64 those above the second.
 _HEAVY, _HEAVIEST = 1e60, 1e200
-_PILED_UP = 0.01
+_PILED_UP = 0.01  # the share of all moves that cross the edge; a set around the bulk has far less
 _TIGHTEST = 1e-13  # the least error that an iteration can show
 
 
@@ -58,9 +58,8 @@ class Stage(NamedTuple):
     def is_piled_up(self) -> bool:
         """Whether so much flows across the edge that the bulk of the law may lie beyond it."""
         sources, rates, _ = self.restriction.blocked
-        return bool(
-            self.pi[sources] @ rates > _PILED_UP * (self.pi @ self.restriction.chain.exit_rates())
-        )
+        total = self.pi @ self.restriction.chain.exit_rates()
+        return bool(self.pi[sources] @ rates > _PILED_UP * total)
 
     def log_pi(self, options: Options) -> Any:
         """log π, also where π underflows, or None if that would take too long."""

@@ -143,7 +143,10 @@ def _by_cost(
     free: Mapping[Place, float],
     plans: PlanCache,
 ) -> Iterator[Plan]:
-    """An estimate is rough, so an elimination waits its turn again once its plan gives its cost."""
+    """An estimate is rough, so an elimination waits its turn again once its plan gives its cost.
+
+    An iteration that gives up early also waits again, at the cost of a run as the last resort.
+    """
     prefer_direct = options.entrywise or is_traced(chain)
 
     def rank(kind: type[Solver], cost: Cost, place: Place) -> float:
@@ -163,11 +166,11 @@ def _by_cost(
         with suppress(Unsuitable), place.entered():
             cost = kind.estimate_cost(chain, options)
             heapq.heappush(queue, (rank(kind, cost, place), number, cost, None))
-    tried, declined = set(), []
+    tried, declined = dict[str, int](), []
     while queue:
         least, number, cost, solver = heapq.heappop(queue)
         kind, place = choices[number]
-        if kind.name in tried:
+        if tried.get(kind.name, number) != number:  # it has failed in another place or backend
             continue
         seconds = place.seconds(cost)
         if cost.bytes > free[place] or (kind.eliminates and seconds > _LONGEST_SECONDS):
@@ -178,8 +181,11 @@ def _by_cost(
                 cost = solver.cost() if kind.eliminates else cost
                 heapq.heappush(queue, (rank(kind, cost, place), number, cost, solver))
         else:
-            tried.add(kind.name)
-            yield Plan(solver, place, all(other[0] > LAST_RESORT * least for other in queue))
+            is_last = kind.name in tried or all(other[0] > LAST_RESORT * least for other in queue)
+            tried[kind.name] = number
+            yield Plan(solver, place, is_last)
+            if not (is_last or kind.eliminates):
+                heapq.heappush(queue, (LAST_RESORT * least, number, cost, solver))
     if tried:
         return
     if not declined:

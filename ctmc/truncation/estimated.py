@@ -143,7 +143,7 @@ class EstimatedGrowth(SetGrowth):
         if len(self.attempts) < 2 or ahead.stretch < max(0.7 * self.attempts[-2].stretch, 2):
             return False
         before, now = self.attempts[-2:]
-        if not (now.states > max(before.states, LARGE) and now.error < min(before.error, 0.1)):
+        if not (now.states > max(before.states, LARGE) and now.error < before.error < 0.1):
             return now.states > MOST_STATES / 8
         power = math.log(before.error / now.error) / math.log(now.states / before.states)
         return math.log(now.error / self.tol) > power * math.log(MOST_STATES / now.states)

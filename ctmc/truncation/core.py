@@ -88,7 +88,7 @@ class Core:
             best = Certificate(self.lyapunov, self.measures, self.numbers, z, points, conditions)
             # A wider set tightens the bound only while the chain tends to leave this one before z.
             is_settled = last is not None and last.log_return < best.log_return + 3
-            if log_u > math.log(0.02) or is_settled or len(domain.free) == 1:
+            if log_u > math.log(2 * _ROUGH) or is_settled or len(domain.free) == 1:
                 break
             self.widening *= 2
         return best

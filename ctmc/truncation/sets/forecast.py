@@ -25,7 +25,7 @@ _SPARE = 2.0  # a typical exit lies this far below the threshold, for each dimen
 # A set with more than this many times the states is approached by way of a smaller one.
 _MOST_GROWTH = 7.0
 _MOST_STRETCH = 5.0  # a decay is not trusted further than this many times the length of its ray
-# The most jumps of a path from a small set and from a large one take about as long as their solves.
+# A path has at most this many jumps from a small set, and from a large one where mistakes cost more.
 _PATHS, _JUMPS = 200, (1500, 10_000)
 _FEW = 1000  # states, which are solved in less time than a stage takes to set up
 
@@ -94,8 +94,8 @@ def _follow_paths(domain: Domain, stage: Stage) -> Forecast:
     states = np.array(targets)[:, random.choice(len(flows), _PATHS, p=flows / flows.sum())]
     lows, tops = domain.sites(np.c_[points.lows]), domain.sites(np.c_[points.ends]) - 1
     visited = [states]
-    jumps = max(min(6 * (tops - lows).max() + 60, _JUMPS[0]), min(len(points) / 4, _JUMPS[1]))
-    for _ in range(int(jumps)):
+    crossing = min(6 * (tops - lows).max() + 60, _JUMPS[0])
+    for _ in range(int(np.clip((len(points) - 20_000) / 10, crossing, _JUMPS[1]))):
         sample = Sample.at(domain, states)
         totals = sample.rates.cumsum(0)
         rules = (totals < random.random(totals.shape[1]) * totals[-1]).sum(0)

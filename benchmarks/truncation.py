@@ -100,11 +100,8 @@ def p53() -> dict[str, Any]:
         law = ctmc.stationary(lattice, measures="prob[none]", tol=1e-6)
         return law.states, law.truncation_bound, abs(law.expectation(removal) / 90 - 1)
 
-    states, bound, error = (ours := timed(solve, 1)).value
-    return _row("p53", ours, states) | {
-        "bound": bound,
-        "error": error,
-    }
+    states, bound, error = (ours := timed(solve, 0)).value
+    return {"work": "p53", "states": states, "first s": ours.first, "bound": bound, "error": error}
 
 
 def _gauss_seidel(level: int, end: int) -> float:

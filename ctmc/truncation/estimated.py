@@ -20,7 +20,7 @@ from ctmc.truncation.sets.augmentation import augment
 from ctmc.truncation.sets.domain import thickened
 from ctmc.truncation.sets.forecast import Forecast, forecast, outline
 from ctmc.truncation.sets.measures import Measures
-from ctmc.truncation.sets.stage import UNDERFLOW, Stage
+from ctmc.truncation.sets.stage import UNDERFLOW, Stage, Summary
 from ctmc.truncation.strips import Strips, remainder
 
 NO_BOUND = (
@@ -28,7 +28,7 @@ NO_BOUND = (
     "one as `lyapunov=`, or leave the bound out and read the estimate truncation_error."
 )
 _NOTE = "The truncation error is an estimate: no Lyapunov function was found that bounds it."
-_WIDENING = 1.4  # the factor in the number of states
+_WIDENING = 1.3  # in the number of states; of three geometric tails, that shows most of the rest
 
 
 class _Attempt(NamedTuple):
@@ -43,7 +43,7 @@ class EstimatedGrowth(SetGrowth):
     def __init__(self, measures: Measures, request: Request, on_box: OnBox) -> None:
         super().__init__(measures, request, on_box)
         self.escape, self.has_looked = find_escape(self.domain), False
-        self.narrower: Stage | None = None
+        self.narrower: Summary | None = None
         self.attempts: list[_Attempt] = []
 
     def begin(self) -> Decision:
@@ -76,7 +76,7 @@ class EstimatedGrowth(SetGrowth):
             return Refuse(InputError(NO_BOUND))
         if (ahead := self._forecast_if_short(stage)) is None:
             return self._widen(stage)
-        self.narrower, self.last = None, stage
+        self.narrower, self.last = None, stage.summary()
         if self._is_stagnant(ahead):
             return self.refuse_unsettled(ahead.axis)
         return self.refine(stage, ahead)
@@ -110,7 +110,8 @@ class EstimatedGrowth(SetGrowth):
         return ahead._replace(cloud=np.hstack([ahead.cloud, domain.sites(domain.start.columns)]))
 
     def _widen(self, stage: Stage) -> Decision:
-        domain, cloud, self.last = self.domain, outline(self.domain, stage.points), stage
+        domain, cloud = self.domain, outline(self.domain, stage.points)
+        self.last = stage.summary()
         if not self.has_looked:
             self.has_looked, start = True, Start(stage.mode, np.ones(1))
             if stage.escape is not None and domain.start is not None:
@@ -130,9 +131,9 @@ class EstimatedGrowth(SetGrowth):
                 return Accept(estimated(stage.result, self.error))
         centre = domain.sites(stage.mode)
         stretch = _WIDENING ** (1 / len(domain.free))
-        wider = thickened(centre + stretch * (cloud - centre), 2)
+        wider = np.hstack([thickened(cloud, 2), centre + stretch * (cloud - centre)])
         self.required = [thickened(centre + stretch * (r - centre), 2) for r in self.required]
-        self.narrower = stage
+        self.narrower = self.last
         return self.refine(stage, Forecast(wider, 1.0, domain.free[0]))
 
     def _is_stagnant(self, ahead: Forecast) -> bool:
@@ -148,7 +149,7 @@ class EstimatedGrowth(SetGrowth):
         power = math.log(before.error / now.error) / math.log(now.states / before.states)
         return math.log(now.error / self.tol) > power * math.log(MOST_STATES / now.states)
 
-    def _change(self, before: Stage, stage: Stage) -> float:
+    def _change(self, before: Summary, stage: Stage) -> float:
         """The distance between two laws, in L1 or relatively in a measure, less the solver's."""
         columns, measures = stage.points.columns, self.measures
         change = stage.pi - np.append(before.pi, 0.0)[before.points.find(columns)]

@@ -21,7 +21,7 @@ from ctmc.truncation.sets.domain import thickened
 from ctmc.truncation.sets.forecast import Forecast, outline
 from ctmc.truncation.sets.hull import Cloud, Hull
 from ctmc.truncation.sets.measures import Measures
-from ctmc.truncation.sets.stage import Stage, solve_stage
+from ctmc.truncation.sets.stage import Stage, Summary, solve_stage
 
 OnBox: TypeAlias = Callable[[int], Strategy] | None
 """The strategy for boxes from some side on, if a method on a box is quicker for large sets."""
@@ -42,7 +42,7 @@ class SetGrowth(Strategy):
         self.measures, self.domain, self.request = measures, measures.domain, request
         self.on_box, self.tol = on_box, max(request.tol, ROUNDING)
         self.required: list[Cloud] = []
-        self.last: Stage | None = None
+        self.last: Summary | None = None
         self.error, self.goal = math.nan, self.tol / 2
         self.is_unique = False  # whether the lattice is known to have one closed class
         self.is_metastable = False  # whether it has modes that an iteration could not weigh
@@ -129,7 +129,7 @@ class SetGrowth(Strategy):
     def refine(self, stage: Stage, ahead: Forecast) -> Decision:
         """Go on to the forecast set, unless the decay so far shows that it leads nowhere."""
         domain, size, name = self.domain, len(stage.points), self.domain.names[ahead.axis]
-        self.last, hulls = stage, self.hulls(ahead.cloud, domain.sites(stage.mode))
+        self.last, hulls = stage.summary(), self.hulls(ahead.cloud, domain.sites(stage.mode))
         self._is_final = ahead.is_final
         needed = size * ahead.stretch * _BYTES_A_STATE
         if size >= LARGE and free_host_memory() < needed < math.inf:

@@ -25,7 +25,7 @@ _SPARE = 2.0  # a typical exit lies this far below the threshold, for each dimen
 # A set with more than this many times the states is approached by way of a smaller one.
 _MOST_GROWTH = 7.0
 _MOST_STRETCH = 5.0  # a decay is not trusted further than this many times the length of its ray
-# A path has at most this many jumps from a small set, and from a large one where mistakes cost more.
+# A path has at most this many jumps from a small set, and from a large one where a miss costs more.
 _PATHS, _JUMPS = 200, (1500, 10_000)
 _FEW = 1000  # states, which are solved in less time than a stage takes to set up
 

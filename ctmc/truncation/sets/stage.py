@@ -30,6 +30,16 @@ _PILED_UP = 0.01  # the share of all moves that cross the edge; a set around the
 _TIGHTEST = 1e-13  # the least error that an iteration can show
 
 
+class Summary(NamedTuple):
+    """What later stages need of a stage. It leaves out the chains, which take most memory."""
+
+    result: Result
+    points: Points
+    pi: Any
+    mode: Columns
+    is_piled_up: bool
+
+
 class Stage(NamedTuple):
     """The law `pi` on a set. Its `result.error` is in the L1 norm with the `weights` given."""
 
@@ -61,6 +71,9 @@ class Stage(NamedTuple):
         total = self.pi @ self.restriction.chain.exit_rates()
         return bool(self.pi[sources] @ rates > _PILED_UP * total)
 
+    def summary(self) -> Summary:
+        return Summary(self.result, self.points, self.pi, self.mode, self.is_piled_up)
+
     def log_pi(self, options: Options) -> Any:
         """log π, also where π underflows, or None if that would take too long."""
         if self.pi.min() > UNDERFLOW:
@@ -73,7 +86,7 @@ def solve_stage(
     augmentation: Augmentation,
     options: Options,
     weights: Any,
-    last: Stage | None = None,
+    last: Summary | None = None,
     plans: PlanCache | None = None,
 ) -> Stage:
     """The law of an augmentation, with Σ |error| × `weights` within `tol`, or else entrywise.
@@ -125,7 +138,7 @@ def log_law(chain: Chain, state: Any, options: Options) -> Any:
     return None if logs is None else logs - logs.max() - np.log(np.exp(logs - logs.max()).sum())
 
 
-def _guess(last: Stage | None, points: Points, speeds: Any) -> Any:
+def _guess(last: Summary | None, points: Points, speeds: Any) -> Any:
     """The last law on the new set, for the slowed chain."""
     if last is None:
         return None

@@ -11,7 +11,7 @@ from pathlib import Path
 from benchmarks.generated.cases import case, family
 from benchmarks.generated.judge import Verdict, judge
 
-_SECONDS = 60
+_SECONDS = 30  # twice what counts as slow
 _BYTES = 8e9
 _THREADS = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 

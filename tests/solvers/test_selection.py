@@ -1,5 +1,7 @@
 """The choice of method, backend and place, as a table."""
 
+from itertools import islice
+
 import pytest
 
 import ctmc
@@ -101,3 +103,10 @@ def test_control_instants_needs_an_embedded_chain():
 def test_an_embedded_chain_passes_through_the_common_acceptance():
     with pytest.raises(ctmc.SolveError, match=r"relatively\. Try a looser tol"):
         solve_one_class(CHAINS["embedded"](9000), Options(tol=1e-18))
+
+
+def test_a_stalled_iteration_gets_a_longer_turn_before_a_costly_elimination():
+    plans = candidates(tandem(70, 3).sparse(), Options(), MACHINES["cpu"])
+    turns = [(plan.solver.name, plan.last_resort) for plan in islice(plans, 2)]
+    assert ("bicgstab", True) in turns
+    assert {name for name, _ in turns[: turns.index(("bicgstab", True))]} <= {"bicgstab"}

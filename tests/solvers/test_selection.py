@@ -7,7 +7,9 @@ import pytest
 import ctmc
 from ctmc.modelling.request import Request
 from ctmc.models import DepartureMG1, Observer
+from ctmc.solvers.abstract import Cost
 from ctmc.solvers.acceptance import solve_one_class
+from ctmc.solvers.cpu import multifrontal
 from ctmc.solvers.options import Options
 from ctmc.solvers.placement import Place
 from ctmc.solvers.selection import candidates
@@ -105,8 +107,11 @@ def test_an_embedded_chain_passes_through_the_common_acceptance():
         solve_one_class(CHAINS["embedded"](9000), Options(tol=1e-18))
 
 
-def test_a_stalled_iteration_gets_a_longer_turn_before_a_costly_elimination():
-    plans = candidates(tandem(70, 3).sparse(), Options(), MACHINES["cpu"])
-    turns = [(plan.solver.name, plan.last_resort) for plan in islice(plans, 2)]
-    assert ("bicgstab", True) in turns
-    assert {name for name, _ in turns[: turns.index(("bicgstab", True))]} <= {"bicgstab"}
+def test_a_stalled_iteration_gets_a_longer_turn_if_the_elimination_proves_costly(monkeypatch):
+    def turns():
+        plans = candidates(tandem(30, 3).sparse(), Options(), MACHINES["cpu"])
+        return [(plan.solver.name, plan.last_resort) for plan in islice(plans, 2)]
+
+    assert turns() == [("bicgstab", False), ("dissection", False)]
+    monkeypatch.setattr(multifrontal.NumbaDissection, "cost", lambda self: Cost(100.0, 1e6))
+    assert turns() == [("bicgstab", False), ("bicgstab", True)]

@@ -18,6 +18,7 @@ class WarmStart:
     function: Any = None
     states: Any = None
     plans: PlanCache = field(default_factory=PlanCache)
+    core_plans: PlanCache = field(default_factory=PlanCache)
 
 
 @dataclass(frozen=True)

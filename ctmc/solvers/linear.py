@@ -32,7 +32,7 @@ from ctmc.solvers.cpu.abstract import HostElimination, Vector, same_pattern
 from ctmc.solvers.direct.abstract import Direct
 from ctmc.solvers.options import Options
 from ctmc.solvers.placement import Plan
-from ctmc.solvers.selection import candidates
+from ctmc.solvers.selection import PlanCache, candidates
 
 _Tree = TypeVar("_Tree")
 _MAX_REFINEMENTS = 6
@@ -56,12 +56,12 @@ class LinearSolution(NamedTuple):
     entrywise: Any
 
 
-def analyse(chain: AbstractChain, options: Options) -> "LinearPlan":
+def analyse(chain: AbstractChain, options: Options, plans: PlanCache | None = None) -> "LinearPlan":
     """Choose the method and the device, and order the states, for chains with this pattern."""
     options = for_derivatives(replace(options, start=None), chain)
     # A traced solve cannot fall back on another method, so it prefers a direct one.
     preference = replace(options, entrywise=options.entrywise or options.differentiable)
-    return LinearPlan(candidates(stop_gradient(chain), preference), options, chain)
+    return LinearPlan(candidates(stop_gradient(chain), preference, plans=plans), options, chain)
 
 
 def stop_gradient(tree: _Tree) -> _Tree:

@@ -7,6 +7,7 @@ depends on what the process has already compiled or solved.
 import heapq
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.sparse import Chain
@@ -64,6 +65,13 @@ class PlanCache:
 
     def __init__(self) -> None:
         self._last: dict[type[Solver], HostElimination] = {}
+
+    def with_known_pattern(self, chain: AbstractChain) -> AbstractChain:
+        """The chain on an equal pattern that was analysed, and so knows its own separators."""
+        for solver in self._last.values():
+            if isinstance(chain, Chain) and same_pattern(solver.sparse, chain):
+                return replace(chain, pattern=solver.sparse.pattern)
+        return chain
 
     def plan(self, kind: type[Solver], chain: AbstractChain) -> Solver:
         """What `kind.plan(chain)` gives."""
@@ -162,9 +170,10 @@ def _by_cost(
         if place.is_gpu or kind.backend != "jax" or kind.name not in in_numba
     ]
     queue: list[tuple[float, int, Cost, Solver | None]] = []
+    known = plans.with_known_pattern(chain)
     for number, (kind, place) in enumerate(choices):
         with suppress(Unsuitable), place.entered():
-            cost = kind.estimate_cost(chain, options)
+            cost = kind.estimate_cost(known, options)
             heapq.heappush(queue, (rank(kind, cost, place), number, cost, None))
     tried, declined = dict[str, int](), []
     while queue:

@@ -14,7 +14,7 @@ from ctmc.truncation.bound import with_bound
 from ctmc.truncation.bounded import BoundedGrowth
 from ctmc.truncation.box import TRACED, BoxGrowth, round_up
 from ctmc.truncation.core import Core
-from ctmc.truncation.driver import Accept, Decision, Refine, Refuse, grow
+from ctmc.truncation.driver import Accept, Decision, Refine, Refuse, Strategy, grow
 from ctmc.truncation.estimated import NO_BOUND, EstimatedGrowth, estimated
 from ctmc.truncation.fixed import SolvedBox
 from ctmc.truncation.lattice_model import LatticeModel
@@ -43,14 +43,18 @@ def _solve(model: LatticeModel, request: Request) -> Result:
     measures = Measures(Domain(lattice, request.initial), request.measures)
     if not needs_box and (result := solve_reachable(lattice, request)) is not None:
         return with_bound(result, measures.read(result))
-    lyapunov = lyapunov_for(measures.domain, request.warm_start, strict=request.bound)
-    core = None if lyapunov is None else Core(lyapunov, measures)
+    warm = request.warm_start
+    lyapunov = lyapunov_for(measures.domain, warm, strict=request.bound)
+    core = None if lyapunov is None else Core(lyapunov, measures, warm.core_plans if warm else None)
     if core and not (request.bound or core.is_affordable(core.domain.hulls(core.cloud()))):
         core = None
     on_box = partial(LatticeBoxGrowth, model, request, measures, core)
     if needs_box:
         return grow(on_box(0))
-    quicker = on_box if model.has_lines(request) else None
+
+    def quicker(side: int) -> Strategy | None:
+        return on_box(side) if model.has_lines(request) else None
+
     if core is None:
         return grow(EstimatedGrowth(measures, request, quicker))
     return grow(BoundedGrowth(core, request, quicker))

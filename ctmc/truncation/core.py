@@ -16,6 +16,7 @@ from ctmc.chains.submatrix import restrict
 from ctmc.lattices.restriction import Restriction, restrict_rules
 from ctmc.solvers.linear import analyse
 from ctmc.solvers.options import Options
+from ctmc.solvers.selection import PlanCache
 from ctmc.truncation.bound import Certificate, Condition, where_failing
 from ctmc.truncation.lyapunov.changes import connecting_sites
 from ctmc.truncation.lyapunov.drift import Lyapunov, needed_scale
@@ -34,7 +35,9 @@ _MOST_STATES = 150_000  # around the failing states, unless their elimination is
 class Core:
     """The states at which a function's drift fails, and a set around them."""
 
-    def __init__(self, lyapunov: Lyapunov, measures: Measures) -> None:
+    def __init__(
+        self, lyapunov: Lyapunov, measures: Measures, plans: PlanCache | None = None
+    ) -> None:
         self.lyapunov, self.domain, self.measures = lyapunov, lyapunov.domain, measures
         self.conditions, self.numbers = [Condition(None, 1)], list[int | None]()
         for measure, reward in zip(measures.asked, measures.rewards, strict=True):
@@ -46,7 +49,7 @@ class Core:
             else:
                 self.numbers.append(None)
         self.failing = lyapunov.failures([condition.power for condition in self.conditions])
-        self.widening = 1
+        self.widening, self.plans = 1, plans
 
     def cloud(self) -> Cloud:
         """The failing sites, with a margin that the chain is unlikely to cross soon."""
@@ -77,7 +80,7 @@ class Core:
                 best = None  # the drift fails outside its set too
                 continue
             is_quick = any_size or domain.is_quick(hulls)
-            solved = _with_returns(self.lyapunov, restriction, conditions, z, options, is_quick)
+            solved = _with_returns(self, restriction, conditions, z, options, is_quick)
             if solved is None:  # a path to z may pass a threshold further out, or the edge
                 if connected and self.widening > 4:
                     break
@@ -117,7 +120,7 @@ class Core:
 
 @np.errstate(all="ignore")
 def _with_returns(
-    lyapunov: Lyapunov,
+    core: Core,
     restriction: Restriction,
     conditions: list[Condition],
     z: Columns,
@@ -130,7 +133,7 @@ def _with_returns(
     c·gᵖ where the set is left.
     """
     chain, (sources, rates, targets), _ = restriction
-    points = restriction.points
+    points, lyapunov = restriction.points, core.lyapunov
     at_z = np.arange(chain.size) == points.find(z)[0]
     failing = [fails & ~at_z for fails in where_failing(lyapunov, restriction, conditions)]
     returning = chain.pattern.reversed.reachable(at_z)
@@ -157,7 +160,9 @@ def _with_returns(
         return None
     rough = Options(_ROUGH, backend=options.backend, device=options.device)
     for entrywise in sorted({options.entrywise and may_eliminate, may_eliminate}):
-        M = analyse(inner, replace(rough, entrywise=entrywise)).factorize(inner, killing)
+        M = analyse(inner, replace(rough, entrywise=entrywise), core.plans).factorize(
+            inner, killing
+        )
         if (logs := _log_returns(M, into_z, earnings[0], wanted)) is not None:
             break
     else:

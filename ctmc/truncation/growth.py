@@ -23,7 +23,7 @@ from ctmc.truncation.sets.hull import Cloud, Hull
 from ctmc.truncation.sets.measures import Measures
 from ctmc.truncation.sets.stage import Stage, Summary, solve_stage
 
-OnBox: TypeAlias = Callable[[int], Strategy] | None
+OnBox: TypeAlias = Callable[[int], Strategy | None]
 """The strategy for boxes from some side on, if a method on a box is quicker for large sets."""
 
 LARGE = 200_000
@@ -137,8 +137,8 @@ class SetGrowth(Strategy):
             return self.refuse(f"{reason} {self._advice()}", InsufficientMemoryError)
         if self._stages >= _MOST_STAGES:
             return self.refuse_unsettled(ahead.axis)
-        if self.on_box is not None and domain.count(hulls) > _BOX_BEYOND:
-            return Switch(self.on_box(int(ahead.cloud.max()) + 1))
+        if domain.count(hulls) > _BOX_BEYOND and (boxes := self.on_box(int(ahead.cloud.max()) + 1)):
+            return Switch(boxes)
         points, end = self.states(hulls), domain.ends[ahead.axis]
         at_end = stage.restriction.blocked.targets[ahead.axis].max(initial=0) >= end
         if at_end and ahead.stretch > 1 and len(points) <= size:

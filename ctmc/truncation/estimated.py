@@ -111,7 +111,9 @@ class EstimatedGrowth(SetGrowth):
 
     def _widen(self, stage: Stage) -> Decision:
         domain, cloud = self.domain, outline(self.domain, stage.points)
-        self.last = stage.summary()
+        before, self.last = self.last, stage.summary()
+        if before is not None and self._is_wider(stage, before):  # which may save the largest solve
+            self.narrower = before
         if not self.has_looked:
             self.has_looked, start = True, Start(stage.mode, np.ones(1))
             if stage.escape is not None and domain.start is not None:
@@ -135,6 +137,10 @@ class EstimatedGrowth(SetGrowth):
         self.required = [thickened(centre + stretch * (r - centre), 2) for r in self.required]
         self.narrower = self.last
         return self.refine(stage, Forecast(wider, 1.0, domain.free[0]))
+
+    def _is_wider(self, stage: Stage, before: Summary) -> bool:
+        grown = np.greater(stage.points.ends, before.points.ends)[self.domain.free]
+        return bool(grown.all()) and len(stage.points) >= _WIDENING * len(before.points)
 
     def _is_stagnant(self, ahead: Forecast) -> bool:
         """Whether the error, continued as a power of the size, needs more than `MOST_STATES`.

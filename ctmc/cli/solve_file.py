@@ -162,10 +162,10 @@ def refuse_overwrite(path: str, output: Path) -> None:
 def _solve(chain: Chain, measures: tuple[str, ...], settings: dict[str, Any]) -> Result:
     import numpy as np
 
-    from ctmc.results.state_law import StateLaw
+    from ctmc.results.subset_law import law_on
 
     space = chain.space
-    unsolved = StateLaw(np.zeros(space.shape), space)
+    unsolved = law_on(np.zeros(space.shape), space)
     for name in measures:  # a misspelt name should not wait for the solve
         unsolved.measure(name)
     if settings["initial"] is not None:

@@ -28,7 +28,7 @@ from ctmc.lattices.start import Start, coordinates, find_start
 from ctmc.lattices.transitions import Traced
 from ctmc.results.result import Result
 from ctmc.results.state_law import StateLaw, lay_out
-from ctmc.results.subset_law import SubsetLaw
+from ctmc.results.subset_law import SubsetLaw, law_on
 from ctmc.runtime import checks
 from ctmc.runtime.devices import device_name, find_device
 from ctmc.runtime.memory import reporting_exhaustion
@@ -157,7 +157,7 @@ def _on_chain(
     found = _advance(chain, start, horizon, options)
     pi = _accepted(found, options)
     laid_out = lay_out(pi, chain.space)
-    result = _result(StateLaw(jax.device_put(laid_out), chain.space), chain, pi, found, options)
+    result = _result(law_on(jax.device_put(laid_out), chain.space), chain, pi, found, options)
     if crossing is None:
         return result
     # The truncated and the full chain can be coupled until a move would cross the edge.

@@ -18,7 +18,8 @@ from ctmc.io.contents import Contents
 from ctmc.io.subset_files import ANNOTATIONS, has_modest_box, in_box, restore_subset
 from ctmc.results.law import Measure
 from ctmc.results.result import Result
-from ctmc.results.state_law import DiscreteLaw, StateLaw
+from ctmc.results.state_law import DiscreteLaw
+from ctmc.results.subset_law import law_on
 from ctmc.runtime.tracing import Scalar
 
 VERSION_KEY = "format_version"
@@ -145,7 +146,7 @@ def _restore_result(arrays: Arrays) -> Result:
     elif known["model"]:
         law = SavedLaw(pi, space, tuple(measures.items()))
     else:
-        law = StateLaw(pi, space)
+        law = law_on(pi, space)
     return Result(
         law,
         settings=tuple((name, _tuples(value)) for name, value in parameters.items()),

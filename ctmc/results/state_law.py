@@ -138,14 +138,6 @@ class DiscreteLaw(EnumerableLaw):
 class StateLaw(DiscreteLaw):
     """The law of a user's chain, with its states, labels, rewards and variables by name."""
 
-    def __new__(cls, values: Any = None, space: Any = None, *_: Any, **__: Any) -> Any:
-        """On a subset of a lattice it is a `SubsetLaw`, whichever solver makes it."""
-        if cls is StateLaw and isinstance(space, LatticeSubset):
-            from ctmc.results.subset_law import SubsetLaw
-
-            return super().__new__(SubsetLaw)
-        return super().__new__(cls)
-
     @measure
     def pmf(self, state: str | Any, /, *more: Any) -> Scalar:
         """The probability of one state, given by name, number or variables."""

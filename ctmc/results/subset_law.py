@@ -75,3 +75,8 @@ class SubsetLaw(StateLaw):
         elif array.ndim and array.shape not in ((1,), space.shape):
             raise InputError(f"The values have shape {array.shape}, but the states {space.box}.")
         return super()._weigh(array)
+
+
+def law_on(values: Any, space: Any) -> StateLaw:
+    """The kind of law that suits the space."""
+    return (SubsetLaw if isinstance(space, LatticeSubset) else StateLaw)(values, space)

@@ -11,7 +11,8 @@ import numpy as np
 from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import SolveError
 from ctmc.results.result import Result
-from ctmc.results.state_law import StateLaw, lay_out
+from ctmc.results.state_law import lay_out
+from ctmc.results.subset_law import law_on
 from ctmc.runtime.devices import device_name, find_device
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.abstract import Solution, Solver
@@ -109,7 +110,7 @@ def _result(solver: Solver, chain: AbstractChain, solution: Solution, notes: lis
         own = solver.differentiable(chain, pi)
         pi = with_derivatives(solver, chain, pi) if own is None else own
     return Result(
-        StateLaw(lay_out(pi, chain.space), chain.space),
+        law_on(lay_out(pi, chain.space), chain.space),
         method=solver.name,
         backend=solver.backend,
         device=solution.device,

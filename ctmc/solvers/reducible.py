@@ -17,6 +17,7 @@ from ctmc.errors import InputError, Unsuitable
 from ctmc.results.class_law import ClassLaw
 from ctmc.results.result import Result
 from ctmc.results.state_law import StateLaw, lay_out
+from ctmc.results.subset_law import law_on
 from ctmc.runtime.tracing import is_traced, namespace
 from ctmc.solvers.acceptance import EliminationFailed, solve_one_class
 from ctmc.solvers.classes import Solved, solve_each
@@ -127,7 +128,7 @@ def _mixture(chain: Chain, members: list[Indices], solved: list[Solved], weights
     xp = namespace(laws, weights)
     scale = xp.repeat(weights, np.array([len(states) for states in members]))
     pi = _add_up(np.concatenate(members), xp.concatenate(laws) * scale, chain.size)
-    law = StateLaw(lay_out(jax.device_put(pi), chain.space), chain.space)
+    law = law_on(lay_out(jax.device_put(pi), chain.space), chain.space)
     return _summary(law, solved, xp.isfinite(pi).all())
 
 

@@ -20,6 +20,7 @@ from ctmc.modelling.request import Request
 from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
 from ctmc.results.state_law import DiscreteLaw, StateLaw
+from ctmc.results.subset_law import law_on
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace
 from ctmc.solvers.lines.structure import line_axis
 from ctmc.solvers.options import Options
@@ -43,7 +44,7 @@ class LatticeModel(Model):
         return self.lattice.chain(truncation)
 
     def law(self, chain: AbstractChain, pi: Numbers) -> Law:
-        return StateLaw(pi, chain.space)
+        return law_on(pi, chain.space)
 
     def read_truncation(self, given: Truncation) -> Truncation:
         if not isinstance(given, Mapping):

@@ -178,9 +178,9 @@ def _queue(draw: Draws, model: Model) -> tuple[str, Array]:
 
 
 def _far_level(draw: Draws, law: Array) -> int:
-    """A level with a rare tail, which is still 1e14 times as likely as the reference's edge."""
+    """A level with a rare tail, which is still 1e17 times as likely as the reference's edge."""
     tails = np.cumsum(law[::-1])[::-1]
-    least = max(np.exp(-draw.uniform(0, draw.rarity)), 1e14 * law[-3:].max())
+    least = max(np.exp(-draw.uniform(0, draw.rarity)), 1e17 * law[-3:].max())
     return int(np.flatnonzero(tails >= min(least, tails[0]))[-1])
 
 

@@ -62,10 +62,20 @@ class Status(NamedTuple):
         return Status(done, done, far, far, far, np.float64(np.inf), done, np.False_, np.True_)
 
     @np.errstate(all="ignore")
-    def after(self, count: Any, gap: Any, step: Any, goal: Goal, mismatch: Any = 0.0) -> "Status":
+    def after(
+        self,
+        count: Any,
+        gap: Any,
+        step: Any,
+        goal: Goal,
+        mismatch: Any = 0.0,
+        unseen: Any = 0.0,
+    ) -> "Status":
         """The status after one more round of `count` iterations.
 
         `mismatch` is a method's further measure of the gap, if any: the iterates agree below 1.
+        `unseen` is the error that a residual can leave in a mode which is slower than the run is
+        long. An accelerator reaches such modes, and both iterates may then share that error.
         """
         xp = namespace(self, gap)
         rounds, iterations, allowed_gap = (
@@ -76,7 +86,8 @@ class Status(NamedTuple):
         # Had any part of the error needed more rounds than were run to shrink, the iterates would
         # not agree. That caps the steps to come, also when they are rounding noise.
         ratio = xp.fmin(xp.fmax(step / self.step, gap / self.gap), rounds / (rounds + 1))
-        error = _SAFETY * (gap + step * ratio / (1 - ratio)) + _ROUNDING * (iterations + 10)
+        rounding = _ROUNDING * (iterations + 10)
+        error = _SAFETY * (gap + step * ratio / (1 - ratio) + unseen) + rounding
         mismatch = xp.maximum(gap / allowed_gap, mismatch)
         error = xp.where(mismatch <= 1, xp.minimum(error, 2.0), 2.0 + 0 * error)
         converged = (error <= goal.tol) & (mismatch <= 1)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -30,12 +30,19 @@ _SWEEPS_A_PRODUCT = 2
 _ROUNDING = 1e-15  # residuals level off at a tenth of this
 
 
+class Round(NamedTuple):
+    """A number of sweeps, and if it is known, how far one more would move each iterate in L1."""
+
+    sweeps: int
+    residual: Any = math.inf
+
+
 class HostIterative(Solver):
     """An order for the sweeps, and their accelerator."""
 
     backend: ClassVar[str] = "numba"
-    accelerator: ClassVar[Callable[..., Iterator[int]]]
-    """Given a sweeper, x and any source, it improves x in place and yields each round's sweeps."""
+    accelerator: ClassVar[Callable[..., Iterator[Round]]]
+    """Given a sweeper, x and any source, it improves x in place and yields each round."""
     order: Order
     planned: tuple[AbstractChain, Chain]
     """The chain of the plan and its matrix, so that solving that chain builds no second one."""
@@ -85,15 +92,23 @@ class HostIterative(Solver):
         del guess, times
         goal = Goal(options.tol, size, self._stagnation_limit(options))
 
+        relaxation = unseen = 0.0
+
         def advance(run: Run, _: float) -> Run:
-            count = next(run.memory)
+            nonlocal relaxation, unseen
+            count, residual = next(run.memory)
             shares = tuple(1 / sweeper.run(kernels.totals, x, holding))
             mass, flow, step = sweeper.run(kernels.compare, x, holding, shares, law)
             # While an iterate has its mass in very slow states, only their ratio shows progress.
             ratio = shares[0] * shares[3] / (shares[1] * shares[2])
             apart = max(ratio - 2, 1 / ratio - 2, 0) / options.tol
-            gap = np.maximum(mass, flow)
-            return run._replace(status=run.status.after(count, gap, step, goal, apart))
+            # A gap that a sweep barely changes lies in a slow mode, and shows how slow it is.
+            if np.isfinite(residual).all():
+                moved = np.abs(np.multiply(residual, shares[:2]))
+                relaxation = np.fmax(relaxation, mass / max(moved.sum(), _ROUNDING))
+                unseen = max(moved[0], _ROUNDING) * max(relaxation - run.status.iterations, 0)
+            status = run.status.after(count, np.maximum(mass, flow), step, goal, apart, unseen)
+            return run._replace(status=status)
 
         run = Run(x, type(self).accelerator(sweeper, x), Status.start())
         status = drive(advance, run, self.name, size, options, report_seconds=0.25).status
@@ -108,7 +123,7 @@ class HostIterative(Solver):
         source, x = np.empty(len(b)), sweeper.pair()
         source[sweeper.position] = b / scale
         last, best, least, waited = np.zeros(len(b)), np.zeros(len(b)), math.inf, 0
-        for count in type(self).accelerator(sweeper, x, source):
+        for count, _ in type(self).accelerator(sweeper, x, source):
             now = x[: 2 * len(b) : 2].copy()
             change = np.abs(now - last).max() / np.abs(now).max()
             last, waited = now, waited + count
@@ -126,20 +141,20 @@ class HostIterative(Solver):
         return limit * (convergence.LAST_RESORT if options.last_resort else 1)
 
 
-def _unaccelerated(sweeper: Sweeper, x: Vector, *source: Vector) -> Iterator[int]:
+def _unaccelerated(sweeper: Sweeper, x: Vector, *source: Vector) -> Iterator[Round]:
     while True:
         sweeper.sweep(x, _SWEEPS_A_ROUND, _DAMPING, *source)
-        yield _SWEEPS_A_ROUND
+        yield Round(_SWEEPS_A_ROUND)
 
 
-def _bicgstab(sweeper: Sweeper, x: Vector, *source: Vector) -> Iterator[int]:
+def _bicgstab(sweeper: Sweeper, x: Vector, *source: Vector) -> Iterator[Round]:
     vectors, plain = [sweeper.pair() for _ in range(4)], _FIRST_SWEEPS
     # Plain sweeps remove the rough errors at half the cost. They also take over, for ever longer,
     # whenever the recurrence breaks down.
     while True:
         keep = _DAMPING if plain > _FIRST_SWEEPS else _DAMPING / 10
         sweeper.sweep(x, plain, keep, *source)
-        yield plain
+        yield Round(plain)
         yield from _recurrence(sweeper, x, vectors, keep, source)
         plain = min(2 * plain, 8 * _FIRST_SWEEPS)
         if not source:
@@ -177,11 +192,13 @@ def _cost(chain: AbstractChain) -> Cost:
 
 def _recurrence(
     sweeper: Sweeper, x: Vector, vectors: list[Vector], keep: float, source: tuple[Vector, ...]
-) -> Iterator[int]:
+) -> Iterator[Round]:
     """BiCGStab (van der Vorst, 1992) on the fixed point of a few sweeps, until it stops gaining.
 
     Products are weighted by 1/x, in which a reversible chain is symmetric and a tail is not lost.
     """
+    from scipy.linalg.blas import dasum
+
     kernels, run, size = sweeper.kernels, sweeper.run, sweeper.size
     residual, direction, image, turned = vectors
     first = np.abs(x[: 2 * size : 2])
@@ -215,7 +232,8 @@ def _recurrence(
         rho, last = run(kernels.update, x, residual, steps, direction, turned, shadow), rho
         beta = _ratio(rho, last) * _ratio(alpha, omega)
         weights = one, tuple(beta), tuple(-beta * omega)
-        yield 2 * _SWEEPS_A_PRODUCT
+        norms = np.array([dasum(residual, size, offset, 2) for offset in (0, 1)])
+        yield Round(2 * _SWEEPS_A_PRODUCT, norms / _SWEEPS_A_PRODUCT)
         waited = 0 if (length < least).any() else waited + 1
         least = np.minimum(least, length)
         # An iterate that has lost most of its mass is down to the rounding of what it had.

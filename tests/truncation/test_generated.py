@@ -27,6 +27,16 @@ def test_many_generated_lattices_are_solved_or_found_unstable(first):
     assert not (found := faults(range(first, first + 48))), found
 
 
+@pytest.mark.slow
+def test_a_narrow_bottleneck_that_opens_only_in_the_bulk_of_another_queue_is_found():
+    assert not (found := faults([3660])), found
+
+
+@pytest.mark.slow
+def test_an_iteration_does_not_claim_digits_that_a_slow_mode_has_lost():
+    assert not (found := faults([1920])), found
+
+
 @pytest.mark.parametrize("start", [5, 100, 3000])
 @pytest.mark.parametrize("phases", [1, 4])
 def test_elimination_agrees_with_the_product_form_in_wells_of_any_depth(start, phases):

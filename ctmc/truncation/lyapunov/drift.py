@@ -47,7 +47,8 @@ class Lyapunov:
         self, domain: Domain, function: Function, candidate: Candidate | None = None, seed: int = 0
     ) -> None:
         self.domain, self.candidate, self._function = domain, candidate, function
-        self._seed = seed
+        self._seed, self._least = seed, 0.0
+        self._lowest_site: Any = 0
         random = np.random.default_rng([2, seed])
         sample = Sample.at(domain, scattered(domain, _SAMPLES, random))
         if sample.states.size:
@@ -57,7 +58,8 @@ class Lyapunov:
             radii = 2 * candidate.radii if candidate else np.full(len(domain.free), 4 * domain.side)
             around = near(domain, minima, radii, _SAMPLES // 2, random)
             sample = sample.joined(Sample.at(domain, np.hstack([domain.projected(minima), around])))
-        self._least = np.nanmin(function(sample.states)) if sample.states.size else 0.0
+            lowest = np.nanargmin(values := function(sample.states))
+            self._least, self._lowest_site = values[lowest], sample.states[domain.free, lowest]
         self.scattered, self._cached = sample.values(self), list[Values]()
 
     def __call__(self, points: Any) -> Any:
@@ -70,7 +72,7 @@ class Lyapunov:
             yield from self._cached
             return
         chunks, moves = [], 0
-        for points in lines(self.domain, np.random.default_rng([3, self._seed])):
+        for points in lines(self.domain, np.random.default_rng([3, self._seed]), self._lowest_site):
             yield (values := Sample.at(self.domain, points).values(self))
             moves += values.rates.size
             chunks += [values] * (moves <= _CACHED_MOVES)

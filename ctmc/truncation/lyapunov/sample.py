@@ -119,10 +119,11 @@ def near(domain: Domain, centres: Any, radii: Any, count: int, random: np.random
     return domain.projected(points.astype(np.int64))
 
 
-def lines(domain: Domain, random: np.random.Generator) -> Iterator[Any]:
+def lines(domain: Domain, random: np.random.Generator, through: Any = 0) -> Iterator[Any]:
     """Every level of each axis up to the horizon, in every phase, in chunks.
 
-    One line has the other axes at 0. Another has them elsewhere, and changes them at each level.
+    One line has the other axes at 0, and one goes `through` a site in the bulk of the law, where
+    the rules matter most. A third changes the other axes at each level.
     """
     for number, axis in enumerate(domain.free):
         levels = np.arange(min(HORIZON + 1, domain.ends[axis]))
@@ -134,6 +135,8 @@ def lines(domain: Domain, random: np.random.Generator) -> Iterator[Any]:
             sites = np.hstack(
                 [sites, others.take(np.arange(repeats * len(levels)), 1, mode="wrap")]
             )
+        if np.delete(site := np.broadcast_to(through, len(sites)), number).any():
+            sites = np.hstack([sites, np.tile(site[:, None], len(levels))])
         sites[number] = np.resize(levels, sites.shape[1])
         yield from in_chunks(domain, sites)
     if domain.lattice.valid is not None and len(domain.free) > 1:  # it may leave only a band

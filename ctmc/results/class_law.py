@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ctmc.results.law import measure
 from ctmc.results.state_law import StateLaw, lay_out
+from ctmc.results.subset_law import law_on
 from ctmc.runtime.tracing import Numbers, Scalar
 
 
@@ -25,7 +26,7 @@ class ClassLaw(StateLaw):
     def whole(self) -> StateLaw:
         """The same law, with its zeros."""
         flat = np.bincount(self.members, self.values, self.space.size)
-        return StateLaw(jax.device_put(lay_out(flat, self.space)), self.space)
+        return law_on(jax.device_put(lay_out(flat, self.space)), self.space)
 
     def kept(self) -> tuple[dict[str, NDArray[Any]], NDArray[np.float64]]:
         return self.whole().kept()

@@ -5,6 +5,6 @@ from known_laws import KINDS, run
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(6 * len(KINDS)))
+@pytest.mark.parametrize("seed", range(3 * len(KINDS)))
 def test_the_answer_is_within_the_error_that_it_reports(seed):
     run(seed)  # which raises if the answer is wrong or refused

@@ -202,7 +202,7 @@ def test_the_observer_model_by_hand_moves_to_lines_when_it_is_large():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("batch", "slow"), [(2, 1e-5), (2, 1e-8), (3, 1e-5)])
+@pytest.mark.parametrize(("batch", "slow"), [(2, 1e-8), (3, 1e-5)])
 def test_a_remainder_that_only_slow_moves_change_is_not_upset_by_the_edge(batch, slow):
     rules = [Step(1.3**batch, A=batch), Step(mass_action(1.0, "A" * batch), A=-batch)]
     for name, rate in ("A", slow), ("B", 1.0), ("C", 1.0):

@@ -29,6 +29,7 @@ _LEFT_OUT = 0.03  # the mass of another axis that a strip leaves out on each sid
 _STATES, _WORK = 1e5, 5e7
 _ROOM = 256  # levels beyond the last change, in which the law shows whether it falls
 _VALLEY = 5.0  # a second mode rises this far, in the logarithm, above the way to it
+_STEEP = 0.03  # `rise` spans a tenth of the levels or so, so this is a load below about 3/4
 _NEGLIGIBLE = math.log(1e-20)
 
 
@@ -83,6 +84,7 @@ class Strips:
         """
         domain, number, name = self.domain, self.domain.free.index(axis), self.domain.names[axis]
         strip, is_rising, height, change = Strip(2.0, corners(sides)), False, math.nan, math.nan
+        climb = math.nan
         while domain.is_quick([domain.box(sides)]):
             restriction, error, log_pi = self._solve(axis, sides)
             strip = Strip(error, corners(sides))
@@ -92,12 +94,18 @@ class Strips:
                 return strip._replace(error=2.0, refusal=escape.describe(domain))
             logs = peaks(restriction.points, axis, log_pi)
             is_open = restriction.blocked.targets[axis].max(initial=0) >= len(logs)
-            is_rising = must_fall and is_open and rise(logs, len(logs) * 3 // 4) > 0.1
+            earlier, climb = (
+                climb,
+                rise(logs, len(logs) * 3 // 4) if must_fall and is_open else -math.inf,
+            )
+            is_rising = climb > 0.1
             before, (height, valley) = height, _second_mode(logs)
             change = abs(height - before)
             # A cut makes the climb to a mode less likely, by at most a power for each variable.
             is_shallow = not valley / len(domain.free) + height - valley > _NEGLIGIBLE
             is_known = is_shallow or change < 1 or height + 32 * change < _NEGLIGIBLE
+            # The cut also lightens the load, so a slow fall must last when the strip is widened.
+            is_known &= climb < -_STEEP * len(logs) or climb + 4 * abs(climb - earlier) <= 0.1
             if not is_rising and (is_known or error > 0.1 or len(domain.free) == 1):
                 return strip
             if is_rising and sides[number, 1] >= min(10 * HORIZON, domain.ends[axis] - 1):

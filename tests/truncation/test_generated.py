@@ -37,6 +37,11 @@ def test_an_iteration_does_not_claim_digits_that_a_slow_mode_has_lost():
     assert not (found := faults([1920])), found
 
 
+@pytest.mark.slow
+def test_a_slight_overload_is_not_hidden_by_the_cut_across_a_strip():
+    assert not (found := faults([5120])), found
+
+
 @pytest.mark.parametrize("start", [5, 100, 3000])
 @pytest.mark.parametrize("phases", [1, 4])
 def test_elimination_agrees_with_the_product_form_in_wells_of_any_depth(start, phases):

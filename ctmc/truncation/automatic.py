@@ -78,7 +78,7 @@ class LatticeBoxGrowth(BoxGrowth):
             return Refuse(SolveError(escape.describe(self.domain)))
         return super().begin()
 
-    def may_reach_bulk(self, result: Result) -> bool:
+    def may_reach_bulk(self) -> bool:
         return self.core is not None
 
     def agreed(self, result: Result) -> Decision:

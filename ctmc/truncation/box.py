@@ -89,7 +89,7 @@ class BoxGrowth(Strategy):
         self.history.append((_size(current), gap))
         # A law that is piled against the edge may have its bulk just beyond.
         if is_stagnant(self.history, current, self.tol) and not (
-            gap > 0.1 and _is_piled_up(current) and self.may_reach_bulk(current)
+            gap > 0.1 and _is_piled_up(current) and self.may_reach_bulk()
         ):
             remedy = "Use a looser tol, or fix" if gap < 1e-2 else "Fix"
             return self.refuse(
@@ -102,7 +102,7 @@ class BoxGrowth(Strategy):
         """What follows once two truncations agree."""
         return Accept(result)
 
-    def may_reach_bulk(self, result: Result) -> bool:
+    def may_reach_bulk(self) -> bool:
         """Whether to go on past a pile at the edge. A built-in model is known to be stable."""
         return True
 

@@ -22,6 +22,7 @@ from benchmarks.harness import Options, Table, command, timed
 from ctmc.models import DepartureMG1, Observer, ThresholdQueue
 
 _ROOT = Path(__file__).parents[1]
+_KANBAN = "models/kanban.prism"
 _PLUGIN = ("jax-cuda13-plugin", "jax-cuda13-pjrt")
 
 
@@ -67,24 +68,37 @@ def cases(shrink: int) -> dict[str, Case]:
 
 def run(options: Options) -> list[Table]:
     shrink = 10 if options.quick else 1
+    path = None if options.chains is None or options.quick else str(options.chains / _KANBAN)
+    words = command(count, shrink, path)
     counting = subprocess.run(
-        command(count, shrink), env=_with_plugin(), cwd=_ROOT, stdout=subprocess.PIPE, check=True
+        words, env=_with_plugin(), cwd=_ROOT, stdout=subprocess.PIPE, check=True
     )
+    counts = json.loads(counting.stdout.splitlines()[-1])
     note = (
         "Counts of jit(lambda x: stationary(...).pi), with each open-ended loop counted once. They "
         "are not times. Bytes are those of all buffers at their peak, the answer included."
     )
+    whole = "Every launch of bicgstab, with the sweeps that it takes on a CPU."
     tables = [
-        Table("Compiled for an H100", json.loads(counting.stdout.splitlines()[-1])["rows"], note)
+        Table("Compiled for an H100", counts["rows"], note),
+        Table("A whole solve on an H100", [counts["whole"]], whole),
     ]
     if jax.default_backend() == "gpu":
-        tables.append(Table("Timed on this GPU", [race(*item) for item in cases(shrink).items()]))
+        chain = _sparse_chain(shrink, path)
+        races = [*cases(shrink).items(), ("bicgstab", Case("a sparse matrix", lambda _: chain))]
+        tables.append(Table("Timed on this GPU", [race(*item) for item in races]))
     return tables
 
 
-def count(shrink: int) -> dict[str, Any]:
+def _sparse_chain(shrink: int, path: str | None) -> ctmc.Chain:
+    if path is None:
+        return chains.repair_shop(6, max(3, 10 // shrink)).chain().sparse()
+    return ctmc.load(path, constants={"t": 5})
+
+
+def count(shrink: int, path: str | None) -> dict[str, Any]:
     """Compile every method. This needs the plugin."""
-    from benchmarks.launches import on_h100
+    from benchmarks.launches import of_a_solve, on_h100
 
     rows = []
     for method, case in cases(shrink).items():
@@ -93,7 +107,12 @@ def count(shrink: int) -> dict[str, Any]:
         launches, held = on_h100(lambda x, c=case, m=method: c.solve(x, method=m).pi)
         row = {"method": method, "chain": case.title, "states": states, "launches": launches}
         rows.append(row | {"bytes a state": held / states})
-    return {"rows": rows}
+    chain, results = _sparse_chain(shrink, path), []
+    launches = of_a_solve(
+        lambda: results.append(ctmc.stationary(chain, method="bicgstab", backend="jax"))
+    )
+    whole = {"states": chain.size, "sweeps": results[0].iterations, "launches": launches}
+    return {"rows": rows, "whole": whole}
 
 
 def race(method: str, case: Case, card: str = "gpu") -> dict[str, Any]:
@@ -107,6 +126,7 @@ def race(method: str, case: Case, card: str = "gpu") -> dict[str, Any]:
         return {"method": method, "failure": str(error)}
     return {
         "method": method,
+        "chain": case.title,
         "CPU s": here.seconds,
         "GPU s": there.seconds,
         "GPU compiling s": there.compile,

@@ -1,6 +1,8 @@
 """Timing, peak memory and tables, shared by the benchmarks."""
 
 import json
+import os
+import socket
 import subprocess
 import sys
 import time
@@ -16,7 +18,7 @@ import jax
 class Options:
     """`quick` shrinks the sizes, to check that a benchmark runs.
 
-    `chains` is a folder with PRISM models in models/, and SciPy generators in large/.
+    `chains` is a folder with PRISM models in models/ and qvbs/, and SciPy generators in large/.
     """
 
     quick: bool = False
@@ -61,6 +63,20 @@ def isolated(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[s
     """Call a module's function in a new process, and add that process's `peak_bytes`."""
     run = subprocess.run(command(function, *arguments), stdout=subprocess.PIPE, check=True)
     return json.loads(run.stdout.splitlines()[-1])
+
+
+def in_two_processes(function: Callable[..., dict[str, Any]], *arguments: Any) -> list[Any]:
+    """As `isolated`, in two processes on this computer that `join_processes` joins."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    shared = os.environ | {"JAX_COORDINATOR_ADDRESS": address, "JAX_NUM_PROCESSES": "2"}
+    words = command(function, *arguments)
+    pair = [
+        subprocess.Popen(words, env=shared | {"JAX_PROCESS_ID": rank}, stdout=subprocess.PIPE)
+        for rank in "01"
+    ]
+    return [json.loads(process.communicate()[0].splitlines()[-1]) for process in pair]
 
 
 def command(function: Callable[..., dict[str, Any]], *arguments: Any) -> list[str]:

@@ -5,12 +5,17 @@ This needs JAX's CUDA plugin, but no GPU. Nothing runs, so there is no time to r
 
 import re
 from collections.abc import Callable
-from functools import cache
+from contextlib import ExitStack
+from functools import cache, partial
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import jax
+import numpy as np
 from jax.experimental import topologies
 from jax.sharding import NamedSharding, PartitionSpec
+
+from ctmc.solvers.iterative import bicgstab, iteration
 
 # The card as XLA describes it, from NVIDIA's figures for the SXM model.
 _H100 = """
@@ -39,10 +44,31 @@ class Footprint(NamedTuple):
 
 def on_h100(function: Callable[[Any], Any]) -> Footprint:
     """Compile a function of one number, and read its footprint from the compiled program."""
-    compiled = jax.jit(function).lower(_argument()).compile()
+    compiled = jax.jit(function).lower(_argument(np.float64(1))).compile()
     memory = compiled.memory_analysis()
     buffers = memory.temp_size_in_bytes + memory.output_size_in_bytes
     return Footprint(count_launches(compiled.as_text()), buffers)
+
+
+def of_a_solve(solve: Callable[[], Any]) -> int:
+    """The launches of all the compiled parts of BiCGStab that a solve calls, as it runs here."""
+    total, counts = 0, dict[str, int]()
+
+    def counted(name: str, part: Any, *given: Any) -> Any:
+        nonlocal total
+        if name not in counts:
+            shapes = jax.tree.map(lambda v: _argument(v) if hasattr(v, "shape") else v, given)
+            counts[name] = count_launches(part.lower(*shapes).compile().as_text())
+        total += counts[name] * (int(given[2]) if name == "_swept" else 1)
+        return part(*given)
+
+    with ExitStack() as patches:
+        for module in bicgstab, iteration:
+            for name, part in list(vars(module).items()):
+                if hasattr(part, "lower") and callable(part):
+                    patches.enter_context(patch.object(module, name, partial(counted, name, part)))
+        solve()
+    return total
 
 
 def count_launches(program: str) -> int:
@@ -74,8 +100,11 @@ def count_launches(program: str) -> int:
     return count(re.findall(r"^ENTRY %(\S+)", program, re.M)[0])
 
 
+def _argument(like: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(like.shape, like.dtype, sharding=_on_the_card())
+
+
 @cache
-def _argument() -> jax.ShapeDtypeStruct:
+def _on_the_card() -> NamedSharding:
     card = topologies.get_topology_desc(platform="cuda", target_config=_H100, topology="1x1x1")
-    everywhere = NamedSharding(topologies.make_mesh(card, (1,), ("card",)), PartitionSpec())
-    return jax.ShapeDtypeStruct((), float, sharding=everywhere)
+    return NamedSharding(topologies.make_mesh(card, (1,), ("card",)), PartitionSpec())

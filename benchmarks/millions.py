@@ -92,10 +92,11 @@ def _bandwidth(generator: sparse.csr_array) -> dict[str, Any]:
     from concurrent.futures import ThreadPoolExecutor
 
     from ctmc.solvers.cpu.sweeper import Sweeper
+    from ctmc.solvers.ordering.wavefronts import wavefronts
 
     chain = ctmc.Chain.from_generator(generator)
     with ThreadPoolExecutor() as pool:
-        sweeper = Sweeper(chain, chain.exit_rates(), pool)
+        sweeper = Sweeper(chain, chain.exit_rates(), pool, wavefronts(chain))
         x = sweeper.pair(np.ones(chain.size), np.ones(chain.size))
         moved = sum(part.nbytes for part in sweeper.matrix) + 2 * x.nbytes
         sweep = moved / timed(lambda: sweeper.sweep(x, 1)).seconds

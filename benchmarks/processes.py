@@ -1,13 +1,9 @@
 """The peak memory of the observer chain in one process, and in each of two on this computer."""
 
-import json
-import os
-import socket
-import subprocess
 from typing import Any
 
 import ctmc
-from benchmarks.harness import Options, Table, command, isolated
+from benchmarks.harness import Options, Table, in_two_processes, isolated
 from ctmc.models import Observer
 from ctmc.runtime.devices import join_processes
 
@@ -15,18 +11,7 @@ from ctmc.runtime.devices import join_processes
 def run(options: Options) -> list[Table]:
     size = 500 if options.quick else 20_000
     records = {"alone": isolated(solve, size)}
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    shared = os.environ | {"JAX_COORDINATOR_ADDRESS": address, "JAX_NUM_PROCESSES": "2"}
-    pair = [
-        subprocess.Popen(
-            command(solve, size), env=shared | {"JAX_PROCESS_ID": n}, stdout=subprocess.PIPE
-        )
-        for n in "01"
-    ]
-    for name, process in zip(("first of two", "second of two"), pair, strict=True):
-        records[name] = json.loads(process.communicate()[0].splitlines()[-1])
+    records["first of two"], records["second of two"] = in_two_processes(solve, size)
     alone = records["alone"]
     rows = [
         {

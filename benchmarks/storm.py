@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from benchmarks.harness import command
+from benchmarks.harness import command, timed
 
 SETTINGS = {
     "gmm++ BiCGStab, ILU": "--eqsolver gmm++ --gmm++:method bicgstab",
@@ -82,6 +82,31 @@ def solve(folder: str, setting: str, precision: str, patience: float) -> dict[st
     pi = np.array(result.get_value_vector())
     error = np.abs(pi - np.load(Path(folder, "exact.npy"))).sum()
     return {"seconds": seconds, "error": float(np.nan_to_num(error, nan=2.0))}
+
+
+def check(path: str, constants: dict[str, Any], formula: str, value: float) -> dict[str, Any]:
+    """The quickest setting whose largest value over the initial states is within 1e-8 of ours."""
+    import stormpy
+    from stormpy import developer
+
+    developer.set_log_level(developer.LogLevel.OFF)
+    developer.set_from_exploded_string(["--precision", "1e-10"])
+    program = stormpy.parse_prism_program(path, prism_compatibility=True)
+    definitions = ",".join(f"{name}={number}" for name, number in constants.items())
+    program, _ = stormpy.instantiate_constants(program, definitions)
+    (checked,) = stormpy.parse_properties(formula, program)
+    model, found = stormpy.build_model(program, [checked]), []
+    for solver in "TOPOLOGICAL", "GMMXX", "NATIVE":
+        environment = stormpy.environments.Environment()
+        kind = getattr(developer.EquationSolverType, solver)
+        environment.solver.set_linear_equation_solver_type(kind)
+        environment.solver.native.precision = stormpy.Rational(1e-10)
+        run = timed(
+            lambda e=environment: [stormpy.model_checking(model, checked, environment=e)], 1
+        )
+        theirs = max(run.value[0].get_value(state) for state in model.initial_states)
+        found.append(Run(solver.lower(), run.seconds, abs(theirs / value - 1)))
+    return best(found, 1e-8)._asdict()
 
 
 def _model(generator: sparse.csr_array) -> Any:

@@ -15,7 +15,7 @@ from ctmc.modelling.protocols import ProvesBound
 from ctmc.modelling.request import Request
 from ctmc.results.result import Result
 from ctmc.runtime import checks
-from ctmc.runtime.devices import Device, find_device, find_devices
+from ctmc.runtime.devices import Device, asked_devices, working_on
 from ctmc.runtime.memory import reporting_exhaustion
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.options import Options, Progress, reporter
@@ -68,8 +68,9 @@ def stationary(
         edge: On a lattice, `"block"` moves across the truncation, or redirect them to this state.
         progress: Called with the `method`, `states`, `iterations` and `error` so far. `True`
             prints them.
-        device: `"cpu"`, `"gpu"` or a JAX device. By default, the best that is present.
-        devices: A count, `"all"` or a list of devices, to shard a lattice over.
+        device: `"cpu"`, `"gpu"` or a JAX device. By default, or with `"auto"`, each solve runs
+            where it should be quickest.
+        devices: A count, `"all"` or a list of devices, to shard the chain over.
         backend: `"jax"`, or `"numba"` for the CPU kernels. By default, whichever is quicker.
         bound: Whether to insist on a bound on the error of truncating. A fixed truncation and the
             observer model get one only then. A lattice need not bring a Lyapunov function.
@@ -121,7 +122,7 @@ def make_request(
     kind = problem if isinstance(problem, Model) else LatticeModel
     asked = (measures,) if isinstance(measures, str) else tuple(measures)
     finite = not (problem.unbounded if isinstance(problem, Lattice) else isinstance(problem, Model))
-    chosen = find_device(device)
+    device, devices = asked_devices(device, devices)
     options = Options(
         tol=checks.tolerance(kind.default_tol if tol is None else tol),
         method=method,
@@ -129,8 +130,8 @@ def make_request(
         entrywise=bool(asked) and not finite,
         start=start,
         progress=reporter(progress),
-        device=chosen if device else None,
-        devices=find_devices(devices, chosen),
+        device=device,
+        devices=devices,
     )
     named = tuple(map(kind.law_type.parse, asked or kind.default_measures))
     return Request(options, measures=named, **plain)
@@ -144,9 +145,7 @@ def solve(problem: Problem, request: Request) -> Result:
     """
     began = time.perf_counter()
     subject, request = _subject(problem, request)
-    # Without a choice the context is left alone, since it is part of the key of compiled code.
-    device = request.options.device or jax.config.jax_default_device  # type: ignore[attr-defined]
-    with jax.default_device(device), reporting_exhaustion():
+    with working_on(request.options.device), reporting_exhaustion():
         if isinstance(subject, Model):
             result = _solve_model(subject, request)
         else:

@@ -52,9 +52,15 @@ class Pattern:
         return np.repeat(np.arange(self.size, dtype=self.indices.dtype), np.diff(self.indptr))
 
     @cached_property
+    def bandwidths(self) -> tuple[int, int]:
+        """How far below and how far above its source a target can lie, and at least 1."""
+        lower, upper = (int(strides.max(initial=1)) for strides in self._strides)
+        return lower, upper
+
+    @property
     def bandwidth(self) -> int:
         """The largest difference between the numbers of two joined states, and at least 1."""
-        return int(max(1, *(strides.max() for strides in self._strides)))
+        return max(self.bandwidths)
 
     @cached_property
     def _strides(self) -> tuple[Indices, Indices]:

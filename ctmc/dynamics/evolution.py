@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 from ctmc.chains.sparse import Chain
 from ctmc.chains.submatrix import with_sink
-from ctmc.runtime.devices import find_device
+from ctmc.errors import InputError
 from ctmc.runtime.tracing import Numbers, Scalar, namespace
+from ctmc.solvers.abstract import Cost
 from ctmc.solvers.options import Options
+from ctmc.solvers.placement import Place, places
 
 ROUNDOFF = 2.0**-53
 TAIL = 1e-18
@@ -25,6 +27,7 @@ class Evolution(NamedTuple):
     products: int
     methods: tuple[str, ...]
     backend: str
+    device: str = "cpu"
 
     def then(self, later: "Evolution") -> "Evolution":
         """Compose two intervals. Stochastic matrices contract in L1, so the errors only add up."""
@@ -34,6 +37,7 @@ class Evolution(NamedTuple):
             self.products + later.products,
             tuple(dict.fromkeys((*self.methods, *later.methods))),
             later.backend if self.backend == "numpy" else self.backend,
+            later.device if self.device == "cpu" else self.device,
         )
 
 
@@ -55,6 +59,24 @@ def self_loops(walk: Chain) -> Any:
     return namespace(stay).where(stay > _SELF_LOOP_NOISE * moves**0.5, stay, 0.0)
 
 
-def uses_numpy(options: Options) -> bool:
+def quickest_place(chain: Chain, cost: Cost, options: Options) -> Place:
+    """The devices asked for, or else the device or the host where this work should be quickest."""
+    found = places(chain, options)
+    if options.backend == "numba":
+        found = [place for place in found if works_on_host(place, options)]
+    if not found:
+        raise InputError("The backend 'numba' works on one CPU. Leave the backend on 'auto'.")
+    fitting = (
+        [place for place in found if cost.bytes <= place.free_memory()] if found[1:] else found
+    )
+
+    def rank(place: Place) -> tuple[bool, float]:
+        on_host = works_on_host(place, options)
+        return not place.devices, cost.seconds if on_host else cost.compile + place.seconds(cost)
+
+    return min(fitting or found, key=rank)
+
+
+def works_on_host(place: Place, options: Options) -> bool:
     """Whether products are left to NumPy and SciPy, which need no compiling."""
-    return options.backend != "jax" and find_device(None).platform == "cpu"
+    return options.backend != "jax" and not (place.is_gpu or place.devices)

@@ -7,9 +7,10 @@ import numpy as np
 
 from ctmc.chains.sparse import Chain
 from ctmc.dynamics import rational, squaring
-from ctmc.dynamics.evolution import Evolution, uniformise
+from ctmc.dynamics.evolution import Evolution, quickest_place, uniformise
 from ctmc.dynamics.squaring import by_squaring
-from ctmc.dynamics.uniformisation import by_steps, most_steps, step_seconds
+from ctmc.dynamics.stepping import step_seconds, stepping_cost
+from ctmc.dynamics.uniformisation import by_steps, most_steps
 from ctmc.errors import InputError
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
 from ctmc.solvers.options import Options
@@ -32,8 +33,12 @@ def propagate(
         return by_squaring(walk, law, count, chain.discrete, options)
     if not count < math.inf:
         raise InputError(f"time {horizon} is too long to count in jumps. Use ctmc.stationary.")
-    seconds_per_step = step_seconds(walk) if count <= 0.9 * most_steps(options.tol) else math.inf
-    stepping, dense = seconds_per_step * count if count else 0.0, squaring.seconds(walk, count)
+    cost, dense = stepping_cost(walk, count), squaring.seconds(walk, count)
+    place = quickest_place(walk, cost, options)
+    stepping = place.seconds(cost) if place.is_gpu else cost.seconds
+    stepping = stepping if count <= 0.9 * most_steps(options.tol) else math.inf
+    if options.devices and stepping < math.inf:  # only products can be sharded
+        return by_steps(walk, law, count, chain.discrete, options)
     best = min(stepping, dense)
     plan = None if chain.discrete or best < _QUICK_SECONDS else rational.plan(chain, options)
     if plan is None or _SERIES_STEPS * plan.seconds > best:

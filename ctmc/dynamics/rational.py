@@ -15,10 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctmc.chains.sparse import Chain
-from ctmc.dynamics.evolution import Evolution, uses_numpy
+from ctmc.dynamics.evolution import Evolution, works_on_host
 from ctmc.errors import InputError, SolveError
 from ctmc.solvers.linear import LinearPlan, analyse
 from ctmc.solvers.options import Options
+from ctmc.solvers.placement import Plan, places
 
 # The step is this many times γ. The coefficients reach exp(c/2), which magnifies rounding.
 _C = 6.0
@@ -34,22 +35,22 @@ class SeriesPlan(NamedTuple):
     """An elimination, and about how long one step of the series takes with it."""
 
     linear: LinearPlan
-    backend: str
+    method: Plan
     seconds: float
 
 
 def plan(chain: Chain, options: Options) -> SeriesPlan | None:
     """The quickest elimination, if there is one."""
     # There are hundreds of solves to come, so even a tiny chain is worth the kernels.
-    options = replace(options, backend="numba" if uses_numpy(options) else options.backend)
+    options = replace(options, devices=())
+    if any(works_on_host(place, options) for place in places(chain, options)):
+        options = replace(options, backend="numba")
     with suppress(InputError, SolveError):
         for method in analyse(chain, replace(options, entrywise=True)):
             if method.solver.eliminates:
                 cost = method.solver.cost()
                 seconds = 1.5 * cost.seconds + 25 * (1e-4 + 3e-10 * cost.bytes)
-                return SeriesPlan(
-                    LinearPlan(iter([method]), options, chain), method.solver.backend, seconds
-                )
+                return SeriesPlan(LinearPlan(iter([method]), options, chain), method, seconds)
     return None
 
 
@@ -69,7 +70,9 @@ def by_series(
     `rival_cost` seconds for each unit of time. That happens where a narrow law travels far.
     """
     allowed = max(1e-3 * options.tol, _ROUNDING)
-    now = Evolution(start, 0.0, 0, ("rational",), plan.backend)
+    now = Evolution(
+        start, 0.0, 0, ("rational",), plan.method.solver.backend, plan.method.place.name()
+    )
     factored, spent = math.nan, 0.0
     while time > 0 and spent < rival_cost * time and now.error <= options.tol:
         step = time if time < 1.1 * step else step

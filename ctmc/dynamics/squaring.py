@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,10 +11,18 @@ import numpy as np
 from jax import lax
 
 from ctmc.chains.sparse import Chain
-from ctmc.dynamics.evolution import ROUNDOFF, TAIL, Evolution, self_loops, uses_numpy
+from ctmc.dynamics.evolution import (
+    ROUNDOFF,
+    TAIL,
+    Evolution,
+    quickest_place,
+    self_loops,
+    works_on_host,
+)
 from ctmc.errors import InputError
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
+from ctmc.solvers.abstract import Cost
 from ctmc.solvers.options import Options
 
 MOST_STATES = 4096
@@ -51,10 +60,17 @@ def by_squaring(
         terms = _terms(1.0 if is_traced(count) else short, halvings)
         weights = xp.cumprod(xp.concatenate([xp.ones(1), short / np.arange(1, terms)]))
         tail_error = xp.where(short <= 1, 4 * count * (weights[-1] / terms), np.inf)[()]
-    host = uses_numpy(options) and not is_traced(walk, start, count)
-    powers, stay = _powers if host else _compiled_powers, self_loops(walk)
-    law = powers(start, *walk.transitions(), stay, weights, bits)
     products = len(weights) + len(bits) - 2
+    cost = Cost(products * 3e-11 * walk.size**3, 40.0 * walk.size**2, 2 + products)
+    place = quickest_place(walk, cost, replace(options, devices=()))
+    host = works_on_host(place, options) and not is_traced(walk, start, count)
+    stay = self_loops(walk)
+
+    def powers(*arrays: Any) -> Any:
+        with place.entered():
+            return (_powers if host else _compiled_powers)(*arrays)
+
+    law = powers(start, *walk.transitions(), stay, weights, bits)
     # Rescaled rows make each product a small relative change of the rates, so errors only add up.
     error = tail_error + products * math.sqrt(walk.size) * ROUNDOFF
     tiny = (stay > 0) & (stay < _TINY_SELF_LOOP)
@@ -62,7 +78,7 @@ def by_squaring(
         # A tiny self-loop may be all that makes P aperiodic, so test the sensitivity to it.
         other = powers(start, *walk.transitions(), stay + 2 * ROUNDOFF * tiny, weights, bits)
         error += abs(other - law).sum()
-    return Evolution(law, error, products, ("squaring",), "numpy" if host else "jax")
+    return Evolution(law, error, products, ("squaring",), "numpy" if host else "jax", place.name())
 
 
 def _rounded(count: int) -> int:

@@ -2,7 +2,7 @@
 
 import math
 import time as clock
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -19,7 +19,7 @@ from ctmc.dynamics.evolution import Evolution
 from ctmc.dynamics.explorer import MatrixExplorer, RuleExplorer
 from ctmc.dynamics.finite import finite_chain
 from ctmc.dynamics.propagation import propagate
-from ctmc.dynamics.uniformisation import step_seconds
+from ctmc.dynamics.stepping import step_seconds
 from ctmc.dynamics.window import slide_window
 from ctmc.errors import InputError, SolveError
 from ctmc.lattices.lattice import Lattice
@@ -30,7 +30,7 @@ from ctmc.results.result import Result
 from ctmc.results.state_law import StateLaw, lay_out
 from ctmc.results.subset_law import SubsetLaw, law_on
 from ctmc.runtime import checks
-from ctmc.runtime.devices import device_name, find_device
+from ctmc.runtime.devices import Device, asked_devices, working_on
 from ctmc.runtime.memory import reporting_exhaustion
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
 from ctmc.solvers.linear import for_derivatives
@@ -51,6 +51,8 @@ def transient(
     tol: float = 1e-10,
     backend: str = "auto",
     progress: Callable[[Progress], None] | bool | None = None,
+    device: str | Device | None = None,
+    devices: int | str | Sequence[Device] | None = None,
 ) -> Result:
     """The law x exp(Qt) at a time t, or in discrete time the law x Pⁿ after n steps.
 
@@ -64,7 +66,7 @@ def transient(
         steps: The number n, for a chain in discrete time.
         tol: The L1 error allowed.
         backend: `"jax"` keeps all work in JAX. `"numba"` keeps it on the host.
-        progress: As for `stationary`.
+        progress, device, devices: As for `stationary`.
 
     Returns:
         A result with the same `pi` and measures as a stationary one. Its `residual` tells how far
@@ -86,26 +88,35 @@ def transient(
     checks.float64()
     checks.one_of("backend", backend, BACKENDS)
     options = Options(checks.tolerance(tol), backend=backend, progress=reporter(progress))
-    options, result = for_derivatives(options, chain, initial, time), None
-    if isinstance(chain, Lattice) and _is_large(chain):
-        with suppress(Traced):
-            if not options.differentiable:
-                horizon = _horizon(chain.discrete, time, steps)
-                _require_start(initial, dict(chain.labels))
-                result = _on_lattice(chain, initial, horizon, options)
-        if result is None and chain.unbounded:
-            raise InputError("Under jit, vmap or grad, pass the lattice's chain(truncation).")
-    if result is None:
-        sparse = finite_chain(chain)
-        horizon = _horizon(sparse.discrete, time, steps)
-        _require_start(initial, sparse.space.labels)
-        result = _on_chain(sparse, _crossing(chain, sparse), initial, horizon, options)
+    device, devices = asked_devices(device, devices)
+    options = for_derivatives(
+        replace(options, device=device, devices=devices), chain, initial, time
+    )
+    with working_on(device):
+        result, horizon = _solve(chain, initial, time, steps, options)
     if not is_traced(horizon):
         moment = f"after {horizon:,} steps" if time is None else f"at time {horizon:g}"
         result = replace(result, notes=(f"The law {moment}.", *result.notes))
     if is_traced(result):
         return result
     return replace(result, residual=float(result.residual), seconds=clock.perf_counter() - began)
+
+
+def _solve(
+    chain: AbstractChain | Lattice, initial: Any, time: Any, steps: Any, options: Options
+) -> tuple[Result, Any]:
+    if isinstance(chain, Lattice) and _is_large(chain):
+        with suppress(Traced):
+            if not options.differentiable:
+                horizon = _horizon(chain.discrete, time, steps)
+                _require_start(initial, dict(chain.labels))
+                return _on_lattice(chain, initial, horizon, options), horizon
+        if chain.unbounded:
+            raise InputError("Under jit, vmap or grad, pass the lattice's chain(truncation).")
+    sparse = finite_chain(chain)
+    horizon = _horizon(sparse.discrete, time, steps)
+    _require_start(initial, sparse.space.labels)
+    return _on_chain(sparse, _crossing(chain, sparse), initial, horizon, options), horizon
 
 
 def _is_large(lattice: Lattice) -> bool:
@@ -226,6 +237,6 @@ def _result(law: StateLaw, chain: Chain, pi: Numbers, found: Evolution, options:
         error=found.error,
         iterations=found.products,
         converged=found.error <= options.tol,
-        device=device_name(find_device(None)),
+        device=found.device,
         notes=chain.notes,
     )

@@ -5,34 +5,25 @@ is the mixture of x Pᵏ over a Poisson number k of mean qt. Every term is posit
 """
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array, lax
 from numpy.typing import NDArray
 
 from ctmc.chains.sparse import Chain
-from ctmc.dynamics.evolution import ROUNDOFF, TAIL, Evolution, self_loops, uses_numpy
+from ctmc.dynamics.evolution import ROUNDOFF, TAIL, Evolution
+from ctmc.dynamics.stepping import step_seconds, stepper
 from ctmc.errors import SolveError
 from ctmc.results.result import Result
 from ctmc.runtime.tracing import Numbers
-from ctmc.solvers.cpu.threads import serial_blas
 from ctmc.solvers.options import Options
 from ctmc.solvers.reducible import solve_chain
 
 _MOST_STEPS = 10**9
 _CHUNK = 512  # steps between two visits to the host
-
-_Stepper = Callable[[Any, Any, Any, int], tuple[Any, Any]]
-
-
-def step_seconds(walk: Chain) -> float:
-    """About how long one step takes."""
-    return 1e-5 + 1e-9 * (2 * walk.size + len(walk.rates))
 
 
 def most_steps(tol: float) -> int:
@@ -50,10 +41,8 @@ def by_steps(walk: Chain, start: Numbers, count: Any, steps: bool, options: Opti
     is_long = not is_killed and (last > most or last * step_seconds(walk) > 2)
     limit = _limiting_law(walk, start, options) if is_long else None
     method = "steps" if steps else "uniformisation"
-    backend = "numpy" if uses_numpy(options) else "jax"
-    advance = _scipy_stepper(walk) if backend == "numpy" else _jax_stepper(walk)
-    total: Numbers
-    x, total, weight_left = start, np.zeros(walk.size), 1.0
+    walker, weight_left = stepper(walk, start, min(last, most), options), 1.0
+    where = walker.backend, walker.place.name()
     for done in range(0, min(last, most) + 1, _CHUNK):
         if limit is None and last > most:
             break
@@ -62,18 +51,18 @@ def by_steps(walk: Chain, start: Numbers, count: Any, steps: bool, options: Opti
         if done + taken > first:
             skipped = max(first - done, 0)
             chunk[skipped:taken] = weights()[done + skipped - first : done + taken - first]
-        x, total = advance(x, total, chunk, taken)
+        walker.advance(chunk, taken)
         weight_left = max(weight_left - chunk.sum(), 0.0)
         error = 4 * TAIL + (done + taken) * ROUNDOFF
         if done + taken > last:
-            return Evolution(np.asarray(total), error, last, (method,), backend)
+            return Evolution(walker.total(), error, last, (method,), *where)
         if limit is not None:
             # The distance to a stationary law never grows, so it bounds all the terms to come.
             pi = np.asarray(limit.pi)
-            error += np.abs(np.asarray(x) - pi).sum() + 2 * float(limit.error)
+            error += np.abs(walker.law() - pi).sum() + 2 * float(limit.error)
             if error <= tol:
-                law = np.asarray(total) + weight_left * pi
-                return Evolution(law, float(error), done + taken, (method, limit.method), backend)
+                law = walker.total() + weight_left * pi
+                return Evolution(law, float(error), done + taken, (method, limit.method), *where)
     looser = 10.0 ** math.ceil(math.log10(8 * ROUNDOFF * last))
     remedy = f", or a looser tol such as {looser:g}" * (last <= _MOST_STEPS)
     raise SolveError(
@@ -102,39 +91,5 @@ def _poisson_weights(mean: float, first: int, last: int) -> NDArray[np.float64]:
 def _limiting_law(walk: Chain, start: Numbers, options: Options) -> Result | None:
     with suppress(SolveError):
         tol = max(options.tol / 8, 1e-15)
-        return solve_chain(walk, Options(tol, backend=options.backend), start)
+        return solve_chain(walk, replace(options, tol=tol, progress=None), start)
     return None
-
-
-def _scipy_stepper(walk: Chain) -> _Stepper:
-    from scipy.linalg.blas import daxpy
-    from scipy.sparse import diags_array
-
-    step = (walk.pattern.matrix(np.asarray(walk.rates)) + diags_array(self_loops(walk))).T.tocsr()
-
-    def advance(x: Any, total: Any, weights: Any, count: int) -> tuple[Any, Any]:
-        with serial_blas():
-            for weight in weights[:count]:
-                total = daxpy(x, total, a=weight) if weight else total
-                x = step @ x
-        return x, total
-
-    return advance
-
-
-def _jax_stepper(walk: Chain) -> _Stepper:
-    return partial(_advance, jax.device_put((*walk.transitions(), self_loops(walk))))
-
-
-@jax.jit
-def _advance(
-    walk: Any, x: Array, total: Array, weights: Array, count: Array
-) -> tuple[Array, Array]:
-    """Add `count` weighted terms of the series, taking a step after each."""
-    sources, targets, moves, stay = walk
-
-    def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, total = state
-        return (x * stay).at[targets].add(x[sources] * moves), total + weights[k] * x
-
-    return lax.fori_loop(0, count, step, (x, total))

@@ -15,7 +15,7 @@ from ctmc.chains.points import Points
 from ctmc.dynamics.evolution import Evolution
 from ctmc.dynamics.explorer import MatrixExplorer, RuleExplorer
 from ctmc.dynamics.propagation import propagate
-from ctmc.dynamics.uniformisation import step_seconds
+from ctmc.dynamics.stepping import step_seconds
 from ctmc.errors import SolveError
 from ctmc.lattices.start import Start
 from ctmc.solvers.options import Options, Progress

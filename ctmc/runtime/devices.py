@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 import jax
@@ -57,6 +58,19 @@ def find_devices(devices: int | str | Sequence[Device] | None, first: Device) ->
     if len({device.process_index for device in chosen}) < jax.process_count():
         raise InputError("Every process must hold one of the devices. Use devices='all'.")
     return tuple(chosen) if len(chosen) > 1 else ()
+
+
+def asked_devices(
+    device: str | Device | None, devices: int | str | Sequence[Device] | None
+) -> tuple[Device | None, tuple[Device, ...]]:
+    """The device that all work must stay on, if a user named one, and those to shard over."""
+    chosen = find_device(device)
+    return None if device in (None, "auto") else chosen, find_devices(devices, chosen)
+
+
+def working_on(device: Device | None) -> AbstractContextManager[Any]:
+    """A context with this default device. None leaves it alone, as it is a key of compiled code."""
+    return nullcontext() if device is None else jax.default_device(device)
 
 
 def device_name(device: Device, devices: Sequence[Device] = ()) -> str:

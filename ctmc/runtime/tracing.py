@@ -28,19 +28,6 @@ def namespace(*trees: Any) -> ModuleType:
     return jnp if is_traced(*trees) else np
 
 
-def as_one_kernel(loop: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    """Have a loop of small elementwise steps compiled whole, which saves microseconds a step.
-
-    It is a hint to the CPU compiler of JAX 0.10. Later versions do this unasked.
-    """
-    if jax.__version_info__ >= (0, 11) or jax.default_backend() != "cpu":
-        return loop
-    from jax.experimental.xla_metadata import set_xla_metadata
-
-    hints = {"xla_cpu_small_call": "true", "inlineable": "false"}
-    return lambda *arrays: set_xla_metadata(jax.jit(loop)(*arrays), **hints)
-
-
 def on_host(values: Numbers) -> Any:
     """A NumPy view of an array that lies on one CPU. Any other array is returned as it is."""
     if isinstance(values, jax.Array) and not is_traced(values):
@@ -52,11 +39,18 @@ def on_host(values: Numbers) -> Any:
 
 def gathered(values: Numbers) -> NDArray[Any]:
     """The whole array on the host. If other processes hold parts of it, all must call this."""
-    if isinstance(values, jax.Array) and not values.is_fully_addressable:
+    if isinstance(values, jax.Array) and not (
+        values.is_fully_addressable or values.is_fully_replicated
+    ):
         from jax.experimental.multihost_utils import process_allgather
 
         return process_allgather(values, tiled=True)
     return np.asarray(values)
+
+
+def fetched(values: Any) -> Any:
+    """As `gathered`, but traced values are returned as they are."""
+    return values if is_traced(values) else gathered(values)
 
 
 def default_device() -> Any:

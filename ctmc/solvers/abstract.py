@@ -33,6 +33,8 @@ class Cost(NamedTuple):
     bytes: float
     steps: int = 1
     compile: float = 1.0
+    host_seconds: float = 0.0
+    """Further time on the host, such as that of a layout, which no device shortens."""
 
     @property
     def gpu_seconds(self) -> float:
@@ -51,7 +53,7 @@ class Solution(NamedTuple):
     """A solver's answer, with its estimated L1 `error`. It is no answer unless `converged`.
 
     `pi` sums to 1, and is flat or has the chain's shape. A solver that has a cheaper way to the
-    residual than `chain.residual` gives it here, and one that left the default `device` says so.
+    residual than `chain.residual` gives it here.
     `relative` is the estimated relative error of the worst entry, where it is known.
     """
 
@@ -61,7 +63,6 @@ class Solution(NamedTuple):
     converged: Any
     entrywise: Any = False
     residual: Any = None
-    device: Any = None
     relative: Any = None
 
 

@@ -13,15 +13,16 @@ from ctmc.errors import SolveError
 from ctmc.results.result import Result
 from ctmc.results.state_law import lay_out
 from ctmc.results.subset_law import law_on
-from ctmc.runtime.devices import device_name, find_device
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.abstract import Solution, Solver
 from ctmc.solvers.derivatives import with_derivatives
 from ctmc.solvers.linear import for_derivatives, stop_gradient
 from ctmc.solvers.options import Options, Progress
+from ctmc.solvers.placement import Plan
 from ctmc.solvers.selection import PlanCache, candidates
 
 _ROUNDED_RESIDUAL = 1e-10
+_ONE_DEVICE = "No method could solve it over several devices, so one device took over."
 
 
 class EliminationFailed(SolveError):
@@ -49,16 +50,17 @@ def solve_one_class(
         solution = plan.solve(values, options)
         if solution.residual is None:
             solution = solution._replace(residual=values.residual(solution.pi))
-        where = device_name(solution.device or find_device(None), options.devices)
         if not is_traced(solution):
             solution = solution._replace(**_scalars(solution))
         # A small residual proves nothing, but a large one refutes any method's claim.
         balanced = solution.residual <= max(100 * options.tol, _ROUNDED_RESIDUAL)
-        solution = solution._replace(converged=solution.converged & balanced, device=where)
+        solution = solution._replace(converged=solution.converged & balanced)
+        if options.devices and not plan.place.devices and _ONE_DEVICE not in notes:
+            notes.append(_ONE_DEVICE)
         if is_traced(solution):
-            return _result(solver, chain, _nan_if_failed(solution, values), notes)
+            return _result(plan, chain, _nan_if_failed(solution, values), notes)
         if solution.converged:
-            return _result(solver, chain, solution, notes)
+            return _result(plan, chain, solution, notes)
         notes.append(_shortfall(solver, solution, options))
         remedy = solver.remedy or _remedy(options, solution, remedy)
         if not checked and solver.eliminates:
@@ -104,8 +106,8 @@ def _shortfall(solver: Solver, solution: Solution, options: Options) -> str:
     )
 
 
-def _result(solver: Solver, chain: AbstractChain, solution: Solution, notes: list[str]) -> Result:
-    pi = solution.pi
+def _result(plan: Plan, chain: AbstractChain, solution: Solution, notes: list[str]) -> Result:
+    solver, pi = plan.solver, solution.pi
     if is_traced(chain):
         own = solver.differentiable(chain, pi)
         pi = with_derivatives(solver, chain, pi) if own is None else own
@@ -113,7 +115,7 @@ def _result(solver: Solver, chain: AbstractChain, solution: Solution, notes: lis
         law_on(lay_out(pi, chain.space), chain.space),
         method=solver.name,
         backend=solver.backend,
-        device=solution.device,
+        device=plan.place.name(),
         states=chain.size,
         residual=solution.residual,
         error=solution.error,

@@ -10,10 +10,10 @@ M is nonsingular if every state can reach one with a positive killing rate.
 An elimination is accepted on its underflow certificate, and an iteration on its residual.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from itertools import count, islice
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -28,10 +28,11 @@ from ctmc.errors import SolveError
 from ctmc.runtime.tracing import Numbers, is_traced, namespace
 from ctmc.solvers import certificate
 from ctmc.solvers.abstract import Factors
+from ctmc.solvers.components import split
 from ctmc.solvers.cpu.abstract import HostElimination, Vector, same_pattern
 from ctmc.solvers.direct.abstract import Direct
 from ctmc.solvers.options import Options
-from ctmc.solvers.placement import Plan
+from ctmc.solvers.placement import Plan, places
 from ctmc.solvers.selection import PlanCache, candidates
 
 _Tree = TypeVar("_Tree")
@@ -61,7 +62,17 @@ def analyse(chain: AbstractChain, options: Options, plans: PlanCache | None = No
     options = for_derivatives(replace(options, start=None), chain)
     # A traced solve cannot fall back on another method, so it prefers a direct one.
     preference = replace(options, entrywise=options.entrywise or options.differentiable)
-    return LinearPlan(candidates(stop_gradient(chain), preference, plans=plans), options, chain)
+    whole = candidates(stop_gradient(chain), preference, plans=plans)
+    return LinearPlan(itertools.chain(_by_components(chain, options), whole), options, chain)
+
+
+def _by_components(chain: AbstractChain, options: Options) -> Iterator[Plan]:
+    """The first method for a reducible matrix, if the CPU kernels may serve."""
+    is_free = options.method == "auto" and options.backend != "jax" and not options.devices
+    if is_free and isinstance(chain, Chain) and not options.differentiable:
+        hosts = [place for place in places(chain, options) if not place.is_gpu]
+        if hosts and (components := split(chain, options)):
+            yield Plan(components, hosts[0])  # type: ignore[arg-type]
 
 
 def stop_gradient(tree: _Tree) -> _Tree:
@@ -87,7 +98,7 @@ class LinearPlan:
         self._analysed, self._remaining = [next(methods)], methods
 
     def __iter__(self) -> Iterator[Plan]:
-        for number in count():
+        for number in itertools.count():
             if number == len(self._analysed):
                 if (method := next(self._remaining, None)) is None:
                     return
@@ -231,7 +242,11 @@ class Factorization:
         """Factors with extended exponents, unless too costly. Those in JAX have no transpose."""
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
             plans = candidates(self._sparse, Options(backend="numba", entrywise=True))
-            solvers = [p.solver for p in islice(plans, 2) if isinstance(p.solver, HostElimination)]
+            solvers = [
+                p.solver
+                for p in itertools.islice(plans, 2)
+                if isinstance(p.solver, HostElimination)
+            ]
         solver = min(solvers, key=HostElimination.extended_seconds, default=None)
         if solver is not None and solver.can_extend():
             return solver.factorize_extended(self._sparse, self._killing)

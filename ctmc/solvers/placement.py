@@ -1,7 +1,7 @@
 """Where a solver runs. Beside a GPU is the host, which is quicker at long runs of small steps."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,31 +10,38 @@ import jax
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import InputError
-from ctmc.runtime.devices import Device, find_device
+from ctmc.runtime.devices import Device, device_name, find_device, working_on
 from ctmc.runtime.memory import free_memory
-from ctmc.runtime.tracing import Numbers, is_traced
+from ctmc.runtime.tracing import Numbers, default_device, is_traced
 from ctmc.solvers.abstract import Cost, Factors, Solution, Solver
 from ctmc.solvers.options import Options
 
 
 class Place(NamedTuple):
-    """A device to solve on. None is the default device."""
+    """A device to solve on, where None is the default one; or `devices` to shard the work over."""
 
     is_gpu: bool
     device: Device | None = None
+    devices: tuple[Device, ...] = ()
 
     def seconds(self, cost: Cost) -> float:
         """The warm time of a solve here."""
-        return cost.gpu_seconds if self.is_gpu else cost.seconds
+        return cost.host_seconds + (cost.gpu_seconds if self.is_gpu else cost.seconds)
 
     def entered(self) -> AbstractContextManager[Any]:
         """A context in which this is the default device."""
-        return nullcontext() if self.device is None else jax.default_device(self.device)
+        return working_on(self.device)
 
     def free_memory(self) -> float:
         """The bytes that can still be allocated here."""
+        # CPU devices of one process share its memory; any other device has its own.
+        owners = {d.process_index if d.platform == "cpu" else d for d in self.devices}
         with self.entered():
-            return free_memory()
+            return free_memory() * max(1, len(owners))
+
+    def name(self) -> str:
+        """What a result calls it."""
+        return device_name(self.device or default_device(), self.devices)
 
 
 class Plan(NamedTuple):
@@ -48,8 +55,7 @@ class Plan(NamedTuple):
     def solve(self, chain: AbstractChain, options: Options) -> Solution:
         """The stationary vector, as `Solver.solve` gives it."""
         with self.place.entered():
-            solution = self.solver.solve(self._put(chain), _told(options, self.last_resort, chain))
-        return solution._replace(device=self.place.device)
+            return self.solver.solve(self._put(chain), self._told(options, chain))
 
     def factorize(self, chain: AbstractChain, killing: Numbers, options: Options) -> Factors:
         """The factors of diag(killing) − Q, as `Solver.factorize` gives them."""
@@ -58,7 +64,7 @@ class Plan(NamedTuple):
             with self.place.entered():
                 return solve(self._put(b), rtol)
 
-        options = _told(options, self.last_resort, chain, killing)
+        options = self._told(options, chain, killing)
         with self.place.entered():
             factors = self.solver.factorize(self._put(chain), self._put(killing), options)
         return Factors(*(partial(placed, solve) for solve in factors))
@@ -70,18 +76,19 @@ class Plan(NamedTuple):
 
         return tree if self.place.device is None else jax.tree.map(put, tree)
 
-
-def _told(options: Options, alone: bool, *inputs: Any) -> Options:
-    """No method can follow one that was asked for by name, is sharded, or runs under a trace."""
-    alone |= options.method != "auto" or bool(options.devices) or is_traced(inputs, options.start)
-    return replace(options, last_resort=options.last_resort or alone)
+    def _told(self, options: Options, *inputs: Any) -> Options:
+        """No method can follow one that was asked for by name, or that runs under a trace."""
+        alone = self.last_resort or options.method != "auto" or is_traced(inputs, options.start)
+        return replace(
+            options, last_resort=options.last_resort or alone, devices=self.place.devices
+        )
 
 
 def places(chain: AbstractChain, options: Options) -> list[Place]:
-    """The default device and, if that is a GPU which nobody insisted on, the host as well."""
-    found = [Place(is_gpu=find_device(None).platform != "cpu")]
-    fixed = options.device or options.devices or is_traced(chain, options.start)
-    if found[0].is_gpu and not fixed:
+    """The devices asked for and the default one; beside a GPU that nobody named, the host too."""
+    is_gpu = find_device(None).platform != "cpu"
+    found = [Place(is_gpu, devices=options.devices)] * bool(options.devices) + [Place(is_gpu)]
+    if is_gpu and not (options.device or options.differentiable or is_traced(chain, options.start)):
         with suppress(InputError):  # JAX_PLATFORMS may leave the host out
             found.append(Place(is_gpu=False, device=find_device("cpu")))
     return found

@@ -1,6 +1,5 @@
 """Solve a finite chain of any kind, reducible or not."""
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -13,7 +12,7 @@ from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.classes import Classes, closed_classes, reachable
 from ctmc.chains.sparse import Chain
 from ctmc.chains.submatrix import restrict
-from ctmc.errors import InputError, Unsuitable
+from ctmc.errors import InputError, InsufficientMemoryError, Unsuitable
 from ctmc.results.class_law import ClassLaw
 from ctmc.results.result import Result
 from ctmc.results.state_law import StateLaw, lay_out
@@ -35,14 +34,19 @@ def solve_chain(chain: AbstractChain, options: Options, initial: Any = None) -> 
         options = for_derivatives(options, initial)
     elif initial is not None:
         initial = chain.space.distribution(initial)
+    failures = ""
     if not isinstance(chain, Chain) and (initial is None or not is_traced(chain)):
         # Structured methods notice several classes themselves, which saves building a matrix.
-        with suppress(EliminationFailed):
-            return solve_one_class(chain, options, checked=bool(options.devices))
+        try:
+            return solve_one_class(chain, options, checked=False)
+        except EliminationFailed as failure:
+            failures = str(failure)
     try:
         sparse = chain.sparse()
     except Unsuitable:  # a bare product has no pattern to analyse
         return solve_one_class(chain, options)
+    except InsufficientMemoryError as error:
+        raise InsufficientMemoryError(f"{failures} {error}".strip()) from None
     classes = closed_classes(sparse)
     by_name = options.method != "auto" and chain is not sparse  # it may need the structure
     if classes.irreducible or (classes.number == 1 and by_name):

@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.product import ProductChain
 from ctmc.chains.sparse import Chain
 from ctmc.errors import InputError, SolveError, Unsuitable
 from ctmc.runtime import checks
@@ -55,6 +56,9 @@ _LONGEST_SECONDS = 900.0
 # Where every entry counts, or no second try is possible, a direct method may take this many times
 # as long as an iteration. It is a preference, not a measurement.
 _WORTH_OF_CERTAINTY = 30
+# Otherwise methods are ranked by the product of their time and the memory of the whole process,
+# which with JAX and Numba loaded is this much before a solve.
+_PROCESS_BYTES = 5e8
 
 
 class PlanCache:
@@ -95,7 +99,7 @@ def candidates(
     """
     free = free or {place: place.free_memory() for place in places(chain, options)}
     kinds, plans = _available(chain, options, free), plans or PlanCache()
-    if options.method == "auto" and not options.devices:
+    if options.method == "auto":
         return _by_cost(kinds, chain, options, free, plans)
     return iter([_requested(kinds, chain, options, free, plans)])
 
@@ -126,12 +130,14 @@ def _available(
     kinds = [kind for kind in SOLVERS if options.method in ("auto", kind.name)]
     if options.method == "auto":
         kinds = [kind for kind in kinds if kind.embedded == isinstance(chain, EmbeddedChain)]
-    if options.devices and not (kinds := [kind for kind in kinds if kind.can_shard]):
-        names = " and ".join(repr(kind.name) for kind in SOLVERS if kind.can_shard)
-        raise InputError(f"Only {names} can spread over devices, not {options.method!r}.")
-    on_one_cpu = any(not place.is_gpu for place in free) and not options.devices
+    elif options.devices and not (kinds := [kind for kind in kinds if _shards(kind, chain)]):
+        raise InputError(
+            f"The method {options.method!r} cannot spread this chain over devices. Leave the "
+            "method on 'auto'."
+        )
+    on_one_cpu = any(not (place.is_gpu or place.devices) for place in free)
     concrete = not (options.differentiable or is_traced(chain, options.start))
-    if options.backend == "numba" and not (on_one_cpu and concrete):
+    if options.backend == "numba" and (options.devices or not (on_one_cpu and concrete)):
         raise InputError(
             "The backend 'numba' works on one CPU, outside jit, vmap and grad. Leave the backend "
             "on 'auto'."
@@ -154,30 +160,33 @@ def _by_cost(
     """An estimate is rough, so an elimination waits its turn again once its plan gives its cost.
 
     An iteration that gives up early also waits again, at the cost of a run as the last resort.
+    The devices that were asked for get their first turn before any single one.
     """
     prefer_direct = options.entrywise or is_traced(chain)
 
     def rank(kind: type[Solver], cost: Cost, place: Place) -> float:
-        penalised = prefer_direct and not kind.accurate_entrywise
-        return cost.compile + place.seconds(cost) * (_WORTH_OF_CERTAINTY if penalised else 1)
+        seconds = place.seconds(cost)
+        if prefer_direct:
+            return cost.compile + seconds * (1 if kind.accurate_entrywise else _WORTH_OF_CERTAINTY)
+        return (cost.compile + seconds) * (1 + cost.bytes / _PROCESS_BYTES)
 
     # The kernels need no compiling for a new shape, so on a CPU the same method in JAX is slower.
     in_numba = {kind.name for kind in kinds if kind.backend == "numba"}
     choices = [
         (kind, place)
         for kind in kinds
-        for place in _usable(kind, free)
-        if place.is_gpu or kind.backend != "jax" or kind.name not in in_numba
+        for place in _usable(kind, chain, free)
+        if place.is_gpu or place.devices or kind.backend != "jax" or kind.name not in in_numba
     ]
-    queue: list[tuple[float, int, Cost, Solver | None]] = []
+    queue: list[tuple[bool, float, int, Cost, Solver | None]] = []
     known = plans.with_known_pattern(chain)
     for number, (kind, place) in enumerate(choices):
         with suppress(Unsuitable), place.entered():
             cost = kind.estimate_cost(known, options)
-            heapq.heappush(queue, (rank(kind, cost, place), number, cost, None))
+            heapq.heappush(queue, (not place.devices, rank(kind, cost, place), number, cost, None))
     tried, declined = dict[str, int](), []
     while queue:
-        least, number, cost, solver = heapq.heappop(queue)
+        _, least, number, cost, solver = heapq.heappop(queue)
         kind, place = choices[number]
         if tried.get(kind.name, number) != number:  # it has failed in another place or backend
             continue
@@ -188,13 +197,15 @@ def _by_cost(
             with suppress(Unsuitable), place.entered():
                 solver = plans.plan(kind, chain)
                 cost = solver.cost() if kind.eliminates else cost
-                heapq.heappush(queue, (rank(kind, cost, place), number, cost, solver))
+                heapq.heappush(
+                    queue, (not place.devices, rank(kind, cost, place), number, cost, solver)
+                )
         else:
-            is_last = kind.name in tried or all(other[0] > LAST_RESORT * least for other in queue)
+            is_last = kind.name in tried or all(other[1] > LAST_RESORT * least for other in queue)
             tried[kind.name] = number
             yield Plan(solver, place, is_last)
             if not (is_last or kind.eliminates):
-                heapq.heappush(queue, (LAST_RESORT * least, number, cost, solver))
+                heapq.heappush(queue, (True, LAST_RESORT * least, number, cost, solver))
     if tried:
         return
     if not declined:
@@ -224,15 +235,20 @@ def _requested(
         except Unsuitable as reason:
             reasons.append(f"The method {kind.name!r} does not suit this chain: {reason}.")
             continue
-        # CPU devices of one process share its memory; any other device has its own.
-        owners = {d.process_index if d.platform == "cpu" else d for d in options.devices}
-        cost = solver.cost()
-        place = min(_usable(kind, free), key=lambda place: place.seconds(cost))
-        require_memory(cost.bytes / max(1, len(owners)), kind.task(chain), free=free[place])
+        cost, usable = solver.cost(), _usable(kind, chain, free)
+        place = min(usable, key=lambda place: (not place.devices, place.seconds(cost)))
+        require_memory(cost.bytes, kind.task(chain), free=free[place])
         return Plan(solver, place)
-    remedy = "Solve it on one device" if options.devices else "Leave the method on 'auto'"
-    raise InputError(f"{' '.join(dict.fromkeys(reasons))} {remedy}.")
+    raise InputError(f"{' '.join(dict.fromkeys(reasons))} Leave the method on 'auto'.")
 
 
-def _usable(kind: type[Solver], free: Mapping[Place, float]) -> list[Place]:
-    return [place for place in free if kind.backend == "jax" or not place.is_gpu]
+def _usable(kind: type[Solver], chain: AbstractChain, free: Mapping[Place, float]) -> list[Place]:
+    return [
+        place
+        for place in free
+        if (_shards(kind, chain) if place.devices else kind.backend == "jax" or not place.is_gpu)
+    ]
+
+
+def _shards(kind: type[Solver], chain: AbstractChain) -> bool:
+    return kind.can_shard and not isinstance(chain, ProductChain)

@@ -312,7 +312,7 @@ def _only(devices: Any, device: str | Device | None) -> Device:
     """The one device to work on; None leaves the choice to JAX."""
     if isinstance(devices, Sequence) and not isinstance(devices, str) and devices:
         return devices[0]
-    return None if device is None else find_device(device)
+    return None if device in (None, "auto") else find_device(device)
 
 
 def _listed(name: str, values: Iterable[Any]) -> list[Any]:

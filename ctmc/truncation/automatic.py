@@ -39,7 +39,7 @@ def solve_lattice(model: LatticeModel, request: Request) -> Result:
 
 def _solve(model: LatticeModel, request: Request) -> Result:
     lattice, options = model.lattice, request.options
-    needs_box = lattice.redirects or options.devices or options.method in _BOX_METHODS
+    needs_box = lattice.redirects or options.method in _BOX_METHODS
     measures = Measures(Domain(lattice, request.initial), request.measures)
     if not needs_box and (result := solve_reachable(lattice, request)) is not None:
         return with_bound(result, measures.read(result))

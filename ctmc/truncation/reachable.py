@@ -57,7 +57,7 @@ def _law_on(points: Points, start: Start) -> Any:
 
 def _may_help(lattice: Lattice, request: Request) -> bool:
     options = request.options
-    needs_box = options.devices or any(s.needs_box and s.name == options.method for s in SOLVERS)
+    needs_box = any(s.needs_box and s.name == options.method for s in SOLVERS)
     if needs_box or options.start is not None or request.initial is None:
         return False
     is_large = math.prod(size or math.inf for _, size in lattice.variables) >= LARGE_BOX

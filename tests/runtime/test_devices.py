@@ -38,7 +38,29 @@ crossing = re.findall(
 )
 shapes = [shape for text in crossing for shape in re.findall(r"\\[([\\d,]*)\\]", text)]
 capped = Observer(lam=1.0, mu=1.0, nu=1.0, max_speed=5)
+
+from ctmc import Chain, Lattice, Step
+from ctmc.solvers.iterative.layout import lay_out
+from ctmc.solvers.ordering.wavefronts import wavefronts
+
+rules = [Step(0.3, A=1), Step(1.0, A=-1, B=1), Step(1.0, B=-1, C=1), Step(0.6, C=-1)]
+series = ctmc.stationary(Lattice(dict.fromkeys("ABC"), rules), devices=4)
+cube = Lattice(dict.fromkeys("ABC", 30), rules).chain().sparse()
+layout = lay_out(cube.pattern, wavefronts(cube), tuple(jax.devices())).matrix.filled(cube.rates)
+k = np.arange(300)
+up = np.where(k < 150, 0.1, 10)
+wells = Chain.from_rates(np.r_[k, k + 1], np.r_[k + 1, k], np.r_[up, np.ones(300)])
+weighed = ctmc.stationary(wells, devices=4)
+
+def empty(rate):
+    return ctmc.stationary(Lattice({{"Q": 2}}, [Step(rate, Q=1), Step(3.0, Q=-1)]), devices=4).pi[0]
+
 print(json.dumps({{
+    "series": [series.device, float(series.mean("C")), series.truncation_bound],
+    "held": [a.addressable_data(0).size / a.size for a in jax.tree.leaves(layout)],
+    "ghosts": layout.exported.size / cube.size,
+    "wells": [weighed.device, float(weighed.pmf(0)), " ".join(weighed.notes)],
+    "slope": float(jax.jit(jax.grad(empty))(1.0)),
     "device": result.device,
     "pi": np.asarray(result.pi).tolist(),
     "measures": {{name: float(value) for name, value in result.measures.items()}},
@@ -78,6 +100,29 @@ def test_four_devices_give_the_answer_of_one(alone, spread):
 def test_each_device_holds_its_share_and_only_lines_cross(spread):
     assert spread["parts"] == [[SIZE, 76]] * 4
     assert 0 < max(spread["crossing"]) <= 4 * 76
+
+
+@pytest.mark.slow
+def test_a_truncation_that_is_found_is_sharded_and_bounded(spread):
+    device, mean, bound = spread["series"]
+    assert device == "4 × cpu" and mean == pytest.approx(1, rel=1e-9) and bound < 1e-10
+
+
+@pytest.mark.slow
+def test_no_device_holds_more_than_its_share_of_a_matrix(spread):
+    assert set(spread["held"]) == {0.25} and spread["ghosts"] < 0.4
+
+
+@pytest.mark.slow
+def test_one_device_takes_over_from_a_stalled_iteration_and_says_so(spread):
+    device, empty, notes = spread["wells"]
+    assert device == "cpu" and empty == pytest.approx(0.45)
+    assert "bicgstab stalled" in notes and "one device took over" in notes
+
+
+@pytest.mark.slow
+def test_a_sharded_solve_differentiates(spread):
+    assert spread["slope"] == pytest.approx(-3 / 16, rel=1e-9)
 
 
 def start_two(folder, script, arguments):

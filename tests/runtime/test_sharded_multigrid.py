@@ -29,13 +29,19 @@ def recording(*given):
 
 iteration.advance = recording
 rules = [Step(0.9, A=+1), Step(1.0, A=-1), Step(0.5, B=+1), Step(lambda B: B, B=-1)]
-result = ctmc.stationary(ctmc.Lattice(dict(zip("AB", {SHAPE})), rules), devices="all")
+lattice = ctmc.Lattice(dict(zip("AB", {SHAPE})), rules)
+result = ctmc.stationary(lattice, method="multigrid", devices="all")
+matrix = ctmc.Chain.from_generator(ctmc.Lattice({{"A": 4, "B": 30}}, rules).chain().generator())
+swept = ctmc.stationary(matrix, devices="all")
+later = ctmc.transient(matrix, 0, time=3.0, devices="all")
 crossing = re.findall(
     r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute)[-a-z]*\\(", programs[0]
 )
 shapes = [shape for text in crossing for shape in re.findall(r"\\[([\\d,]*)\\]", text)]
 print("record", json.dumps({{
     "where": [result.method, result.device],
+    "swept": [swept.method, swept.device, np.asarray(swept.pi).tolist()],
+    "later": [later.device, float(later.pi @ (np.arange(matrix.size) % 30))],
     "mean": float(result.mean("B")),
     "pi": gathered(result.values).tolist(),
     "parts": [part.data.shape for part in result.values.addressable_shards],
@@ -84,6 +90,16 @@ def test_the_answer_is_the_product_form(run):
         assert record["where"] == ["multigrid", "4 × cpu"]
         assert record["mean"] == pytest.approx(0.5, rel=1e-9)
         assert np.abs(np.array(record["pi"])[:141] - exact / exact.sum()).sum() < 1e-10
+
+
+@pytest.mark.slow
+def test_processes_share_a_bare_matrix_too(run):
+    exact = np.outer(0.9 ** np.arange(4), np.cumprod(np.r_[1, 0.5 / np.arange(1, 30)])).ravel()
+    for record in run[0]:
+        method, device, pi = record["swept"]
+        assert (method, device) == ("bicgstab", "4 × cpu")
+        assert np.abs(pi - exact / exact.sum()).sum() < 1e-10
+        assert record["later"] == ["4 × cpu", pytest.approx(0.5 * (1 - np.exp(-3)), abs=1e-9)]
 
 
 @pytest.mark.slow

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import ctmc
+from ctmc.dynamics.evolution import quickest_place
+from ctmc.dynamics.stepping import stepping_cost
 from ctmc.models import DepartureMG1, Observer
 from ctmc.runtime.devices import find_device
 from ctmc.solvers import placement
@@ -50,8 +52,25 @@ def test_a_sequential_method_runs_on_the_host_and_says_so():
     assert first_choice(chain) == ("hessenberg", "cpu")
     assert first_choice(chain, device=CARD) == ("hessenberg", "gpu")
     chain = tandem(8).chain()
-    solution = next(candidates(chain, Options())).solve(chain, Options())
-    assert solution.converged and solution.device == find_device("cpu")
+    plan = next(candidates(chain, Options()))
+    assert plan.solve(chain, Options()).converged and plan.place.device == find_device("cpu")
+
+
+@pytest.mark.parametrize("device", [None, "auto"])
+def test_the_default_device_pins_nothing(device):
+    chain = ctmc.Chain.from_generator([[-1, 1], [3, -3]])
+    assert ctmc.stationary(chain, device=device).backend == "numpy"
+    assert ctmc.transient(chain, 0, time=1.0, device=device).backend == "numpy"
+
+
+def test_many_products_of_a_large_chain_go_to_the_card():
+    def is_on_card(size, steps, **asked):
+        chain = tandem(size).chain().sparse()
+        return quickest_place(chain, stepping_cost(chain, steps), Options(**asked)).is_gpu
+
+    assert is_on_card(400, 10_000) and is_on_card(20, 100, device=CARD)
+    assert not any([is_on_card(400, 100), is_on_card(20, 10_000)])
+    assert not is_on_card(400, 10_000, backend="numba")
 
 
 def test_a_moved_solver_serves_hitting_problems_too():

@@ -3,6 +3,7 @@
 from itertools import islice
 
 import pytest
+from solver_types import solver_type
 
 import ctmc
 from ctmc.modelling.request import Request
@@ -19,6 +20,8 @@ MACHINES = {
     "cpu": {HOST: 16e9},
     "small cpu": {HOST: 6e7},
     "gpu": {CARD: 40e9, HOST: 16e9},
+    "large cpu": {HOST: 64e9},
+    "small gpu": {CARD: 1e8, HOST: 16e9},
     "gpu alone": {CARD: 40e9},
 }
 
@@ -34,6 +37,7 @@ CHAINS = {
     "line": lambda size: tandem(size, 1),
     "plane": lambda size: tandem(size, 2),
     "cube": lambda size: tandem(size, 3),
+    "matrix": lambda size: ctmc.Chain.from_generator(tandem(size, 3).generator()),
     "observer": Observer(1.0, 1.0, 0.01).chain,
     "embedded": lambda size: Observer(1.0, 1.0, 1e-3).embedded_chain(size, Request()),
     "departures": DepartureMG1(1.0, 0.9, 2.0, 3, "exp(rate=1)").chain,
@@ -51,7 +55,12 @@ PICKS = [
     ("cube", 40, {}, "cpu", "bicgstab in numba on cpu"),
     ("cube", 40, {"entrywise": True}, "cpu", "dissection in numba on cpu"),
     ("cube", 40, {"entrywise": True}, "small cpu", "bicgstab in numba on cpu"),
-    ("cube", 200, {}, "cpu", "multigrid in jax on cpu"),
+    ("cube", 200, {}, "cpu", "bicgstab in numba on cpu"),
+    ("cube", 400, {}, "large cpu", "multigrid in jax on cpu"),
+    ("matrix", 50, {}, "gpu", "bicgstab in numba on cpu"),
+    ("matrix", 100, {}, "gpu", "bicgstab in jax on gpu"),
+    ("matrix", 100, {}, "small gpu", "bicgstab in numba on cpu"),
+    ("plane", 1000, {}, "gpu", "dissection in numba on cpu"),
     ("cube", 200, {}, "gpu", "multigrid in jax on gpu"),
     ("observer", 20, {}, "cpu", "levels in numba on cpu"),
     ("observer", 64, {}, "cpu", "dissection in numba on cpu"),
@@ -115,3 +124,14 @@ def test_a_stalled_iteration_gets_a_longer_turn_if_the_elimination_proves_costly
     assert turns() == [("bicgstab", False), ("dissection", False)]
     monkeypatch.setattr(multifrontal.NumbaDissection, "cost", lambda self: Cost(100.0, 1e6))
     assert turns() == [("bicgstab", False), ("bicgstab", True)]
+
+
+def test_of_two_methods_that_take_equally_long_the_leaner_comes_first(monkeypatch):
+    def first(dissection_bytes):
+        cost = Cost(0.9 * seconds, dissection_bytes, compile=0)
+        monkeypatch.setattr(multifrontal.NumbaDissection, "estimate_cost", lambda *_: cost)
+        monkeypatch.setattr(multifrontal.NumbaDissection, "cost", lambda _: cost)
+        return pick("cube", 30, {}, "cpu").split()[0]
+
+    seconds = solver_type("bicgstab", "numba").estimate_cost(tandem(30, 3), Options()).seconds
+    assert (first(1e6), first(1e9)) == ("dissection", "bicgstab")

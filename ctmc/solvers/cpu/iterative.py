@@ -15,19 +15,18 @@ from ctmc.errors import Unsuitable
 from ctmc.runtime.tracing import Numbers
 from ctmc.solvers import convergence
 from ctmc.solvers.abstract import Cost, Factors, Solution, Solver
-from ctmc.solvers.convergence import Goal, Status
+from ctmc.solvers.convergence import ROUNDED_RESIDUAL, Comparison, Goal, Status
 from ctmc.solvers.cpu.abstract import LOAD_SECONDS, Vector
-from ctmc.solvers.cpu.sweeper import Order, Sweeper, sweep_order
+from ctmc.solvers.cpu.sweeper import Sweeper
+from ctmc.solvers.iterative.bicgstab import SWEEPS_A_PRODUCT, is_travelling, patience, plain_sweeps
 from ctmc.solvers.iterative.driver import Run, drive
 from ctmc.solvers.options import Options
+from ctmc.solvers.ordering.wavefronts import Wavefronts, wavefronts
 
 # Each plain sweep keeps this share of the old vector, or a periodic chain would never converge.
 _DAMPING = 0.05
-# The counts of sweeps are those that timed best on the benchmark chains.
-_SWEEPS_A_ROUND = 8
-_FIRST_SWEEPS = 12
-_SWEEPS_A_PRODUCT = 2
-_ROUNDING = 1e-15  # residuals level off at a tenth of this
+_UNDAMPED = 30  # sweeps with a tenth of that, in which most chains have converged
+_SWEEPS_A_ROUND = 8  # which timed best on the benchmark chains
 
 
 class Round(NamedTuple):
@@ -43,7 +42,7 @@ class HostIterative(Solver):
     backend: ClassVar[str] = "numba"
     accelerator: ClassVar[Callable[..., Iterator[Round]]]
     """Given a sweeper, x and any source, it improves x in place and yields each round."""
-    order: Order
+    order: Wavefronts
     planned: tuple[AbstractChain, Chain]
     """The chain of the plan and its matrix, so that solving that chain builds no second one."""
 
@@ -51,7 +50,7 @@ class HostIterative(Solver):
     def plan(cls, chain: AbstractChain) -> Self:
         if chain.size >= 2**31:
             raise Unsuitable("it has more than two billion states")
-        return cls(sweep_order(sparse := chain.sparse()), (chain, sparse))
+        return cls(wavefronts(sparse := chain.sparse()), (chain, sparse))
 
     def cost(self) -> Cost:
         return _cost(self.planned[1])
@@ -92,26 +91,18 @@ class HostIterative(Solver):
         del guess, times
         goal = Goal(options.tol, size, self._stagnation_limit(options))
 
-        relaxation = unseen = 0.0
-
         def advance(run: Run, _: float) -> Run:
-            nonlocal relaxation, unseen
             count, residual = next(run.memory)
             shares = tuple(1 / sweeper.run(kernels.totals, x, holding))
             mass, flow, step = sweeper.run(kernels.compare, x, holding, shares, law)
-            # While an iterate has its mass in very slow states, only their ratio shows progress.
             ratio = shares[0] * shares[3] / (shares[1] * shares[2])
-            apart = max(ratio - 2, 1 / ratio - 2, 0) / options.tol
-            # A gap that a sweep barely changes lies in a slow mode, and shows how slow it is.
-            if np.isfinite(residual).all():
-                moved = np.abs(np.multiply(residual, shares[:2]))
-                relaxation = np.fmax(relaxation, mass / max(moved.sum(), _ROUNDING))
-                unseen = max(moved[0], _ROUNDING) * max(relaxation - run.status.iterations, 0)
-            status = run.status.after(count, np.maximum(mass, flow), step, goal, apart, unseen)
-            return run._replace(status=status)
+            found = Comparison(
+                count, mass, flow, step, ratio, np.abs(np.multiply(residual, shares[:2]))
+            )
+            return run._replace(status=run.status.after_round(found, goal))
 
         run = Run(x, type(self).accelerator(sweeper, x), Status.start())
-        status = drive(advance, run, self.name, size, options, report_seconds=0.25).status
+        status = drive(advance, run, self.name, size, options).status
         del run  # and with it the accelerator's vectors
         sweeper.sweep(np.abs(x, out=x), 2)  # which restores the smallest entries
         pi = x[::2][sweeper.position]
@@ -135,9 +126,9 @@ class HostIterative(Solver):
         return best[sweeper.position] * scale
 
     def _stagnation_limit(self, options: Options) -> float:
-        """The sweeps allowed to halve the error. Mass may have to cross the chain first."""
+        """The sweeps allowed to halve the error."""
         quick = 5e6 / (self.planned[1].transition_count + 5e3)  # as many as take 10 ms
-        limit = max(100 + math.sqrt(self.planned[1].size) / 2, quick)
+        limit = max(convergence.sweeps_to_halve(self.planned[1].size), quick)
         return limit * (convergence.LAST_RESORT if options.last_resort else 1)
 
 
@@ -148,15 +139,14 @@ def _unaccelerated(sweeper: Sweeper, x: Vector, *source: Vector) -> Iterator[Rou
 
 
 def _bicgstab(sweeper: Sweeper, x: Vector, *source: Vector) -> Iterator[Round]:
-    vectors, plain = [sweeper.pair() for _ in range(4)], _FIRST_SWEEPS
-    # Plain sweeps remove the rough errors at half the cost. They also take over, for ever longer,
-    # whenever the recurrence breaks down.
+    """As `Recurrence` in JAX."""
+    vectors, swept = [sweeper.pair() for _ in range(4)], 0
     while True:
-        keep = _DAMPING if plain > _FIRST_SWEEPS else _DAMPING / 10
+        keep, plain = _DAMPING if swept > _UNDAMPED else _DAMPING / 10, int(plain_sweeps(swept))
         sweeper.sweep(x, plain, keep, *source)
+        swept += plain
         yield Round(plain)
-        yield from _recurrence(sweeper, x, vectors, keep, source)
-        plain = min(2 * plain, 8 * _FIRST_SWEEPS)
+        yield from _recurrence(sweeper, x, vectors, keep, source, swept)
         if not source:
             np.abs(x, out=x)
 
@@ -184,14 +174,18 @@ class BiCGStab(HostIterative):
 
 
 def _cost(chain: AbstractChain) -> Cost:
-    """Mass has to cross the chain, which takes more sweeps the longer and thinner it is."""
-    sweeps = 80 + 5 * chain.size / chain.separator_size
+    sweeps = convergence.typical_sweeps(chain)
     seconds = 3e-3 + sweeps * (2e-5 + 6e-10 * chain.transition_count + 3e-9 * chain.size)
     return Cost(seconds, 14.0 * chain.transition_count + 140.0 * chain.size, compile=LOAD_SECONDS)
 
 
 def _recurrence(
-    sweeper: Sweeper, x: Vector, vectors: list[Vector], keep: float, source: tuple[Vector, ...]
+    sweeper: Sweeper,
+    x: Vector,
+    vectors: list[Vector],
+    keep: float,
+    source: tuple[Vector, ...],
+    swept: int,
 ) -> Iterator[Round]:
     """BiCGStab (van der Vorst, 1992) on the fixed point of a few sweeps, until it stops gaining.
 
@@ -201,28 +195,34 @@ def _recurrence(
 
     kernels, run, size = sweeper.kernels, sweeper.run, sweeper.size
     residual, direction, image, turned = vectors
+    image[:] = x  # a vector that is never swept needs no memory for ghosts
+    sweeper.sweep(image, SWEEPS_A_PRODUCT, keep, *source)
+    np.subtract(image[: 2 * size], x[: 2 * size], out=residual[: 2 * size])
+
+    def norms(vector: Vector) -> Vector:
+        return np.array([dasum(vector, size, offset, 2) for offset in (0, 1)])
+
+    masses = norms(x)
+    if not source and is_travelling(norms(residual) / masses, swept).any():
+        return
     first = np.abs(x[: 2 * size : 2])
     weight = np.ones(size) if source else first.max() / np.maximum(first, 1e-30 * first.max())
     # An iterate that is down to rounding must wait for the other: its recurrence would blow up.
-    masses = run(kernels.totals, x, sweeper.holding)[:2]
-    floor = _ROUNDING**2 * np.square(masses) * first.max()
+    floor = ROUNDED_RESIDUAL**2 * np.square(masses) * first.max()
     floor *= 0 if source else 1 / first.sum()
     weight = weight.astype(np.float32)
     del first
-    image[:] = x  # a vector that is never swept needs no memory for ghosts
-    sweeper.sweep(image, _SWEEPS_A_PRODUCT, keep, *source)
-    np.subtract(image[: 2 * size], x[: 2 * size], out=residual[: 2 * size])
     shadow = _shadow(residual[: 2 * size], weight, image[: 2 * size])
     one, zero = (1.0, 1.0), (0.0, 0.0)
     rho = run(kernels.update, x, residual, (zero, zero), residual, residual, shadow)
     weights: Any = one, zero, zero
     least, waited = np.full(2, math.inf), 0
-    while waited < 10 + math.sqrt(size) / 50:
+    while waited < patience(size):
         run(kernels.combine, direction, image, weights, residual, direction, image)
-        sweeper.sweep(image, _SWEEPS_A_PRODUCT, keep)
+        sweeper.sweep(image, SWEEPS_A_PRODUCT, keep)
         alpha = _ratio(rho, run(kernels.subtract, direction, image, shadow, weight)[:2])
         run(kernels.combine, residual, turned, (one, tuple(-alpha), zero), residual, image, image)
-        sweeper.sweep(turned, _SWEEPS_A_PRODUCT, keep)
+        sweeper.sweep(turned, SWEEPS_A_PRODUCT, keep)
         along, length = run(kernels.subtract, residual, turned, shadow, weight).reshape(3, 2)[1:]
         omega = _ratio(along, length)
         if not np.isfinite(alpha + omega).all():
@@ -232,8 +232,7 @@ def _recurrence(
         rho, last = run(kernels.update, x, residual, steps, direction, turned, shadow), rho
         beta = _ratio(rho, last) * _ratio(alpha, omega)
         weights = one, tuple(beta), tuple(-beta * omega)
-        norms = np.array([dasum(residual, size, offset, 2) for offset in (0, 1)])
-        yield Round(2 * _SWEEPS_A_PRODUCT, norms / _SWEEPS_A_PRODUCT)
+        yield Round(2 * SWEEPS_A_PRODUCT, norms(residual) / SWEEPS_A_PRODUCT)
         waited = 0 if (length < least).any() else waited + 1
         least = np.minimum(least, length)
         # An iterate that has lost most of its mass is down to the rounding of what it had.

@@ -3,59 +3,55 @@
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.lattice_chain import LatticeChain
+from ctmc.chains.sparse import Chain
 from ctmc.chains.submatrix import restrict
 from ctmc.errors import Unsuitable
 from ctmc.solvers.abstract import Cost, Factors
 from ctmc.solvers.cpu.abstract import LOAD_SECONDS, HostElimination, Vector
 from ctmc.solvers.options import Options
-from ctmc.solvers.ordering.bands import WIDEST, lattice_levels, sparse_levels
+from ctmc.solvers.ordering.bands import band_order
 
 
 class NumbaLevels(HostElimination):
-    """Eliminate the states in turn, in an order where none jumps more than w: n w² work."""
+    """Eliminate the states in turn, in an order where none jumps far.
+
+    With jumps of at most l down and u up, the work is n l u and the memory n (l + u).
+    """
 
     name: ClassVar[str] = "levels"
     order: Any
     pattern: Any
     entries: Any
     """The pattern in that order, and the original number of each of its transitions."""
-    width: int = eqx.field(static=True)
 
     @classmethod
     def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
-        cost = cls._cost(chain.size, chain.separator_size)
+        cost = cls._cost(chain.size, chain.separator_size, chain.separator_size)
+        if isinstance(chain, Chain):
+            cost = min(cost, cls._cost(chain.size, *chain.pattern.bandwidths))
         return cost._replace(seconds=cost.seconds + 2e-8 * chain.transition_count)
 
     @classmethod
     def plan(cls, chain: AbstractChain) -> Self:
         sparse = chain.sparse()
-        if isinstance(chain, LatticeChain):
-            axis, block = lattice_levels(chain)
-            states = np.arange(chain.size).reshape(chain.space.shape) if axis else None
-            order = None if states is None else np.moveaxis(states, axis, 0).reshape(-1)
-        else:
-            order, block = sparse_levels(sparse.pattern)
-        if block > WIDEST:
-            raise Unsuitable(f"no order of the states was found with levels of {WIDEST:,} or fewer")
+        order = band_order(chain, sparse.pattern)
         pattern, entries = sparse.pattern, slice(None)
         if order is not None:
             numbered = restrict(replace(sparse, rates=np.arange(sparse.transition_count)), order)
             pattern, entries = numbered.pattern, numbered.rates  # type: ignore[assignment]
-        return cls(sparse, chain, order, pattern, entries, pattern.bandwidth)
+        return cls(sparse, chain, order, pattern, entries)
 
     @classmethod
-    def _cost(cls, size: int, width: int) -> Cost:
-        seconds = 3e-4 + size * (4e-8 + 1e-8 * width + 2e-10 * width**2)
-        return Cost(seconds, 8.0 * size * (2 * width + 12), compile=LOAD_SECONDS)
+    def _cost(cls, size: int, lower: int, upper: int) -> Cost:
+        seconds = 3e-4 + size * (4e-8 + 5e-9 * (lower + upper) + 2e-10 * lower * upper)
+        return Cost(seconds, 8.0 * size * (lower + upper + 12), compile=LOAD_SECONDS)
 
     def cost(self) -> Cost:
-        return self._cost(self.sparse.size, self.width)
+        return self._cost(self.sparse.size, *self.pattern.bandwidths)
 
     def span(self) -> int:
         return self.sparse.size
@@ -76,13 +72,14 @@ class NumbaLevels(HostElimination):
     def _factor(self, scale: Vector, killing: Vector) -> Factors:
         from ctmc.solvers.cpu.kernels import bands
 
-        pattern, width = self.pattern, self.width
-        band = np.zeros(len(killing) * (2 * width + 1), killing.dtype)
+        pattern, widths = self.pattern, self.pattern.bandwidths
+        band = np.zeros(len(killing) * (sum(widths) + 1), killing.dtype)
         rates = np.require(np.asarray(self.sparse.rates)[self.entries], float, ["C", "W"])
-        bands.factor(pattern.indptr, pattern.indices, rates, scale, killing, band, width)
+        bands.fill(pattern.indptr, pattern.indices, rates, scale, band, *widths)
+        bands.eliminate(killing, band, *widths)
 
         def solved(kernel: Any, b: Vector) -> Vector:
-            kernel(band, width, x := b.copy())
+            kernel(band, *widths, x := b.copy())
             return x
 
         return Factors(
@@ -103,14 +100,15 @@ class NumPyLevels(NumbaLevels):
         return solver
 
     @classmethod
-    def _cost(cls, size: int, width: int) -> Cost:
+    def _cost(cls, size: int, lower: int, upper: int) -> Cost:
+        width = max(lower, upper)
         seconds = 3e-4 + size * (1.2e-5 + 1.5e-9 * width**2)
         return Cost(seconds, 8.0 * size * (2 * width + 12), compile=0)
 
     def _factor(self, scale: Vector, killing: Vector) -> Factors:
         if np.iscomplexobj(killing):
             return super()._factor(scale, killing)
-        size, width = len(killing), self.width
+        size, width = len(killing), self.pattern.bandwidth
         band = np.zeros((size + 1) * (2 * width + 1))[width:]
         table = as_strided(band, (size, size), (16 * width, 8))  # only the band is ever touched
         sources, rates = self.pattern.sources, np.asarray(self.sparse.rates)[self.entries]
@@ -153,16 +151,16 @@ class NumPyGTH(NumPyLevels):
     @classmethod
     def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
         chain.separator_size  # noqa: B018  (a bare product raises Unsuitable)
-        cost = cls._cost(chain.size, chain.size // 2)
+        cost = cls._cost(chain.size, chain.size // 2, chain.size // 2)
         return cost._replace(seconds=cost.seconds - 2e-4)  # no order is sought
 
     @classmethod
     def plan(cls, chain: AbstractChain) -> Self:
-        seconds = cls._cost(chain.size, chain.size // 2).seconds
+        seconds = cls._cost(chain.size, chain.size // 2, chain.size // 2).seconds
         if seconds > LOAD_SECONDS:
             raise Unsuitable("it is too large for NumPy")
         sparse = chain.sparse()
-        return cls(sparse, chain, None, sparse.pattern, slice(None), sparse.pattern.bandwidth)
+        return cls(sparse, chain, None, sparse.pattern, slice(None))
 
     def cost(self) -> Cost:
         return super().cost()._replace(seconds=super().cost().seconds - 2e-4)

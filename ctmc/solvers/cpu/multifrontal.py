@@ -1,10 +1,12 @@
 """Multifrontal elimination on the host: of a nested dissection, or of one dense front."""
 
+import math
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.subset import LatticeSubset
 from ctmc.errors import Unsuitable
 from ctmc.runtime.memory import require_memory
 from ctmc.solvers.abstract import Cost, Factors
@@ -31,7 +33,10 @@ class NumbaDissection(HostElimination):
         seconds = (
             1e-3 + 5e-8 * moves + size * (4e-7 + 6e-10 * separator_size) + 2e-10 * separator_size**3
         )
-        needed = 120.0 * size + 20.0 * moves + 16.0 * separator_size**2
+        if len(chain.space.shape) == 1 and not isinstance(chain.space, LatticeSubset):
+            seconds += 2e-6 * size  # without coordinates, finding the separators takes six searches
+        fill = 100.0 * size * math.log2(1 + separator_size / 8) + 16.0 * separator_size**2
+        needed = 120.0 * size + 20.0 * moves + fill
         return Cost(seconds, needed, compile=LOAD_SECONDS)
 
     @classmethod

@@ -27,20 +27,18 @@ def drive(
     name: str,
     size: int,
     options: Options,
-    *,
-    chunk: float = 1,
-    report_seconds: float = 0,
+    report_seconds: float = 0.25,
 ) -> Run:
     """Call `advance(run, until)`, which may iterate until that count, for as long as it runs.
 
-    Under a trace that is one call. Otherwise the host regains control after each `chunk` of
-    iterations, to notice Ctrl-C and to report progress, at most once in `report_seconds`.
+    Under a trace that is one call. Otherwise the host regains control after each round, to notice
+    Ctrl-C and to report progress, at most once in `report_seconds`.
     """
     if is_traced(run.pair):
         return advance(run, math.inf)
     done, running, reported = 0, True, time.perf_counter()
     while running:
-        run, before = advance(run, float(done + chunk)), done
+        run, before = advance(run, float(done + 1)), done
         done, running = jax.device_get((run.status.iterations, run.status.running))
         due = done > before and time.perf_counter() >= reported + report_seconds
         if options.progress is not None and due:

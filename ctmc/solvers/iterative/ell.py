@@ -1,135 +1,117 @@
-"""A sparse matrix in the hybrid ELLPACK format, for products and sweeps made of gathers.
+"""A sparse matrix in the hybrid format of Bell and Garland (2009), for sweeps made of gathers.
 
-A tile holds the first few entries of consecutive rows. What long rows have beyond those overflows
-into a coordinate list, so a hub pads no other row and memory stays in proportion to the entries.
+The first few entries of each row fill a rectangle (ELLPACK). What long rows have beyond those
+overflows into a coordinate list, so a hub pads no other row.
+
+Each device holds one share of the rows. Before a product or a sweep, the devices exchange the
+entries of x that others read, and append these ghosts to their own.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
+import equinox as eqx
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax import Array, lax
-from numpy.lib.stride_tricks import sliding_window_view
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ctmc.chains.abstract import Indices
 from ctmc.runtime.indexing import gather, get_at, overwrite
-from ctmc.runtime.tracing import Numbers, as_one_kernel, namespace
+from ctmc.runtime.tracing import Numbers, is_traced, namespace
 
-_MAX_DEPTH = 24
-# An overflow entry is scattered, which costs about this many gathered ones.
-_OVERFLOW_COST = 3
-# Small matrices all get these sizes, and so share their compiled code.
-_LEAST_ROWS, _LEAST_DEPTH, _LEAST_OVERFLOW = 64, 2, 256
+AXIS = "shares"
 
 
-class EllMatrix(NamedTuple):
+class EllMatrix(eqx.Module):
     """A square matrix A. It acts on arrays indexed [row, vector]."""
 
-    columns: Numbers  # [tile, row of the tile, entry of the row]
+    columns: Numbers  # [share and block, entry of the row, row of the block]
     values: Numbers
     overflow_rows: Numbers
     overflow_columns: Numbers
     overflow_values: Numbers
+    exported: Numbers
+    """The rows of each share that other shares read."""
+    mesh: Mesh | None = eqx.field(static=True)
 
     @property
     def rows(self) -> int:
-        return self.columns.shape[0] * self.columns.shape[1]
+        return self.columns.shape[0] * self.columns.shape[2]
 
     def filled(self, values: Numbers) -> "EllMatrix":
-        """The matrix on the device, from a layout whose values are positions in `values`."""
+        """The matrix on its devices, from a layout whose values are positions in `values`."""
         xp = namespace(values)
         padded = xp.append(values, 0.0)
-        tiled, overflow = (
+        first, overflow = (
             xp.take(padded, at, mode="clip") for at in (self.values, self.overflow_values)
         )
-        return jax.device_put(self._replace(values=tiled, overflow_values=overflow))
+        return shard(replace(self, values=first, overflow_values=overflow), self.mesh)
 
     def product(self, x: Array) -> Array:
         """Ax, with all rows in parallel."""
-        return self._add_overflow(x, _combine(self.columns, self.values, x).reshape(x.shape))
+        return self._on_each_share(EllMatrix._product, x)
 
-    def sweep(self, x: Array, b: Array) -> Array:
-        """Set x to Ax + b tile by tile, so that each tile sees the new values of those before."""
-        lagging = self._add_overflow(x, b).reshape(*self.columns.shape[:2], -1)
-        return as_one_kernel(_sweep_tiles)(self.columns, self.values, lagging, x)
+    def sweep(self, x: Array, b: Array, weight: float) -> Array:
+        """Set x to `weight` Ax + b, so that each block sees the new values of those before."""
+        return self._on_each_share(lambda share, x, b: share._sweep(x, b, weight), x, b)
 
-    def _add_overflow(self, x: Array, onto: Array) -> Array:
-        moved = gather(x, self.overflow_columns) * self.overflow_values[:, None]
+    def _on_each_share(self, function: Callable[..., Array], x: Array, *others: Array) -> Array:
+        if self.mesh is None:
+            return function(self, x, *others)
+
+        def with_ghosts(share: EllMatrix, x: Array, *others: Array) -> Array:
+            ghosts = lax.all_gather(gather(x, share.exported), AXIS, tiled=True)
+            return function(share, jnp.concatenate([x, ghosts]), *others)[: len(x)]
+
+        rows = PartitionSpec(AXIS)
+        mapped = jax.shard_map(with_ghosts, mesh=self.mesh, in_specs=rows, out_specs=rows)
+        return mapped(self, x, *others)
+
+    def _product(self, x: Array) -> Array:
+        first = _combine(self.columns, self.values, x).reshape(self.rows, -1)
+        return self._add_overflow(x, first, 1.0)
+
+    def _sweep(self, x: Array, b: Array, weight: float) -> Array:
+        blocks, _, width = self.columns.shape
+        lagging = self._add_overflow(x, b, weight).reshape(blocks, width, -1)
+
+        # A step stores the block of the step before. Were it to store its own, XLA would fuse
+        # reading x with writing it, and copy all of x at every step.
+        def step(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = overwrite(*state, lax.max(block - 1, 0) * width, 0)
+            columns, values, rest = (
+                get_at(jnp.asarray(a), block) for a in (self.columns, self.values, lagging)
+            )
+            return x, rest + weight * _combine(columns, values, x)
+
+        x, last = lax.fori_loop(0, blocks, step, (x, x[:width]))
+        return overwrite(x, last, (blocks - 1) * width, 0)
+
+    def _add_overflow(self, x: Array, onto: Array, weight: float) -> Array:
+        moved = gather(x, self.overflow_columns) * (weight * self.overflow_values[:, None])
         return onto.at[self.overflow_rows].add(
             moved, indices_are_sorted=True, mode="promise_in_bounds"
         )
 
 
-def lay_out(
-    starts: Indices, lengths: Indices, columns: Indices, numbers: Indices, width: int
-) -> EllMatrix:
-    """Tile rows that are runs of `columns`, `width` to a tile.
+def shard(tree: Any, mesh: Mesh | None) -> Any:
+    """Arrays from the host on the devices, each of which gets only its share of their rows."""
 
-    `numbers` are the entries' places in a vector of values. Padding has the place after the last.
-    """
-    count = len(columns)
-    tiles = rounded(-(-max(len(starts), _LEAST_ROWS) // width))
-    starts, lengths = padded(starts, tiles * width), padded(lengths, tiles * width)
-    longer = len(lengths) - np.cumsum(np.bincount(np.minimum(lengths, _MAX_DEPTH)))
-    depth = max(int(np.argmax(_OVERFLOW_COST * longer <= len(lengths))), _LEAST_DEPTH)
+    def put(array: Any) -> Any:
+        if mesh is None or is_traced(array):
+            return jax.device_put(array)
+        sharding = NamedSharding(mesh, PartitionSpec(AXIS))
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
-    columns, numbers = padded(columns, count + depth), padded(numbers, count + depth, count)
-    first_columns, first_numbers = (
-        sliding_window_view(entries, depth)[starts].reshape(tiles, width, depth)
-        for entries in (columns, numbers)
-    )
-    np.putmask(first_numbers, lengths.reshape(tiles, width, 1) <= np.arange(depth), count)
-
-    long = np.flatnonzero(lengths > depth)
-    excess = lengths[long] - depth
-    overflow = np.repeat(starts[long] + depth - (np.cumsum(excess) - excess), excess)
-    overflow += np.arange(len(overflow))
-    room = rounded(max(len(overflow), _LEAST_OVERFLOW))
-    overflow = padded(overflow, room, count)
-    rows = padded(np.repeat(long, excess), room, len(lengths) - 1)
-    return EllMatrix(
-        unsigned(first_columns),
-        first_numbers,
-        unsigned(rows),
-        unsigned(columns.take(overflow)),
-        numbers.take(overflow),
-    )
-
-
-def rounded(size: int, bits: int = 5) -> int:
-    """The next size with few significant bits, so that nearby sizes share compiled code."""
-    unit = 1 << max(size.bit_length() - bits, 0)
-    return -(-size // unit) * unit
-
-
-def padded(vector: Any, size: int, fill: float = 0) -> Any:
-    xp = namespace(vector)
-    return xp.concatenate([vector, xp.full(size - len(vector), fill, vector.dtype)])
-
-
-def unsigned(indices: Indices) -> Indices:
-    """Indices that JAX need not check for being negative."""
-    return indices.view(np.uint32) if indices.dtype == np.int32 else indices.astype(np.uint32)
-
-
-def _sweep_tiles(columns: Array, values: Array, lagging: Array, x: Array) -> Array:
-    tiles, width, _ = columns.shape
-
-    # A step stores the block of the step before. Were it to store its own, XLA would fuse
-    # reading x with writing it, and copy all of x at every step.
-    def step(tile: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        x = overwrite(*state, lax.max(tile - 1, 0) * width, 0)
-        own_columns, own_values, rest = (get_at(part, tile) for part in (columns, values, lagging))
-        return x, rest + _combine(own_columns, own_values, x)
-
-    x, last = lax.fori_loop(0, tiles, step, (x, x[:width]))
-    return overwrite(x, last, (tiles - 1) * width, 0)
+    return jax.tree.map(put, tree)
 
 
 def _combine(columns: Numbers, values: Numbers, x: Array) -> Array:
     # Unrolled, this is one kernel; as a sum over an axis it is several times slower on a CPU.
     terms = (
-        gather(x, columns[..., entry]) * values[..., entry, None]
-        for entry in range(columns.shape[-1])
+        gather(x, lax.index_in_dim(columns, entry, -2, False))
+        * lax.index_in_dim(values, entry, -2, False)[..., None]
+        for entry in range(columns.shape[-2])
     )
     return sum(terms, next(terms))

@@ -2,15 +2,15 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ctmc.solvers.iterative.driver import Run
-from ctmc.solvers.iterative.iteration import Accelerator
+from ctmc.solvers.iterative.iteration import Accelerator, Round
 from ctmc.solvers.iterative.krylov import gmres
 from ctmc.solvers.iterative.smoothers import Smoother
-from ctmc.solvers.iterative.vectors import totals
+from ctmc.solvers.iterative.vectors import column_totals
 
 RESTART = 20
 # Several steps a product make the basis cheap beside them. An odd number suits period 2.
@@ -30,17 +30,20 @@ class Restarted(Accelerator):
     Restarted GMRES stalls while mass still has far to travel, and plain steps then take over.
     """
 
-    def start(self, smoother: Smoother, pair: Array) -> Any:
-        return jnp.zeros((), int), jnp.full((), jnp.inf, float)
+    def start(self, pair: Any) -> Any:
+        return np.array(0), np.array(np.inf)
 
-    def advance(self, smoother: Smoother, run: Run, probe: Array) -> tuple[Array, Any, Any]:
-        pair, (plain, last_residual), _ = run
+    @jax.jit
+    def advance(
+        self, smoother: Smoother, pair: Array, memory: Any, done: Array, probe: Array
+    ) -> Round:
+        plain, last_residual = memory
 
         def imbalance(flat: Array) -> Array:
             # The last term holds each iterate's total at 1, so that the system is not singular.
             x = flat.reshape(pair.shape)
             moved = lax.fori_loop(0, _STEPS, lambda _, x: smoother(x), x)
-            return (x - moved + pair * totals(x)).reshape(-1)
+            return (x - moved + pair * column_totals(x)[0]).reshape(-1)
 
         pushed = pair + (probe[:, None] - pair) * np.array([0, _PUSH])
         flat, residual, products = gmres(
@@ -55,4 +58,4 @@ class Restarted(Accelerator):
         next_plain = jnp.where(residual > _POOR * last_residual, longer, _LEAST_PLAIN)
         next_plain = jnp.where(plain == 0, _FIRST_PLAIN, next_plain)
         pair = jnp.abs(smoother.repeat(jnp.abs(flat).reshape(pair.shape), next_plain))
-        return pair, (next_plain, residual), products * _STEPS + next_plain
+        return Round(pair, (next_plain, residual), products * _STEPS + next_plain)

@@ -1,80 +1,88 @@
 """Apply an accelerator to a smoother from two starts at once, as `convergence` requires."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ctmc.chains.abstract import AbstractChain
-from ctmc.solvers.convergence import Goal, Status
-from ctmc.solvers.iterative.driver import Run, repeat_rounds
+from ctmc.chains.abstract import AbstractChain, Indices
+from ctmc.runtime.tracing import fetched
+from ctmc.solvers.convergence import Comparison, Goal
+from ctmc.solvers.iterative.driver import Run
 from ctmc.solvers.iterative.smoothers import Smoother
-from ctmc.solvers.iterative.vectors import totals
+from ctmc.solvers.iterative.vectors import column_totals
 
 _STEPS_A_ROUND = 12
+
+
+class Round(NamedTuple):
+    """The pair after a round, with the accelerator's memory and the steps taken."""
+
+    pair: Array
+    memory: Any
+    count: Any
+    change: Array | None = None
+    """How a few more steps would move the pair, if that is known."""
 
 
 class Accelerator(eqx.Module):
     """How a smoother's steps are combined. By default they are just repeated, with damping."""
 
-    first_iterations: ClassVar[int] = 0
-    """How many iterations `start` does."""
+    steps_a_change: ClassVar[int] = 1
+    """How many steps make a round's `change`."""
 
-    def for_rates(self, chain: AbstractChain) -> Self:
-        """The accelerator with whatever it needs of this chain's rates."""
+    def for_rates(self, chain: AbstractChain, position: Indices) -> Self:
+        """The accelerator with whatever it needs of this chain's rates, and of the states' rows."""
         return self
 
-    def start(self, smoother: Smoother, pair: Array) -> Any:
+    def start(self, pair: Any) -> Any:
         """The memory that one round hands to the next. `pair` is indexed [state, start]."""
         return ()
 
-    def advance(self, smoother: Smoother, run: Run, probe: Array) -> tuple[Array, Any, Any]:
-        """Do one round. Return the pair, not negative, the memory, and the iterations done."""
-        return jnp.abs(smoother.repeat(run.pair, _STEPS_A_ROUND)), (), _STEPS_A_ROUND
+    def advance(
+        self, smoother: Smoother, pair: Array, memory: Any, done: Array, probe: Array
+    ) -> Round:
+        """Do one round, after `done` iterations. Each column of the pair sums to 1."""
+        return Round(_repeated(smoother, pair), (), _STEPS_A_ROUND)
 
     def disagreement(self, pair: Array) -> Array | float:
         """A further distance between the iterates, if one is needed. They agree below 1."""
         return 0.0
 
 
-@jax.jit
-def begin(smoother: Smoother, accelerator: Accelerator, guess: Array, probe: Array) -> Run:
-    guess = jnp.where(smoother.holding > 0, guess / smoother.holding, 0)
-    usable = (guess.min() >= 0) & (guess.sum() > 0) & jnp.isfinite(guess.sum())
-    # A sweep can wipe out a guess that is positive on only a few states.
-    guess = jnp.where(usable, guess / guess.sum(), 0) + 1e-3 * (probe > 0) / len(probe)
-    pair = jnp.stack([guess / guess.sum(), probe], axis=1)
-    return Run(pair, accelerator.start(smoother, pair), Status.start(accelerator.first_iterations))
-
-
-@jax.jit
 def advance(
-    smoother: Smoother, accelerator: Accelerator, run: Run, probe: Array, goal: Goal, until: Array
+    smoother: Smoother, accelerator: Accelerator, run: Run, probe: Array, goal: Goal
 ) -> Run:
-    def probabilities(pair: Array) -> Array:
-        weighted = pair * smoother.holding[:, None]
-        return weighted / totals(weighted)
-
-    def one_round(last: Run) -> Run:
-        pair, memory, count = accelerator.advance(smoother, last, probe)
-        pair /= totals(pair)
-        laws = probabilities(pair)
-        gap = jnp.maximum(_distance(*laws.T), _distance(*pair.T))
-        step = _distance(laws[:, 0], probabilities(last.pair)[:, 0])
-        status = last.status.after(count, gap, step, goal, accelerator.disagreement(pair))
-        return Run(pair, memory, status)
-
-    return repeat_rounds(one_round, run, until)
+    """One round, and the comparison of its two iterates."""
+    done = run.status.iterations
+    pair, memory, count, change = accelerator.advance(smoother, run.pair, run.memory, done, probe)
+    pair, sums, mismatch = _compare(accelerator, smoother.holding, run.pair, pair, change)
+    flows, masses, (mass, _), (flow, _), (step, _), moved = fetched(sums)
+    times = masses / flows
+    residuals = np.full(2, np.inf) if change is None else moved / accelerator.steps_a_change
+    found = Comparison(
+        fetched(count), mass, flow, step, times[0] / times[1], residuals, fetched(mismatch)
+    )
+    return Run(pair, memory, run.status.after_round(found, goal))
 
 
 @jax.jit
-def finish(smoother: Smoother, pair: Array) -> tuple[Array, Array]:
-    """π in the smoother's order, and its residual."""
-    weighted = pair[:, 0] * smoother.holding
-    return weighted / weighted.sum(), smoother.residual(pair[:, 0])
+def _repeated(smoother: Smoother, pair: Array) -> Array:
+    return smoother.repeat(pair, _STEPS_A_ROUND)
 
 
-def _distance(x: Array, y: Array) -> Array:
-    return totals(jnp.abs(x - y))
+@jax.jit
+def _compare(
+    accelerator: Accelerator, holding: Array, last: Array, pair: Array, change: Array | None
+) -> tuple[Array, Array, Any]:
+    """The pair with sums of 1, and the totals of its flows, masses, distances and `change`."""
+    holding, change = holding[:, None], jnp.zeros_like(pair) if change is None else change
+    pair = jnp.abs(pair + change)
+    flows, masses, before = column_totals(pair, pair * holding, last * holding)
+    laws, pair = pair * holding / masses, pair / flows
+    gaps = laws - laws[:, ::-1], pair - pair[:, ::-1], laws - last * holding / before
+    sums = column_totals(*map(jnp.abs, (*gaps, change * holding / masses)))
+    return pair, jnp.vstack([flows, masses, sums]), accelerator.disagreement(pair)

@@ -20,7 +20,7 @@ _STALL = 0.99
 # A new direction this small, relative to its product, is rounding noise.
 _NOISE = 1e-15
 # `linear_solver` aims at the first relative residual, and gives NaN if it ends above the second.
-_AIM, _ACCEPTED = 1e-13, 1e-9
+_AIM, ACCEPTED = 1e-13, 1e-9
 
 
 class _Cycle(NamedTuple):
@@ -114,14 +114,10 @@ def linear_solver(
     matvec: LinearMap,
     precondition: LinearMap | None = None,
     *,
-    transposed_precondition: LinearMap | None = None,
     restart: int = 30,
     max_restarts: int = 40,
 ) -> LinearMap:
-    """The map from b to the x with `matvec(x) = b`: linear, transposable and differentiable.
-
-    `precondition` is transposed automatically unless its transpose is given.
-    """
+    """The map from b to the x with `matvec(x) = b`: linear, transposable and differentiable."""
 
     def solve(inverse: LinearMap | None, product: LinearMap, b: Array) -> Array:
         # Scaling keeps the squares in the norms from overflowing or underflowing.
@@ -134,11 +130,10 @@ def linear_solver(
             restart=restart,
             max_restarts=max_restarts,
         )
-        return x * jnp.where(residual <= _ACCEPTED, scale, jnp.nan)
+        return x * jnp.where(residual <= ACCEPTED, scale, jnp.nan)
 
-    if transposed_precondition is None and precondition is not None:
-        transposed_precondition = partial(transposed, precondition)
-    solvers = partial(solve, precondition), partial(solve, transposed_precondition)
+    turned = None if precondition is None else partial(transposed, precondition)
+    solvers = partial(solve, precondition), partial(solve, turned)
     return lambda b: lax.custom_linear_solve(matvec, b, *solvers)
 
 

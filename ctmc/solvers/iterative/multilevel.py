@@ -11,15 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.runtime.tracing import Numbers
 from ctmc.solvers.direct.gth import stationary_dense
 from ctmc.solvers.iterative.aggregates import Coarsening
 from ctmc.solvers.iterative.anderson import Anderson
-from ctmc.solvers.iterative.driver import Run
-from ctmc.solvers.iterative.iteration import Accelerator
+from ctmc.solvers.iterative.iteration import Accelerator, Round
 from ctmc.solvers.iterative.smoothers import Smoother, jump_probabilities
-from ctmc.solvers.iterative.vectors import totals
+from ctmc.solvers.iterative.vectors import column_totals
 
 _ANDERSON_DEPTH = 5
 # The iterates agree once no entry differs by more than this share. A metastable set that one cycle
@@ -33,27 +32,31 @@ class Aggregation(Accelerator):
     """A coarse correction between two steps of the smoother, and then Anderson mixing."""
 
     levels: list[Coarsening]
-    position: Numbers
+    position: Any = None
     probabilities: Any = None
 
-    def for_rates(self, chain: AbstractChain) -> Self:
+    def for_rates(self, chain: AbstractChain, position: Indices) -> Self:
         probabilities, _ = jump_probabilities(chain.sparse())
-        return jax.device_put(type(self)(self.levels, self.position, probabilities))
+        return jax.device_put(type(self)(self.levels, position, probabilities))
 
-    def start(self, smoother: Smoother, pair: Array) -> Any:
+    @jax.jit
+    def start(self, pair: Any) -> Any:
         return jax.vmap(lambda x: Anderson.start(x, _ANDERSON_DEPTH))(pair[self.position].T)
 
-    def advance(self, smoother: Smoother, run: Run, probe: Array) -> tuple[Array, Any, Any]:
+    @jax.jit
+    def advance(
+        self, smoother: Smoother, pair: Array, memory: Any, done: Array, probe: Array
+    ) -> Round:
         def one_half(half: Array, x: Array) -> Array:
             return lax.cond(
                 half == 0, lambda x: self._corrected(x), lambda x: x, smoother.repeat(x, 1)
             )
 
-        before = _floored(run.pair[self.position]).T
-        image = _floored(lax.fori_loop(0, 2, one_half, run.pair)[self.position]).T
+        before = _floored(pair[self.position]).T
+        image = _floored(lax.fori_loop(0, 2, one_half, pair)[self.position]).T
         mix = jax.vmap(Anderson.mix, (0, None, 0, 0))
-        mixed, memory = mix(run.memory, run.status.iterations, image, jnp.log(image / before))
-        return jnp.zeros_like(run.pair).at[self.position].set(mixed.T), memory, 1
+        mixed, memory = mix(memory, done, image, jnp.log(image / before))
+        return Round(jnp.zeros_like(pair).at[self.position].set(mixed.T), memory, 1)
 
     def disagreement(self, pair: Array) -> Array:
         flows = _floored(pair[self.position])
@@ -97,4 +100,4 @@ def _sums(values: Array, bins: Numbers, count: int) -> Array:
 
 
 def _floored(x: Array) -> Array:
-    return jnp.maximum(x / totals(x), _FLOORS)
+    return jnp.maximum(x / column_totals(x)[0], _FLOORS)

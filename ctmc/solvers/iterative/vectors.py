@@ -1,11 +1,9 @@
 """Sums of iterates, in forms that XLA computes without a copy."""
 
-import math
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
-
-_PARTS = 8
+from jax import Array, lax
 
 
 def total(x: Array) -> Array:
@@ -15,11 +13,14 @@ def total(x: Array) -> Array:
     return x
 
 
-def totals(pair: Array) -> Array:
-    """The sum of each column."""
-    # Written out, the first additions fuse with what makes `pair`, which is then never stored.
-    parts = jnp.split(pair, math.gcd(len(pair), _PARTS))
-    return jnp.ones(len(parts[0])) @ sum(parts[1:], parts[0])
+def column_totals(*arrays: Array) -> Array:
+    """The sums down the columns of arrays of one shape, indexed [array, column]."""
+
+    def add(left: Any, right: Any) -> Any:
+        return tuple(map(jnp.add, left, right))
+
+    # One reduction of several arrays fuses with what makes them. On a CPU, sums are far slower.
+    return jnp.stack(lax.reduce(arrays, (0.0,) * len(arrays), add, (0,)))
 
 
 def normalised(x: Array) -> Array:

@@ -147,7 +147,7 @@ class DirectLines(Lines):
     can_shard: ClassVar[bool] = False
 
     def cost(self) -> Cost:
-        seconds, needed, steps, compiling = super().cost()
+        seconds, needed, steps, compiling, _ = super().cost()
         n = self.positions
         return Cost(seconds + 3e-11 * n**3, needed + 32.0 * n**2, steps + 2 * n, compiling)
 

@@ -94,14 +94,15 @@ class Multigrid(Solver):
         grid = _sharded(self.grid, options.devices)
         rates = {offset: _placed(grid, box, rate) for offset, rate in box.rates.items()}
         guess = None if options.start is None else _placed(grid, box, box.lay_out(options.start))
-        last_resort = options.last_resort or options.devices or is_traced(rates)
+        last_resort = options.last_resort or is_traced(rates)
         limit = _LAST_STAGNATION_LIMIT if last_resort else _STAGNATION_LIMIT
         goal = Goal(options.tol, float(chain.size), limit)
 
         def advance(run: Run, until: float) -> Run:
             return iteration.advance(grid, rates, run, goal, until)
 
-        run = drive(advance, iteration.begin(grid, rates, guess), self.name, chain.size, options)
+        run = iteration.begin(grid, rates, guess)
+        run = drive(advance, run, self.name, chain.size, options, report_seconds=0)
         solution = iteration.finish(grid, rates, run, goal)
         if box.cells is None:
             return solution

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ctmc.chains.abstract import Indices
+from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.lattice_chain import LatticeChain
 from ctmc.chains.pattern import Pattern
 from ctmc.errors import Unsuitable
@@ -12,6 +12,28 @@ from ctmc.errors import Unsuitable
 WIDEST = 2048
 _NARROW = 8
 _SAMPLE = 4096
+
+
+def band_order(chain: AbstractChain, pattern: Pattern) -> Indices | None:
+    """The states in an order with a small band, or `None` if the given order serves.
+
+    A band may be wide on one side, as with batches. That side is put above the diagonal, where it
+    lies along the rows.
+    """
+    if isinstance(chain, LatticeChain):
+        axis, block = lattice_levels(chain)
+        states = np.arange(chain.size).reshape(chain.space.shape) if axis else None
+        order = None if states is None else np.moveaxis(states, axis, 0).reshape(-1)
+    else:
+        order, block = sparse_levels(pattern)
+    lower, upper = pattern.bandwidths
+    is_lopsided = max(lower, upper) > 4 * min(lower, upper)
+    # Storing an entry takes as long as 25 products.
+    if is_lopsided and (lower + 25) * (upper + 25) <= (min(block, WIDEST) + 25) ** 2:
+        return np.arange(chain.size)[::-1] if lower > upper else None
+    if block > WIDEST:
+        raise Unsuitable(f"no order of the states was found with levels of {WIDEST:,} or fewer")
+    return order
 
 
 def lattice_levels(chain: LatticeChain) -> tuple[int, int]:

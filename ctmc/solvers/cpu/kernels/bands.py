@@ -1,8 +1,8 @@
 """GTH elimination of a banded system: the multifrontal method with fronts of one pivot.
 
-Row i of the flat `band` holds the rates to states i − w, ..., i + w. After `factor` its middle is
-the mean sojourn time, its right half the jump probabilities, and its left half the
-rates into states eliminated before.
+Row i of the flat `band` holds the rates to the states from i − `lower` to i + `upper`. After
+`eliminate` its diagonal is the mean sojourn time, right of that are the jump probabilities, and
+left of it the rates into states eliminated before.
 """
 
 from typing import Any
@@ -22,22 +22,27 @@ from ctmc.solvers.cpu.kernels.arithmetic import (
 
 
 @kernel
-def factor(
-    indptr: Any, indices: Any, rates: Any, scale: Any, killing: Any, band: Any, width: int
+def fill(
+    indptr: Any, indices: Any, rates: Any, scale: Any, band: Any, lower: int, upper: int
 ) -> None:
-    """Fill the zeroed band with rates times `scale`, and eliminate. It overwrites `killing`."""
-    size, stride = len(killing), 2 * width
-    for state in range(size):
+    """Fill the zeroed band with the rates, times the `scale` of their source."""
+    for state in range(len(scale)):
         for entry in range(indptr[state], indptr[state + 1]):
-            at = uintp(state * stride + width + indices[uintp(entry)])
+            at = uintp(state * (lower + upper) + lower + indices[uintp(entry)])
             band[at] = like(band, rates[uintp(entry)] * scale[state])
+
+
+@kernel
+def eliminate(killing: Any, band: Any, lower: int, upper: int) -> None:
+    """Replace the rates by the factors. It overwrites `killing`."""
+    size, stride = len(killing), lower + upper
     for pivot in range(size):
-        middle, reach = pivot * (stride + 1) + width, min(width, size - 1 - pivot)
+        middle, reach = pivot * (stride + 1) + lower, min(upper, size - 1 - pivot)
         time = band[uintp(middle)] = reciprocal(add_up(killing[pivot], band, middle + 1, reach))
         for j in range(reach):
             band[uintp(middle + 1 + j)] = multiply(band[uintp(middle + 1 + j)], time)
         lost = multiply(killing[pivot], time)
-        for i in range(1, reach + 1):
+        for i in range(1, min(lower, size - 1 - pivot) + 1):
             entering = band[uintp(middle + i * stride)]
             if entering != 0:
                 killing[uintp(pivot + i)] = add(killing[uintp(pivot + i)], multiply(entering, lost))
@@ -45,30 +50,30 @@ def factor(
 
 
 @kernel
-def solve_left(band: Any, width: int, x: Any) -> None:
+def solve_left(band: Any, lower: int, upper: int, x: Any) -> None:
     """Replace b by the x with x (diag(killing) − Q) = b."""
-    size, stride = len(x), 2 * width
+    size, stride = len(x), lower + upper
     for pivot in range(size):
-        middle, reach = pivot * (stride + 1) + width, min(width, size - 1 - pivot)
+        middle, reach = pivot * (stride + 1) + lower, min(upper, size - 1 - pivot)
         if x[pivot] != 0:
             add_multiple(x, pivot + 1, x[pivot], band, middle + 1, reach)
     for done in range(size):
         pivot = size - 1 - done
-        middle, inflow = pivot * (stride + 1) + width, x[uintp(pivot)]
-        for i in range(min(width, done), 0, -1):
+        middle, inflow = pivot * (stride + 1) + lower, x[uintp(pivot)]
+        for i in range(min(lower, done), 0, -1):
             inflow = add(inflow, multiply(x[uintp(pivot + i)], band[uintp(middle + i * stride)]))
         x[uintp(pivot)] = multiply(inflow, band[uintp(middle)])
 
 
 @kernel
-def solve_right(band: Any, width: int, x: Any) -> None:
+def solve_right(band: Any, lower: int, upper: int, x: Any) -> None:
     """Replace b by the x with (diag(killing) − Q) x = b."""
-    size, stride = len(x), 2 * width
+    size, stride = len(x), lower + upper
     for pivot in range(size):
-        middle, reach = pivot * (stride + 1) + width, min(width, pivot)
+        middle, reach = pivot * (stride + 1) + lower, min(lower, pivot)
         earned = dot(x[pivot], band, middle - reach, x, pivot - reach, reach)
         x[pivot] = multiply(earned, band[uintp(middle)])
     for done in range(size):
         pivot = size - 1 - done
-        middle = pivot * (stride + 1) + width
-        x[uintp(pivot)] = dot(x[uintp(pivot)], band, middle + 1, x, pivot + 1, min(width, done))
+        middle = pivot * (stride + 1) + lower
+        x[uintp(pivot)] = dot(x[uintp(pivot)], band, middle + 1, x, pivot + 1, min(upper, done))

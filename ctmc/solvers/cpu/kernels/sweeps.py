@@ -14,6 +14,8 @@ from numba.extending import intrinsic, overload
 
 from ctmc.solvers.cpu.kernels import kernel
 
+AHEAD = 64
+
 
 def _rate(stored: Any, table: Any) -> Any:
     """A rate, which is stored as itself or as its slot in a table."""
@@ -38,30 +40,60 @@ def _prefetch(_: Any, address: Any):  # type: ignore[no-untyped-def]
     return types.void(types.uintp), generate
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def _add_pair(_: Any, totals: Any, rate: Any, address: Any):  # type: ignore[no-untyped-def]
+    """totals + rate × the pair at an address. As one instruction it saves a sixth of a sweep."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pair, lanes = ir.VectorType(ir.DoubleType(), 2), [ir.IntType(32)(k) for k in range(2)]
+        sums = factors = pair(None)
+        for k, lane in enumerate(lanes):
+            sums = builder.insert_element(sums, builder.extract_value(values[0], k), lane)
+            factors = builder.insert_element(factors, values[1], lane)
+        read = builder.load(builder.inttoptr(values[2], pair.as_pointer()), align=8)
+        sums = builder.fadd(
+            sums, builder.fmul(factors, read, flags=["contract"]), flags=["contract"]
+        )
+        parts = [builder.extract_element(sums, lane) for lane in lanes]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    both = types.UniTuple(types.float64, 2)
+    return both(both, types.float64, types.uintp), generate
+
+
+@partial(kernel, inline="always")
+def _sweep(span: Any, matrix: Any, source: Any, keep: float, x: Any, ahead: int) -> None:
+    indptr, indices, rates, table, holding = matrix
+    entry, address = uintp(indptr[span[0]]), x.ctypes.data
+    for row in range(span[0], span[1]):
+        state = uintp(row)
+        given, end = source[state] if len(source) else 0.0, uintp(indptr[state + uintp(1)])
+        totals = given, given
+        while entry < end:
+            if ahead:
+                _prefetch(address + uintp(16) * uintp(indices[entry + uintp(ahead)]))  # type: ignore[call-arg]
+            pair = address + uintp(16) * uintp(indices[entry])
+            totals = _add_pair(totals, _rate(rates[entry], table), pair)  # type: ignore[call-arg]
+            entry += uintp(1)
+        at, time = uintp(2) * state, holding[state] * (1 - keep)
+        x[at] = totals[0] * time + keep * x[at]
+        x[at + uintp(1)] = totals[1] * time + keep * x[at + uintp(1)]
+
+
 # Rows are short, so sums that may be reordered for vector code take a third longer.
 @partial(kernel, fastmath={"contract"})
-def sweep(
-    span: Any, matrix: Any, source: Any, keep: float, backward: bool, ahead: int, x: Any
-) -> None:
+def sweep(span: Any, matrix: Any, source: Any, keep: float, x: Any) -> None:
     """Set each entry in turn to holding × (source + Σ rate × entry), but `keep` a share of it.
 
-    `source` may be empty. Unless `ahead` is 0, x is fetched that many transitions early.
+    `source` may be empty.
     """
-    indptr, indices, rates, table, holding = matrix
-    last = uintp(len(indices) - 1)
-    for done in range(span[1] - span[0]):
-        state = uintp(span[1] - 1 - done if backward else span[0] + done)
-        first = second = source[state] if len(source) else 0.0
-        for entry in range(indptr[state], indptr[state + uintp(1)]):
-            if ahead:
-                later = indices[min(uintp(entry - ahead if backward else entry + ahead), last)]
-                _prefetch(x.ctypes.data + uintp(16) * uintp(later))  # type: ignore[call-arg]
-            rate, at = _rate(rates[uintp(entry)], table), uintp(2) * uintp(indices[uintp(entry)])
-            first += rate * x[at]
-            second += rate * x[at + uintp(1)]
-        at, time = uintp(2) * state, holding[state] * (1 - keep)
-        x[at] = first * time + keep * x[at]
-        x[at + uintp(1)] = second * time + keep * x[at + uintp(1)]
+    _sweep(span, matrix, source, keep, x, 0)
+
+
+@partial(kernel, fastmath={"contract"})
+def sweep_fetching_ahead(span: Any, matrix: Any, source: Any, keep: float, x: Any) -> None:
+    """The same, with x fetched early. The matrix must have `AHEAD` spare indices."""
+    _sweep(span, matrix, source, keep, x, AHEAD)
 
 
 @kernel

@@ -59,9 +59,16 @@ def timed(function: Callable[[], Any], repeats: int = 5) -> Timing:
     return Timing(warm, max(0.0, times[0] - warm), value)
 
 
-def isolated(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+def isolated(
+    function: Callable[..., dict[str, Any]], *arguments: Any, quiet: bool = False
+) -> dict[str, Any]:
     """Call a module's function in a new process, and add that process's `peak_bytes`."""
-    run = subprocess.run(command(function, *arguments), stdout=subprocess.PIPE, check=True)
+    run = subprocess.run(
+        command(function, *arguments),
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL if quiet else None,
+        check=True,
+    )
     return json.loads(run.stdout.splitlines()[-1])
 
 

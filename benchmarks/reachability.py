@@ -64,7 +64,9 @@ def run(options: Options) -> Iterator[Table]:
     for name in list(CASES)[: 1 if options.quick else None]:
         case, path = CASES[name], str(options.chains / "qvbs" / CASES[name].file)
         row = {"chain": name} | isolated(solve, name, path)
-        peer = isolated(storm.check, path, case.constants, case.formula, row.pop("value"))
+        peer = isolated(
+            storm.check, path, case.constants, case.formula, row.pop("value"), quiet=True
+        )
         row["peak GB"] = row.pop("peak_bytes") / 1e9
         row |= {"Storm setting": peer["setting"], "Storm s": peer["seconds"]}
         rows.append(row | {"× warm": peer["seconds"] / row["warm s"]})

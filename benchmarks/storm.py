@@ -99,8 +99,8 @@ def check(path: str, constants: dict[str, Any], formula: str, value: float) -> d
     for solver in "TOPOLOGICAL", "GMMXX", "NATIVE":
         environment = stormpy.environments.Environment()
         kind = getattr(developer.EquationSolverType, solver)
-        environment.solver.set_linear_equation_solver_type(kind)
-        environment.solver.native.precision = stormpy.Rational(1e-10)
+        environment.solver().set_linear_equation_solver_type(kind)
+        environment.solver().native().precision = stormpy.Rational(1e-10)
         run = timed(
             lambda e=environment: [stormpy.model_checking(model, checked, environment=e)], 1
         )

@@ -13,7 +13,7 @@ from jax import Array
 from ctmc.chains.abstract import AbstractChain, Indices
 from ctmc.chains.pattern import Pattern
 from ctmc.chains.space import StateSpace
-from ctmc.chains.sparse import Chain
+from ctmc.chains.sparse import Chain, assemble
 from ctmc.errors import InputError
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace
@@ -130,7 +130,7 @@ class LatticeChain(AbstractChain):
     def sparse(self) -> Chain:
         """The same chain as a sparse matrix. Concrete rates are laid out by rows, not sorted."""
         if is_traced(self):
-            return super().sparse()
+            return assemble(self.space, *self.transitions(), self.discrete)
         shape = self.space.shape
         needed = 24.0 * self.size * len(self.moves)
         require_memory(needed, f"A matrix of {self.size:,} states")

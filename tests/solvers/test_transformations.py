@@ -139,3 +139,13 @@ def test_sensitivities_fall_back_on_differences_when_memory_is_short(monkeypatch
     monkeypatch.setattr(jax.stages.Compiled, "__call__", None)
     slopes = sensitivity.sensitivities(model, ctmc.stationary(model, measures="mean"))["mean"]
     assert (slopes["lam"], slopes["mu"]) == pytest.approx((2, -2), rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["dissection", "bicgstab"])
+def test_a_traced_lattice_has_a_matrix(method):
+    def empty(rate):
+        rules = [ctmc.Step(rate, Q=+1), ctmc.Step(3.0, Q=-1)]
+        return ctmc.stationary(ctmc.Lattice({"Q": 2}, rules), method=method).pi[0]
+
+    assert jax.jit(empty)(1.0) == pytest.approx(0.75)

@@ -11,7 +11,7 @@ from ctmc.chains.abstract import AbstractChain
 from ctmc.errors import InputError
 from ctmc.lattices.lattice import Lattice, Truncation
 from ctmc.modelling.model import Model
-from ctmc.modelling.protocols import ProvesBound
+from ctmc.modelling.protocols import ProvesBound, SolvesUntruncated
 from ctmc.modelling.request import Request
 from ctmc.results.result import Result
 from ctmc.runtime import checks
@@ -213,6 +213,8 @@ def _solve_model(model: Model, request: Request) -> Result:
             f"The model {model.name} has no Lyapunov function, so it has no bound. Leave the bound "
             "out, and read the estimate truncation_error or compare with the closed form (exact)."
         )
+    if isinstance(model, SolvesUntruncated) and (result := model.solve_untruncated(request)):
+        return result
     if request.truncation is not None:
         result = solve_truncated(model, model.read_truncation(request.truncation), request)
     elif isinstance(model, LatticeModel):

@@ -25,6 +25,10 @@ from ctmc.runtime import checks
 from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced, namespace, on_host
 
+# Rows that reach this far take seconds to eliminate, and four times as long at twice the length.
+_MOST_LEVELS = 2**17
+_MOMENT_ROUNDING = 1e-12  # how closely a law's counts agree with its moments
+
 
 class _Departures(Rows):
     """P(Q rises by exactly, or at least, d − 1 in a service), from Q = 0, Q ≤ K and Q > K."""
@@ -51,6 +55,8 @@ class DepartureLaw(SolvedQueueLaw, TwoSpeedLaw):
     tails: Numbers
     """[speed, m]: the probability of more than m arrivals during a service."""
     fast_load: Scalar
+    rates: tuple[Scalar, Scalar]
+    """The arrivals in a unit of work, at each speed."""
     K: int = eqx.field(static=True)
     works: tuple[Distribution, ...]
 
@@ -61,6 +67,48 @@ class DepartureLaw(SolvedQueueLaw, TwoSpeedLaw):
     def moment(self, n: int) -> Scalar:
         heavy = (work.moment(n + 1) for work in self.works if not is_traced(work))
         return math.inf if n and any(map(math.isinf, heavy)) else super().moment(n)
+
+    def tail_error(self) -> Scalar:
+        """Long jobs can be too rare to show in the law's decay, so the work's tail counts too."""
+        decay = super().tail_error()
+        if is_traced(self):
+            return decay
+        return max(decay, min(2.0, 2 * self._beyond(self.space.size, [0])[0]))
+
+    def least_truncation(self, measures: Sequence[Measure], tol: float) -> float:
+        asked = {
+            0,
+            *(
+                m.arguments[0] if m.arguments else 1
+                for m in measures
+                if m.name in ("mean", "moment")
+            ),
+        }
+        orders = [n for n in sorted(asked) if math.isfinite(self.moment(n))]
+        allowed, size = tol * np.array([self.moment(n) for n in orders]), self.space.size
+        while (self._beyond(size, orders) > allowed).any():
+            if (size := 2 * size) > _MOST_LEVELS:
+                return math.inf
+        return size
+
+    def _beyond(self, size: int, orders: list[int]) -> Any:
+        """About E[Qⁿ; Q ≥ size] for each order, from the services that alone bring so many.
+
+        With Y arrivals in a service, the mean time with k of them present is P(Y > k) / λ. The sum
+        of C(k, n) P(Y > k) over all k is known from a moment of the work.
+        """
+        from scipy.special import binom
+
+        pi, found = np.asarray(self.values), np.zeros(len(orders))
+        shares = pi[: self.K + 1].sum(), pi[self.K + 1 :].sum()
+        for share, work, rate in zip(shares, self.works, self.rates, strict=True):
+            counts = work.counts(rate, size)
+            for at, n in enumerate(orders):
+                total = rate ** (n + 1) * work.moment(n + 1) / (n + 1)
+                seen = math.factorial(n) * (binom(np.arange(size), n) @ counts.tail)
+                unseen = max(total * (1 - _MOMENT_ROUNDING) - seen, 0) if n else counts.excess[-1]
+                found[at] += share * unseen
+        return found / (1 - self.fast_load)  # the queue that such a job leaves takes time to drain
 
     def _mass(self, k: int) -> Scalar:
         return self._at(k)
@@ -163,7 +211,9 @@ class DepartureMG1(Model):
     def law(self, chain: AbstractChain, pi: Numbers) -> DepartureLaw:
         tails = chain.rows.at_least[1:, 1:]  # type: ignore[attr-defined]
         tails = namespace(tails).pad(tails, ((0, 0), (0, max(0, chain.size - tails.shape[1]))))
-        return DepartureLaw(pi, chain.space, tails, self._fast_load, self.K, self._works)
+        return DepartureLaw(
+            pi, chain.space, tails, self._fast_load, self._rates, self.K, self._works
+        )
 
     def first_truncation(self, tol: float, measures: Sequence[Measure]) -> int:
         return queue_law.covering(self.K, self._decay, tol, measures)

@@ -31,6 +31,11 @@ kolmogorov_q, kolmogorov_s: the distance of nu Q or nu S, on its axis, from the 
 pgf_gap: the largest gap between P(x, y) and exp(rho (xy - 1)).
 scaled_mismatch, scaled_excess: nu P(Q != S) and nu (E[Q] - rho).""",
 }
+_SECOND_ORDER = """P(S = 0) = 1/2 - c nu log(1/nu) + O(nu).
+E[Q] = lam/(2 nu) - d log(1/nu) + O(1).
+A heuristic predicts c = h/(4 mu) and d = h min(rho, 1)/4, where h is the mean number of
+observations from speed 1 to speed 0."""
+_COEFFICIENTS = {"p_stopped": "c", "mean": "d"}
 _EVIDENCE = "This is numerical evidence, not a proof."
 
 
@@ -44,7 +49,7 @@ _EVIDENCE = "This is numerical evidence, not a proof."
     show_default=True,
     help="Where nu goes.",
 )
-@click.option("--nu", metavar="LIST", help="The rates to solve.  [default: seven, over 3 decades]")
+@click.option("--nu", metavar="LIST", help="The rates to solve.  [default: down to 1e-10]")
 @options.json
 @options.plot
 def command(
@@ -78,6 +83,7 @@ def _record(found: Conjecture) -> dict[str, Any]:
         "notes": [_EVIDENCE],
         "points": points,
         "limits": {name: dataclasses.asdict(limit) for name, limit in found.limits.items()},
+        "second_order": {name: dataclasses.asdict(x) for name, x in found.second_order.items()},
     }
 
 
@@ -119,4 +125,11 @@ def _print(found: Conjecture) -> None:
         misfits = found.limits["distance"].misfits.items()
         listed = "; ".join(f"{name}: {misfit:.1e}" for name, misfit in misfits)
         print_text(f"\nRelative misfit of each rate to the distance. {listed}.")
+    if found.second_order:
+        print_text(f"\n{_SECOND_ORDER}\n")
+        rows = [
+            [_COEFFICIENTS[name], f"{x.found:.9g}", f"{x.uncertainty:.0e}", f"{x.predicted:.9g}"]
+            for name, x in found.second_order.items()
+        ]
+        print_table(["coefficient", "measured", "±", "predicted"], rows)
     print_text(f"\nVerdict: {found.verdict}. {_EVIDENCE}")

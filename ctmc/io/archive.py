@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,7 +17,7 @@ from ctmc.errors import InputError
 from ctmc.io.arrays import Arrays, damaged, from_archive
 from ctmc.io.contents import Contents
 from ctmc.io.subset_files import ANNOTATIONS, has_modest_box, in_box, restore_subset
-from ctmc.results.law import Measure
+from ctmc.results.law import CompactLaw, Law, Measure
 from ctmc.results.result import Result
 from ctmc.results.state_law import DiscreteLaw
 from ctmc.results.subset_law import law_on
@@ -24,7 +25,10 @@ from ctmc.runtime.tracing import Scalar
 
 VERSION_KEY = "format_version"
 # Version 2 lists the kept states of a lattice. It is written only where version 1 would be huge.
-VERSION, LISTED_VERSION = 1, 2
+# Version 3 holds a `CompactLaw` in place of π.
+VERSION, LISTED_VERSION, COMPACT_VERSION = 1, 2, 3
+# Each such law's module, which lies above this layer and is imported only to read a file.
+_COMPACT_LAWS = {"GradedLaw": "ctmc.models.observer.graded_law"}
 
 _DIAGNOSTICS = (
     "model",
@@ -66,7 +70,6 @@ class SavedLaw(DiscreteLaw):
 
 def write_result(file: IO[bytes], result: Result, pi: NDArray[Any], space: StateSpace) -> None:
     """Write a result. NumPy streams each array into the archive, a few megabytes at a time."""
-    diagnostics = {name: getattr(result, name) for name in _DIAGNOSTICS + _OPTIONAL}
     version = VERSION
     lattice: dict[str, Any] = {}
     if isinstance(space, LatticeSubset):
@@ -81,13 +84,28 @@ def write_result(file: IO[bytes], result: Result, pi: NDArray[Any], space: State
         file,
         format_version=version,
         pi=pi,
-        parameters=_json(result.parameters),
-        measures=_json(result.measures),
-        diagnostics=_json(diagnostics),
         truncated_axes=np.array(space.truncated, int),
+        **_described(result),
         **lattice,
         **_space_arrays(space),
     )
+
+
+def write_compact(file: IO[bytes], result: Result, law: CompactLaw) -> None:
+    """Write a result whose law has its own arrays."""
+    arrays = {f"law/{name}": array for name, array in law.stored().items()}
+    kind = type(law).__name__
+    np.savez(file, format_version=COMPACT_VERSION, law=kind, **_described(result), **arrays)
+
+
+def _described(result: Result) -> dict[str, Any]:
+    diagnostics = {name: getattr(result, name) for name in _DIAGNOSTICS + _OPTIONAL}
+    parts = {
+        "parameters": result.parameters,
+        "measures": result.measures,
+        "diagnostics": diagnostics,
+    }
+    return {name: _json(part) for name, part in parts.items()}
 
 
 def write_chain(file: IO[bytes], matrix: Any, kind: str, space: StateSpace) -> None:
@@ -109,12 +127,12 @@ def write_chain(file: IO[bytes], matrix: Any, kind: str, space: StateSpace) -> N
 def restore(path: Path, arrays: Arrays) -> Contents | Result:
     """What `write_result` or `write_chain` wrote."""
     with damaged(path, "ctmc archive"):
-        if int(arrays[VERSION_KEY]) not in (VERSION, LISTED_VERSION):
+        if int(arrays[VERSION_KEY]) not in (VERSION, LISTED_VERSION, COMPACT_VERSION):
             raise InputError(
                 f"{path} has format version {arrays[VERSION_KEY]}, but this ctmc reads versions "
-                f"up to {LISTED_VERSION}. Upgrade ctmc."
+                f"up to {COMPACT_VERSION}. Upgrade ctmc."
             )
-        if "pi" in arrays:
+        if "pi" in arrays or "law" in arrays:
             return _restore_result(arrays)
         contents = from_archive(path, arrays)
         space = _restore_space(arrays, (contents.size,))
@@ -127,32 +145,37 @@ def restore(path: Path, arrays: Arrays) -> Contents | Result:
 
 
 def _restore_result(arrays: Arrays) -> Result:
+    parameters, measures, diagnostics = (
+        json.loads(str(arrays[key])) for key in ("parameters", "measures", "diagnostics")
+    )
+    known = {name: _tuples(diagnostics[name]) for name in _DIAGNOSTICS}
+    known |= {name: _tuples(diagnostics[name]) for name in _OPTIONAL if name in diagnostics}
+    return Result(
+        _restore_compact(arrays) if "law" in arrays else _restore_law(arrays, known, measures),
+        settings=tuple((name, _tuples(value)) for name, value in parameters.items()),
+        asked=tuple(measures),
+        **known,
+    )
+
+
+def _restore_compact(arrays: Arrays) -> Law:
+    kind = getattr(import_module(_COMPACT_LAWS[name := str(arrays["law"])]), name)
+    return kind.restored({key[4:]: arrays[key] for key in arrays if key.startswith("law/")})
+
+
+def _restore_law(arrays: Arrays, known: Mapping[str, Any], measures: Mapping[str, float]) -> Law:
     pi = arrays["pi"]
     if pi.dtype != np.float64 or not (pi.min() >= 0 and abs(pi.sum() - 1) < 1e-6):
         raise ValueError("pi does not hold probabilities that sum to 1")
     space = replace(
         _restore_space(arrays, pi.shape), truncated=tuple(arrays["truncated_axes"].tolist())
     )
-    parameters, measures, diagnostics = (
-        json.loads(str(arrays[key])) for key in ("parameters", "measures", "diagnostics")
-    )
-    known = {name: _tuples(diagnostics[name]) for name in _DIAGNOSTICS}
-    known |= {name: _tuples(diagnostics[name]) for name in _OPTIONAL if name in diagnostics}
-    law: DiscreteLaw
     if "sizes" in arrays:
         law = restore_subset(pi, space, arrays["sizes"].tolist(), int(known["truncation"] or 2))
         if "bounds" in arrays:
             law = replace(law, space=replace(law.space, bounds=tuple(arrays["bounds"].tolist())))
-    elif known["model"]:
-        law = SavedLaw(pi, space, tuple(measures.items()))
-    else:
-        law = law_on(pi, space)
-    return Result(
-        law,
-        settings=tuple((name, _tuples(value)) for name, value in parameters.items()),
-        asked=tuple(measures),
-        **known,
-    )
+        return law
+    return SavedLaw(pi, space, tuple(measures.items())) if known["model"] else law_on(pi, space)
 
 
 def _space_arrays(space: StateSpace) -> dict[str, Any]:

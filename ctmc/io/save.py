@@ -23,7 +23,7 @@ from ctmc.io.beside import annotation_files, split_name
 from ctmc.io.packing import write_packed
 from ctmc.io.subset_files import write_box
 from ctmc.lattices.lattice import Lattice
-from ctmc.results.law import ContinuousLaw
+from ctmc.results.law import CompactLaw, ContinuousLaw
 from ctmc.results.result import Result
 from ctmc.results.state_law import DiscreteLaw
 from ctmc.runtime import checks
@@ -99,6 +99,10 @@ def check_output(path: str | os.PathLike[str], formats: tuple[str, ...] = RESULT
 def _save_result(path: Path, extension: str, result: Result) -> None:
     if np.ndim(result.residual) or not result.converged:
         raise InputError("Only one converged result can be saved, and this is a batch or failed.")
+    if isinstance(result.law, CompactLaw) and extension == ".npz":
+        with atomic_write(path) as file:
+            archive.write_compact(file, result, result.law)
+        return
     pi, space = _probabilities(result)
     if extension == ".csv":
         _write_text({path: _table(pi, space)})

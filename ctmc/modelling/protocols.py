@@ -15,6 +15,14 @@ class ProvesBound(Protocol):
 
 
 @runtime_checkable
+class SolvesUntruncated(Protocol):
+    """A model with a way to its law that needs no search for a truncation."""
+
+    def solve_untruncated(self, request: Request) -> Result | None:
+        """The result within `tol`, or None if a truncated chain serves this request better."""
+
+
+@runtime_checkable
 class PredictsMixture(Protocol):
     """A theory that says where the law is a mixture of geometric or exponential terms."""
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ctmc.plots.canvas import Canvas, literal
 from ctmc.results.law import JointLaw
+from ctmc.results.tail import visible
 from ctmc.runtime.tracing import gathered
 
 _CELLS = 300  # along each side
@@ -23,19 +24,11 @@ class Joint(NamedTuple):
     marginals: list[Any]
 
 
-def visible(masses: Any, cut: float) -> range:
-    """The values that hold all but `cut` of the mass at the top, with 0 unless it is far off."""
-    low = int(np.searchsorted(masses.cumsum(), cut))
-    high = len(masses) - int(np.searchsorted(masses[::-1].cumsum(), cut))
-    return range(low if low > high - low else 0, min(len(masses), max(8, high + 1)))
-
-
 def observer_joint(law: JointLaw) -> Joint:
     """From a law that computes joint probabilities on demand."""
-    marginals = [np.asarray(law.marginal(name)) for name in "QS"]
-    points = [np.array(_thinned(visible(masses, 1e-6))) for masses in marginals]
+    points = [np.array(_thinned(law.bulk(name, 1e-6))) for name in "QS"]
     cells = np.asarray(law.joint_sample(*points))
-    shown = [masses[at] for masses, at in zip(marginals, points, strict=True)]
+    shown = [np.asarray(law.marginal_at(name, at)) for name, at in zip("QS", points, strict=True)]
     return Joint(["Q", "S"], ["queue length Q", "speed S"], points, cells, shown)
 
 

@@ -7,9 +7,10 @@ import numpy as np
 from ctmc.errors import InputError
 from ctmc.lattices.qbd.law import MatrixGeometricLaw
 from ctmc.plots.canvas import Axes, Canvas, literal
-from ctmc.plots.joint import draw_joint, lattice_joint, observer_joint, visible
+from ctmc.plots.joint import draw_joint, lattice_joint, observer_joint
 from ctmc.results.law import ContinuousLaw, JointLaw, Law
 from ctmc.results.state_law import StateLaw
+from ctmc.results.tail import visible
 
 _POINTS = 300
 _MOST_PANELS, _MOST_BARS = 6, 30

@@ -4,12 +4,14 @@ import inspect
 import math
 import re
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
+import numpy as np
 
 from ctmc.errors import InputError
+from ctmc.results.tail import visible
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Scalar
 
@@ -98,6 +100,13 @@ class Law(eqx.Module):
         """The probability of the states on the truncation's edge."""
         return 0.0
 
+    def least_truncation(self, measures: Sequence[Measure], tol: float) -> float:
+        """The truncation below which the model is known to miss `tol`, however its law decays.
+
+        It is infinite if that is out of reach.
+        """
+        return 0
+
     def distance(self, other: Any) -> float:
         """The L1 distance to the same model's law at another truncation."""
         raise NotImplementedError(f"{type(self).__name__} is not the law of a truncated chain.")
@@ -129,9 +138,30 @@ class JointLaw(EnumerableLaw):
     def marginal(self, variable: str) -> Any:
         """The law of Q or of S."""
 
+    def marginal_at(self, variable: str, points: Any) -> Any:
+        """The law of Q or of S at some of its values."""
+        return self.marginal(variable)[points]
+
+    def bulk(self, variable: str, cut: float) -> range:
+        """The values of Q or of S that hold all but about `cut` of the mass."""
+        return visible(np.asarray(self.marginal(variable)), cut)
+
     @abstractmethod
     def joint_sample(self, lengths: Any, speeds: Any) -> Any:
         """P(Q = i, S = j) for each i in `lengths` and j in `speeds`."""
+
+
+class CompactLaw(Law):
+    """A model's law that is saved as a few arrays, since π itself may be far too large."""
+
+    @abstractmethod
+    def stored(self) -> dict[str, Any]:
+        """The arrays that determine it."""
+
+    @classmethod
+    @abstractmethod
+    def restored(cls, arrays: Mapping[str, Any]) -> Self:
+        """Undo `stored`, or raise `ValueError`."""
 
 
 class ContinuousLaw(Law):

@@ -1,4 +1,8 @@
-"""Estimate the mass beyond a truncation, from how a law decays toward the edge."""
+"""The tail of a law: the mass beyond a truncation, and where the mass ends."""
+
+from typing import Any
+
+import numpy as np
 
 from ctmc.runtime.tracing import Numbers, Scalar, namespace
 
@@ -27,3 +31,10 @@ def tail_error(marginal: Numbers) -> Scalar:
     beyond = xp.where(decays, beyond, 16 * near)
     excess = xp.where(last > near * ratio, last - near * ratio, 0.0)  # of the boundary mass
     return xp.minimum(_SAFETY * (xp.minimum(beyond, 1e3 * near) + excess + marginal[-1]), 2.0)
+
+
+def visible(masses: Any, cut: float) -> range:
+    """The values that hold all but `cut` of the mass at the top, with 0 unless it is far off."""
+    low = int(np.searchsorted(masses.cumsum(), cut))
+    high = len(masses) - int(np.searchsorted(masses[::-1].cumsum(), cut))
+    return range(low if low > high - low else 0, min(len(masses), max(8, high + 1)))

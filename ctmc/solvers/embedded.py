@@ -14,7 +14,7 @@ from ctmc.solvers.iterative.fixed_point import Kernel, as_function_of, bytes_nee
 from ctmc.solvers.options import Options
 
 # Up to this many states the full chain is solved in less time than this method takes to compile.
-_LARGEST_FULL_CHAIN = 8192**2
+LARGEST_FULL_CHAIN = 8192**2
 # Small entries count as accurate with this relative error, however tight `tol` is.
 _ENTRYWISE = 1e-10
 
@@ -61,7 +61,7 @@ class ControlInstants(Solver):
     @classmethod
     def estimate_cost(cls, chain: AbstractChain, options: Options) -> Cost:
         assert isinstance(chain, EmbeddedChain)
-        if chain.size <= _LARGEST_FULL_CHAIN or not chain.kernel.is_cheap():
+        if chain.size <= LARGEST_FULL_CHAIN or not chain.kernel.is_cheap():
             raise Unsuitable("the full chain is quicker to solve")
         return cls.plan(chain).cost()
 

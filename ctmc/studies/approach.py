@@ -56,6 +56,13 @@ class Approach:
         counts = not kind and not isinstance(self.family.current(self.name), float)
         return round(x) if kind == "int" or (counts and math.isclose(x, round(x))) else x
 
+    def values_near(self, h: float) -> list[float]:
+        """Values to try at about this distance: the value itself and, for a count, an odd one."""
+        x = self.at(h)
+        if math.isfinite(self.target):
+            return [x]
+        return [x | 1] if isinstance(x, int) else [x, round(x) | 1]
+
     def distance(self, x: float) -> float:
         """The inverse of `at`."""
         return abs(x - self.target) if math.isfinite(self.target) else 1 / abs(x)

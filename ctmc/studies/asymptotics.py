@@ -108,7 +108,13 @@ def asymptote(h: Floats, values: Floats, errors: Floats) -> Asymptote:
 
 
 def extrapolate(
-    h: Floats, values: Floats, errors: Floats, *, with_slope: bool = False, slope: bool = False
+    h: Floats,
+    values: Floats,
+    errors: Floats,
+    *,
+    with_slope: bool = False,
+    slope: bool = False,
+    corrections: dict[str, list[tuple[float, int]]] = CORRECTIONS,
 ) -> Extrapolated:
     """The limit at h = 0 under the expansion and the number of its terms that converge best.
 
@@ -122,7 +128,7 @@ def extrapolate(
 
     tableaux = {
         name: [slide(terms[:count]) for count in range(1, len(terms) + 1)]
-        for name, terms in CORRECTIONS.items()
+        for name, terms in corrections.items()
     }
     first_order = [tableau[0] for tableau in tableaux.values()]
     best = Extrapolated(*_best_extrapolant(slide([]), first_order), None)
@@ -133,6 +139,36 @@ def extrapolate(
             if uncertainty < best.uncertainty / (1 if name == best.correction else 3):
                 best = Extrapolated(value, uncertainty, name)
     return best
+
+
+def confirmed(found: Asymptote, samples: Floats, between: Floats) -> Asymptote:
+    """An asymptote, judged at points off the grid that found it. Rows are h, value and error.
+
+    A measure that oscillates can look smooth wherever h halves. So the same expansion is fitted
+    through the last samples, and what it misses at the other points counts as uncertainty.
+    """
+    if not found.value or found.power is None or found.uncertainty is None:
+        return found
+    (h, values, _), (at, others, errors) = (
+        (rows[0], *rows[1:] / rows[0] ** found.power) for rows in (samples, between)
+    )
+    leading = [(0.0, 0), (0.0, 1)][: 1 + bool(found.power_uncertainty)]
+    misses = []
+    for terms in CORRECTIONS.values():
+        for count in range(min(len(terms), len(h) - len(leading)) + 1):
+            basis = columns(h[-len(used := leading + terms[:count]) :], used)
+            scale = np.abs(basis).max(0)
+            with suppress(np.linalg.LinAlgError):
+                weights = np.linalg.solve((basis / scale).T, (columns(at, used) / scale).T).T
+                misses.append(np.abs(weights @ values[-len(used) :] - others).max())
+    if (miss := min(misses)) <= max(found.uncertainty, 3 * errors.max()):
+        return found
+    note = (
+        f"Between the points it departs from their trend by {miss / abs(found.value):.1g} of itself"
+    )
+    if not miss <= _ROUGHEST_VALUE * abs(found.value):
+        return Asymptote(note=f"{note}, so it may oscillate and have no limit.")
+    return found._replace(uncertainty=float(miss), note=f"{note}, which the uncertainty counts.")
 
 
 def columns(h: Floats, terms: list[tuple[float, int]]) -> Floats:

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,12 +13,13 @@ from ctmc.errors import InputError, SolveError
 from ctmc.modelling.request import Request
 from ctmc.results.display import Tabular
 from ctmc.results.frame import records_frame
+from ctmc.results.law import CompactLaw
 from ctmc.runtime import checks
 from ctmc.runtime.devices import Device
 from ctmc.solve import Problem, make_request
 from ctmc.solvers.options import Options
 from ctmc.studies.approach import INVALID, Approach, approaches
-from ctmc.studies.asymptotics import Asymptote, asymptote
+from ctmc.studies.asymptotics import Asymptote, Floats, asymptote, confirmed
 from ctmc.studies.family import Family, Subject
 from ctmc.studies.progress_bar import progress_bar
 from ctmc.studies.solving import (
@@ -33,6 +35,8 @@ from ctmc.studies.user_code import reason
 
 # h halves from point to point, so these span over three decades, five, and twelve.
 _FEWEST_POINTS, _CHEAP_POINTS, _MOST_POINTS = 12, 18, 40
+# Multiples of the last h at which a limit is checked. They are far from any simple fraction.
+_OFF_GRID = math.e, math.pi * math.sqrt(3)
 _STAGNATION_POINTS = 5  # points that may pass without halving an uncertainty
 # An "unstable" error is trusted only after a solve below this size. Beyond, it may mean too large.
 _SMALL = 10**5
@@ -123,7 +127,8 @@ def limit(
 
     Toward infinity h = 1/x. The model is solved as h halves, on the side where it is valid and
     stable, and the measures are extrapolated with corrections in h, √h or h log h. The result is
-    numerical evidence, not a proof. A measure that does not converge gets a note and no number.
+    numerical evidence, not a proof. Two more solves, off that grid, check it. A
+    measure that does not converge gets a note and no number.
 
     Arguments:
         model: A model, or a function from the parameter to a model, a lattice or a chain. Its own
@@ -171,8 +176,9 @@ def limit(
         way = sampler.begin(approaches(family, target, ask))
         note = sampler.inward(way, accuracy)
         sampler.outward(way)
+        limits = sampler.confirmed(way)
     notes = (*[note] * bool(note), *common(sampler.notes))
-    return LimitStudy({name: target}, way.formula, sampler.limits(), tuple(sampler.points), notes)
+    return LimitStudy({name: target}, way.formula, limits, tuple(sampler.points), notes)
 
 
 class _Sampler:
@@ -182,6 +188,7 @@ class _Sampler:
         self.ask, self.exact, self.seconds, self.tick = ask, exact, seconds, tick
         self.began, self.solver = time.perf_counter(), WarmSolver()
         self.points: list[Point] = []
+        self.sizes: list[int] = []  # the numbers that each solve has found
         self.notes: list[tuple[str, ...]] = []
 
     def begin(self, ways: list[Approach]) -> Approach:
@@ -225,7 +232,7 @@ class _Sampler:
                     f"At {place}: {reason(error)}"
                 ) from None
             # Points that cost no more than the last are worth having: another regime may follow.
-            grows = self.points[-1].states > self.points[-2].states
+            grows = self.sizes[-1] > 1.1 * self.sizes[-2]
             if len(self.points) >= (_FEWEST_POINTS if grows else _CHEAP_POINTS):
                 history.append(self.limits())
                 nonzero = (n for n in history[0] if any(p.measures[n] for p in self.points[-2:]))
@@ -247,16 +254,32 @@ class _Sampler:
                 return
 
     def limits(self) -> dict[str, Asymptote]:
-        h = np.array([point.h for point in self.points])
-        columns = {
-            name: np.array([(point.measures[name], point.errors[name]) for point in self.points]).T
-            for name in self.points[0].measures
+        return {name: asymptote(*_rows(self.points, name)) for name in self.points[0].measures}
+
+    def confirmed(self, way: Approach) -> dict[str, Asymptote]:
+        """The limits, checked at two more points among the last ones."""
+        limits, between = self.limits(), []
+        if not any(found.value for found in limits.values()):
+            return limits
+        for factor in _OFF_GRID:
+            for x in way.values_near(factor * self.points[-1].h):
+                with suppress(*INVALID, SolveError):
+                    between.append(self._solve_at(way, x))
+                    break
+        if not between:
+            note = "No point between the others could be solved, so an oscillation would be missed."
+            return {name: x._replace(note=x.note or note) for name, x in limits.items()}
+        return {
+            name: confirmed(found, _rows(self.points, name), _rows(between, name))
+            for name, found in limits.items()
         }
-        return {name: asymptote(h, *column) for name, column in columns.items()}
 
     def _solve(self, way: Approach, h: float) -> Point:
+        return self._solve_at(way, way.at(h))
+
+    def _solve_at(self, way: Approach, x: float) -> Point:
         began = time.perf_counter()
-        x, problem = way.at(h), way.problem(h)
+        problem = way.family([x])
         request, h = self.ask(problem), way.distance(x)
         if not request.measures:
             raise InputError("Name the measures whose limits are wanted, such as pmf[0].")
@@ -265,6 +288,12 @@ class _Sampler:
         finally:
             self.tick()
         self.notes.append(model_notes(problem))
+        law = result.law
+        self.sizes.append(
+            sum(map(np.size, law.stored().values()))
+            if isinstance(law, CompactLaw)
+            else result.states
+        )
         values = {name: float(value) for name, value in result.measures.items()}
         # A model rounds its distance to a finite limit, as in 1 − λ.
         rounding = 4 * np.spacing(abs(x)) / h if math.isfinite(way.target) else 0.0
@@ -282,6 +311,10 @@ class _Sampler:
         if end > 2 * self.seconds:
             return True
         return end > self.seconds and all(x.value is not None for x in self.limits().values())
+
+
+def _rows(points: Sequence[Point], name: str) -> Floats:
+    return np.array([(point.h, point.measures[name], point.errors[name]) for point in points]).T
 
 
 def _is_done(history: list[Asymptote], accuracy: float) -> bool:

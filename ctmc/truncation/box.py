@@ -25,6 +25,7 @@ _LARGE = 10**6
 # A measure below this can be lost in an error that is small in norm.
 _SMALL = 1e-2
 
+_RARE = "Rare long jobs put a part of the answer, more than tol, beyond any truncation in reach."
 TRACED = (
     "The truncation cannot be chosen under jit, vmap or grad. Solve once outside, and pass "
     "truncation=result.truncation."
@@ -80,6 +81,10 @@ class BoxGrowth(Strategy):
         distance = max(current.law.distance(previous.law), float(current.truncation_error))
         gap = max([distance, *(_change(previous, current, m.text) for m in request.measures)])
         if gap <= self.tol + float(current.error) + float(previous.error):
+            if (least := current.law.least_truncation(request.measures, self.tol)) == math.inf:
+                return Refuse(SolveError(f"{_RARE}{_way_round(self.model)}"))
+            if least > _size(current):
+                return Refine(round_up(least))
             return self.agreed(replace(current, truncation_error=distance))
         if not request.options.entrywise and _lost_in_noise(
             previous, current, request.measures, self.tol

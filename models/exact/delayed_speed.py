@@ -33,6 +33,8 @@ class _Band(NamedTuple):
     matrix: Array
     readout: Array
     link: Array
+    scale: Array
+    """About how large each entry of y is. That of a rare phase is tiny."""
 
 
 def arrival_adaptation(
@@ -44,6 +46,7 @@ def arrival_adaptation(
     Those grow like exp(λ·x/r), because they lose only to arrivals.
     """
     phases, count = len(initial), len(speeds)
+    visits = _visits(initial, generator)
     slowness = 1 / np.asarray(speeds, float)
     bands, downward_at_zero = [], np.empty(0)
     for i in range(count):
@@ -61,7 +64,7 @@ def arrival_adaptation(
             link, downward_at_zero = upward - np.outer(upward.sum(axis=1), initial), downward  # type: ignore[assignment]
         else:
             link = np.column_stack([upward, downward[:, i:]])
-        bands.append(_Band(matrix, readout, link))
+        bands.append(_Band(matrix, readout, link, np.append(visits, np.ones(size - phases))))
     atoms = downward_at_zero / lam
     return _solve(bands, levels, np.column_stack([atoms.sum(axis=1), atoms, 0 * atoms[:, 0]]))
 
@@ -76,6 +79,7 @@ def poisson_adaptation(
     phases = len(initial)
     size = 2 * phases + 1
     exits, speeds = -generator.sum(axis=1), np.array([r1, r2])
+    scale = np.append(np.tile(_visits(initial, generator), 2), 1.0)
     wrong = np.eye(size)[-1]
     right = 1 - 2 * wrong
     downward = [np.column_stack([right, wrong]), np.column_stack([wrong, right])]
@@ -86,22 +90,22 @@ def poisson_adaptation(
         matrix = block_diag(generator, generator, (lam + nu) / speeds[stale])
         matrix[:, :-1] += lam * np.kron(densities, initial)
         matrix[stale * phases : (stale + 1) * phases, -1] -= exits
-        return _Band(matrix, np.column_stack([densities.sum(axis=1), densities]), link)
+        return _Band(matrix, np.column_stack([densities.sum(axis=1), densities]), link, scale)
 
     empty_fast = wrong / (lam + nu)
     empty = np.column_stack([(right + nu * empty_fast) / lam, empty_fast])
     below = band(1, upward - lam * np.kron(empty, initial))
     above = band(0, np.column_stack([upward, right]))
     atoms = np.column_stack([empty.sum(axis=1), empty])
-    return _solve([below, above], [level], atoms, decaying=size - 1)
+    return _solve([below, above], [level], atoms, grows=True)
 
 
 def _solve(
-    bands: list[_Band], levels: Sequence[float], atoms: Array, decaying: int | None = None
+    bands: list[_Band], levels: Sequence[float], atoms: Array, grows: bool = False
 ) -> list[MatrixExponentials]:
-    """Find the constants. `atoms` maps y(0) to the atoms; the last band has `decaying` terms."""
+    """Find the constants. `atoms` maps y(0) to the atoms; `grows` if a last term does."""
     edges = pairwise([0.0, *levels, math.inf])
-    families = [_solutions(band, *ends, decaying) for band, ends in zip(bands, edges, strict=True)]
+    families = [_solutions(band, *ends, grows) for band, ends in zip(bands, edges, strict=True)]
     starts, ends = (
         [np.vstack([_at_end(piece, basis, upper) for piece, basis in family]) for family in part]
         for part, upper in ((families, False), (families[:-1], True))
@@ -127,32 +131,49 @@ def _solve(
     return columns(at_zero, [piece for piece in pieces if piece.upper > piece.lower])
 
 
-def _solutions(
-    band: _Band, lower: float, upper: float, decaying: int | None
-) -> list[tuple[Piece, Array]]:
+def _solutions(band: _Band, lower: float, upper: float, grows: bool) -> list[tuple[Piece, Array]]:
     """Bounded solutions, with the rows that span them: decaying ones start from the lower end of
     the band, and growing ones from its upper end, so that none overflows."""
-    parts = np.sort(np.linalg.eigvals(band.matrix).real)
     if upper == math.inf:
-        cut = parts[-1] / 2 if decaying else math.inf
-    elif upper == lower:
-        cut = math.inf
-    else:
+        basis = _without_growth(band.matrix) if grows else np.eye(len(band.matrix))
+        matrix = (basis @ band.matrix)[:, : len(basis)]
+        return [(Piece(lower, upper, np.zeros(len(basis)), matrix, basis @ band.readout), basis)]
+    balanced, cut = band.scale[:, None] * band.matrix / band.scale, math.inf
+    if upper > lower:
         # Mild growth is harmless, which leaves room to keep close exponents together.
         cuts = np.linspace(0.5, 4, 8) / (upper - lower)
-        cut = cuts[np.abs(cuts[:, None] - parts).min(axis=1).argmax()]
+        cut = cuts[np.abs(cuts[:, None] - np.linalg.eigvals(balanced).real).min(axis=1).argmax()]
     family = []
-    for growing in (False, True) if upper < math.inf else (False,):
+    for growing in False, True:
         schur_form, vectors, count = schur(
-            band.matrix.T,
+            balanced.T,
             sort=lambda real, _, growing=growing: (real > cut) == growing,  # type: ignore[misc]
         )
         if count:
-            basis, matrix = vectors[:, :count].T, schur_form[:count, :count].T
+            basis, matrix = vectors[:, :count].T * band.scale, schur_form[:count, :count].T
             matrix = -matrix if growing else matrix
             piece = Piece(lower, upper, np.zeros(count), matrix, basis @ band.readout, growing)
             family.append((piece, basis))
     return family
+
+
+def _without_growth(matrix: Array) -> Array:
+    """Rows that span the solutions but the one that grows, each 1 in one entry before the last.
+
+    A rotated basis would mix a rare phase with the others, and so lose it in their rounding. Yet
+    its long jobs may make up most of a moment.
+    """
+    exponents, vectors = np.linalg.eig(matrix)
+    growing = vectors[:, exponents.real.argmax()].real
+    return np.column_stack([np.eye(len(matrix) - 1), -growing[:-1] / growing[-1]])
+
+
+def _visits(initial: Array, generator: Array) -> Array:
+    """The mean number of visits to each phase, or 1 if that is more or there are none."""
+    jumps, visits = np.eye(len(initial)) - generator / np.diag(generator)[:, None], initial
+    for _ in initial:  # this only adds, so tiny chances keep their digits
+        visits = initial + visits @ jumps
+    return np.where(visits > 0, np.clip(visits, 1e-100, 1.0), 1.0)
 
 
 def _at_end(piece: Piece, basis: Array, upper: bool) -> Array:

@@ -86,7 +86,10 @@ class ExactDepartureMG1(TwoSpeedLaw):
 
         source, size = self._source(_BEYOND), len(self.head)
         k = np.arange(size + _BEYOND)
-        if source[-1] * float(k[-1]) ** (n + 1) <= 1e-18 * source.sum():
+        # Rare long jobs add too little to any one count to show there, but they show in a moment.
+        seen = binom(k, n) @ np.asarray(self.works[0].counts(self.rates[0], len(k)).tail)
+        has_decayed = source[-1] * float(k[-1]) ** (n + 1) <= 1e-18 * source.sum()
+        if has_decayed and seen >= (1 - 1e-13) * self._tail_moment(0, n):
             return [binom(k[size:], order) @ source for order in range(n + 1)]
         # A long tail cannot be summed: take all of the time at speed r1, less that up to K.
         starts = [binom(k[1 : len(self._starts) + 1], i) @ self._starts for i in range(n + 1)]

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
 from ctmc.errors import InputError
-from ctmc.models.observer.limits import Figure, Point, toward_infinity, toward_zero
+from ctmc.models.observer.limits import Figure, Point, graded_law, toward_infinity, toward_zero
+from ctmc.models.observer.second_order import Coefficient, coefficients
 from ctmc.runtime import checks
 from ctmc.studies.progress_bar import progress_bar
 from ctmc.studies.trend import FEWEST_POINTS, Trend, trend
@@ -46,6 +47,10 @@ class Limit:
 class Conjecture:
     """The `points` on the way to the `limit`, and each figure's extrapolation in `limits`.
 
+    Toward 0, with enough rates, `second_order` holds c and d in P(S = 0) = ½ − c ν log(1/ν) + O(ν)
+    and E[Q] = λ/(2ν) − d log(1/ν) + O(1), under `p_stopped` and `mean`. Each has the value `found`,
+    its `uncertainty`, and the value `predicted` by a heuristic.
+
     >>> found = ctmc.conjecture(nu=[1.0])  # one rate shows no limit
     >>> print(round(found.points[0].mean, 6), found.limits, found.verdict)
     1.344638 {} inconclusive
@@ -56,6 +61,7 @@ class Conjecture:
     limit: str
     points: tuple[Point, ...]
     limits: dict[str, Limit]
+    second_order: dict[str, Coefficient] = field(default_factory=dict)
 
     @property
     def verdict(self) -> Verdict:
@@ -70,7 +76,11 @@ class Conjecture:
             f"  {name}: {x.found:.7g} ± {x.uncertainty:.1g}, claimed {x.claimed:.7g}, like {x.rate}"
             for name, x in self.limits.items()
         )
-        return "\n".join([f"Conjecture(nu → {self.limit}: {self.verdict})", *lines])
+        terms = (
+            f"  {name}, log term: {x.found:.7g} ± {x.uncertainty:.1g}, predicted {x.predicted:.7g}"
+            for name, x in self.second_order.items()
+        )
+        return "\n".join([f"Conjecture(nu → {self.limit}: {self.verdict})", *lines, *terms])
 
 
 def conjecture(
@@ -95,7 +105,8 @@ def conjecture(
         lam: The arrival rate.
         mu: The service rate at speed 1.
         limit: Where ν goes: `"zero"` or `"infinity"`.
-        nu: The rates to solve. By default there are seven, over three decades.
+        nu: The rates to solve. By default there are nine toward 0, down to 1e-10 of the
+            smaller of λ and μ, and seven toward ∞.
         weights: The claimed masses on the Q axis and on the S axis.
         mean: The claimed mean of the exponential law on each axis.
         progress: Whether to show a bar, on a terminal.
@@ -121,13 +132,14 @@ def conjecture(
         raise InputError(f"weights must be two probabilities that sum to 1, but are {weights}.")
 
     rates = sorted(set(map(float, rates)), reverse=limit == "zero")
-    points = []
+    points, solved = [], []
     with progress_bar("Solving", len(rates), progress) as advance:
         for rate in rates:
-            given = float(lam), float(mu), rate
-            points.append(
-                toward_zero(*given, weights, mean) if limit == "zero" else toward_infinity(*given)
-            )
+            if limit == "zero":
+                solved.append(graded_law(float(lam), float(mu), rate))
+                points.append(toward_zero(solved[-1], weights, mean))
+            else:
+                points.append(toward_infinity(float(lam), float(mu), rate))
             advance()
     h = np.array(rates) / min(lam, mu) if limit == "zero" else max(lam, mu) / np.array(rates)
     limits = {}
@@ -135,14 +147,13 @@ def conjecture(
         for name, last in points[-1].figures.items():
             values, errors = np.array([point.figures[name][:2] for point in points]).T
             limits[name] = _judged(trend(h, values, errors), last, _RATES[limit])
-    return Conjecture(lam, mu, limit, tuple(points), limits)
+    second_order = coefficients(solved) if limits and solved else {}
+    return Conjecture(lam, mu, limit, tuple(points), limits, second_order)
 
 
 def _default_rates(lam: float, mu: float, limit: str) -> list[float]:
-    """Seven rates. The truncation grows like λ / ν, which sets the smallest."""
     if limit == "zero":
-        high = min(lam / 100, mu / 30)
-        rates = np.geomspace(high, min(lam / 1e5, high / 30), 7)
+        rates = np.geomspace(min(lam / 100, mu / 30), 1e-10 * min(lam, mu), 9)
     else:
         rates = max(lam, mu) * np.geomspace(100, 1e5, 7)
     return [float(f"{rate:.3g}") for rate in rates]

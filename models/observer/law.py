@@ -34,13 +34,13 @@ class ObserverMeasures(JointLaw):
     @measure
     def p_empty(self) -> Scalar:
         """The probability that the queue is empty, P(Q = 0)."""
-        return self.marginal("Q")[0]
+        return self.marginal_at("Q", 0)
 
     @property
     @measure
     def p_stopped(self) -> Scalar:
         """The probability that the server is stopped, P(S = 0)."""
-        return self.marginal("S")[0]
+        return self.marginal_at("S", 0)
 
     @property
     @measure
@@ -51,15 +51,17 @@ class ObserverMeasures(JointLaw):
     @measure
     def pmf(self, k: int, s: int | None = None) -> Scalar:
         """P(Q = k), or P(Q = k, S = s)."""
-        marginal, k = self.marginal("Q"), checks.whole_number("k", k)
+        levels, k = self.extents["Q"], checks.whole_number("k", k)
         s = None if s is None else checks.whole_number("s", s)
-        if max(k, s or 0) >= len(marginal):
+        if max(k, s or 0) >= levels:
             name = f"pmf[{k}]" if s is None else f"pmf[{k},{s}]"
             raise InputError(
-                f"{name} lies beyond the truncation, {len(marginal):,}. Ask for that measure when "
+                f"{name} lies beyond the truncation, {levels:,}. Ask for that measure when "
                 "solving and leave the truncation free, or raise it."
             )
-        return marginal[k] if s is None else self.joint_sample(np.array([k]), np.array([s]))[0, 0]
+        if s is None:
+            return self.marginal_at("Q", k)
+        return self.joint_sample(np.array([k]), np.array([s]))[0, 0]
 
     @measure
     def pgf(self, x: float, y: float) -> Scalar:

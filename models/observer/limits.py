@@ -1,17 +1,20 @@
 """Measure how far a solved observer model is from its limit at ν = 0 or ν = ∞."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ctmc.models.observer.graded_law import GradedLaw
+from ctmc.models.observer.grid import Floats, Grid
 from ctmc.models.observer.model import Observer
+from ctmc.results.result import Result
 from ctmc.solve import stationary
 
 # Formula (9) is tested at x and y of the form exp(−t / λ), and its limit at ∞ on a plain grid.
 _ARGUMENTS = np.array([0, 0.1, 0.3, 1, 3, 10, 100])
 _GRID = np.linspace(0, 1, 11)
-_CHUNK = 2**14
 
 
 class Figure(NamedTuple):
@@ -38,36 +41,41 @@ class Point(NamedTuple):
         return self.figures["distance"].value
 
 
-def toward_zero(
-    lam: float, mu: float, nu: float, weights: tuple[float, float], mean: float
-) -> Point:
-    """The claim: (νQ, νS) lies on each axis with its weight, and is exponential there."""
+def graded_law(lam: float, mu: float, nu: float) -> Result:
+    """The solved model, with a `GradedLaw`. That of a truncation has no panels."""
     result = stationary(Observer(lam=lam, mu=mu, nu=nu), method="control-instants")
-    error, marginal = float(result.truncation_error + result.error), result.marginal("Q")
+    if isinstance(result.law, GradedLaw):
+        return result
+    sigma = np.asarray(result.marginal("S"))
+    grid = Grid(np.array([float(len(sigma))]), 1)
+    return replace(result, law=GradedLaw(lam / mu, nu / mu, grid, sigma, len(sigma)))
+
+
+def toward_zero(result: Result, weights: tuple[float, float], mean: float) -> Point:
+    """The claim: (νQ, νS) lies on each axis with its weight, and is exponential there."""
+    law, lam, nu = cast(GradedLaw, result.law), result.parameters["lam"], result.parameters["nu"]
+    error, grid = float(result.truncation_error + result.error), law.grid
     # Up to speed ρ the server cannot keep up. On the scale of νS, that strip shrinks to the axis.
-    strip = np.arange(min(int(lam / mu) + 1, len(marginal)))
-    corner = result.joint_sample(strip, strip).sum()
-    on_axes = _along_axes(result.law, strip)
+    strip = np.arange(min(int(law.rho) + 1, law.levels))
+    on_axes = law.joint_sample(grid.nodes, strip).sum(1), law.joint_sample(strip, grid.nodes).sum(0)
 
     points = np.exp(-nu * _ARGUMENTS / lam)
-    on_axis = 1 / (1 + mean * _ARGUMENTS / lam)
+    on_axis = 1 / (1 - mean * np.log(points) / nu)  # at the points as they were rounded
     claimed = weights[0] * on_axis[:, None] + weights[1] * on_axis
-    figures = {
-        "distance": Figure(np.abs(result.pgf_table(points, points) - claimed).max(), error, 0)
-    }
-    figures["p_stopped"] = Figure(marginal[0], error, weights[0])
-    for axis, weight, law in zip("qs", weights, on_axes, strict=True):
-        extent = nu * len(marginal)
-        figures[f"mass_{axis}"] = Figure(law.sum() - corner, error, weight)
+    figures = {"distance": Figure(np.abs(law.pgf_table(points, points) - claimed).max(), error, 0)}
+    figures["p_stopped"] = Figure(law.sigma[0], error, weights[0])
+    for axis, weight, masses in zip("qs", weights, on_axes, strict=True):
+        total = grid.weights @ masses
+        figures[f"mass_{axis}"] = Figure(total - masses[strip].sum(), error, weight)
         figures[f"scaled_mean_{axis}"] = Figure(
-            nu * result.mean, extent * error, weight * mean, lam
+            nu * result.mean, nu * law.levels * error, weight * mean, lam
         )
-        gap = _kolmogorov(law, nu / mean)
-        figures[f"kolmogorov_{axis}"] = Figure(gap, 2 * error / law.sum(), 0)
+        gap = _kolmogorov(grid, masses / total, nu / mean)
+        figures[f"kolmogorov_{axis}"] = Figure(gap, 2 * error / total, 0)
 
-    beyond = np.unique(np.linspace(0, min(5 * lam / nu, len(marginal) - 1), 201).astype(int))
+    beyond = np.unique(np.floor(np.linspace(0, min(5 * lam / nu, law.levels - 1), 201)))
     t = beyond * nu / lam
-    profile = np.array([t, (1 - np.cumsum(marginal)[beyond]) * np.exp(t)])
+    profile = np.array([t, (1 - grid.sums_before(law.sigma, beyond + 1)) * np.exp(t)])
     return _point(nu, result, figures, profile)
 
 
@@ -101,17 +109,12 @@ def _point(nu: float, result: Any, figures: dict[str, Figure], profile: NDArray[
     return Point(nu, float(result.mean), result.truncation, error, plain, profile)
 
 
-def _along_axes(law: Any, strip: NDArray[Any]) -> NDArray[Any]:
-    """P(Q = k, S in the strip) and P(S = k, Q in the strip), in chunks of one compiled size."""
-    found = []
-    for first in range(0, law.levels, _CHUNK):
-        k = np.minimum(np.arange(first, first + _CHUNK), law.levels - 1)
-        found.append([law.joint_sample(k, strip).sum(1), law.joint_sample(strip, k).sum(0)])
-    return np.concatenate(found, 1)[:, : law.levels]
-
-
-def _kolmogorov(masses: NDArray[Any], step: float) -> float:
+def _kolmogorov(grid: Grid, masses: Floats, step: float) -> float:
     """From the law with these masses at the multiples of `step`, to the standard exponential."""
-    masses = masses / masses.sum()
-    gaps = np.cumsum(masses) + np.expm1(-step * np.arange(len(masses)))
-    return float(max(np.abs(gaps).max(), np.abs(gaps - masses).max()))
+    points = grid.nodes
+    for _ in range(4):  # each round looks 50 times closer at the largest gap
+        limit = -np.expm1(-step * points)
+        gaps = np.abs([grid.sums_before(masses, points + k) - limit for k in (0, 1)]).max(0)
+        low, high = points[np.clip(gaps.argmax() + np.array([-1, 1]), 0, len(points) - 1)]
+        points = np.unique(np.round(np.linspace(low, high, 101)))
+    return float(gaps.max())

@@ -10,20 +10,26 @@ from jax import Array
 
 from ctmc.chains.abstract import AbstractChain
 from ctmc.chains.space import StateSpace
-from ctmc.errors import InputError, Unsuitable
+from ctmc.errors import InputError, SolveError, Unsuitable
 from ctmc.fitting.regions import Region
 from ctmc.lattices.lattice import Lattice, Truncation
 from ctmc.lattices.rules import Jump, Step
 from ctmc.modelling.model import Model, parameter
 from ctmc.modelling.request import Request
 from ctmc.models.observer.control_law import ControlLaw
+from ctmc.models.observer.graded import grid_for, require_resolvable, solve_graded
 from ctmc.models.observer.kernel import ControlKernel
 from ctmc.models.observer.law import ObserverLaw
 from ctmc.results.law import Law, Measure
 from ctmc.results.result import Result
 from ctmc.runtime import checks
+from ctmc.runtime.memory import require_memory
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
-from ctmc.solvers.embedded import EmbeddedChain
+from ctmc.solvers.embedded import LARGEST_FULL_CHAIN, ControlInstants, EmbeddedChain
+from ctmc.solvers.selection import BACKENDS
+
+# Solving every level of the first takes some seconds, as does a graded grid of the second size.
+_MOST_LEVELS, _MOST_NODES = 2**22, 5000
 
 
 class Observer(Model):
@@ -133,6 +139,42 @@ class Observer(Model):
         assert not isinstance(truncation, Mapping)
         kernel = ControlKernel.of(self.lam, self.mu, self._plain_nu(), truncation)
         return EmbeddedChain(kernel, StateSpace((kernel.capacity,)), truncation, truncation**2)
+
+    def solve_untruncated(self, request: Request) -> Result | None:
+        """The plain model on a graded grid, once ν is so small that the whole chain is large."""
+        options, given = request.options, request.truncation
+        if any(self._variants().values()) or is_traced(self) or self._plain_nu() > self.mu:
+            return None
+        is_free = options.method in ("auto", ControlInstants.name) and options.start is None
+        if not is_free or request.redirects or options.devices or isinstance(given, Mapping):
+            return None
+        checks.one_of("backend", options.backend, BACKENDS)
+        rho, nu = float(self.lam / self.mu), float(self._plain_nu() / self.mu)
+        require_resolvable(rho, nu)
+        levels = (
+            self.read_truncation(given)
+            if given
+            else self.first_truncation(request.tol, request.measures)
+        )
+        assert isinstance(levels, int)
+        if request.bound:
+            advice = "Leave out the bound: the graded grid then gives an estimate of the error."
+            require_memory(
+                200.0 * levels, f"A bound visits all {levels:,} levels, and", advice=advice
+            )
+            return None
+        grid, is_long = grid_for(rho, nu, request), levels > _MOST_LEVELS
+        if given is not None and not (is_long and levels >= 0.9 * grid.top):
+            return None  # the truncated chain itself is wanted
+        is_small = options.method == "auto" and levels**2 <= LARGEST_FULL_CHAIN / 2
+        if is_small or (len(grid.nodes) > _MOST_NODES and not is_long):
+            return None
+        try:
+            return solve_graded(rho, nu, replace(request, truncation=given and levels))
+        except SolveError:
+            if is_long:
+                raise
+            return None
 
     def law(self, chain: AbstractChain, pi: Numbers) -> Law:
         if isinstance(chain, EmbeddedChain):

@@ -1,14 +1,14 @@
 """The queue of the observer model over one control period, in closed form."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from ctmc.runtime.tracing import Numbers, Scalar
+from ctmc.runtime.tracing import Numbers, Scalar, namespace
 
 # Speed 0 is given this share of the load: it changes no digit, and keeps every logarithm finite.
 _LEAST_SPEED = 1e-40
+_ENDLESS = 1e300  # the last state of a queue with no truncation
 
 
 class Period(NamedTuple):
@@ -24,56 +24,76 @@ class Period(NamedTuple):
     Every field may be an array over j.
     """
 
-    speed: Array  # j
-    last: Array  # L
-    log_fall: Array  # log β
-    log_rise: Array  # log γ
-    height: Array  # A
-    floor: Array  # r
-    ceiling: Array  # s
+    speed: Any  # j
+    last: Any  # L
+    log_fall: Any  # log β
+    log_rise: Any  # log γ
+    height: Any  # A
+    floor: Any  # r
+    ceiling: Any  # s
 
     @classmethod
-    def at(cls, speed: Array, rho: Scalar, nu: Scalar, levels: Numbers | int) -> Self:
+    def at(cls, speed: Any, rho: Scalar, nu: Scalar, levels: Numbers | float) -> Self:
         """The period at each speed, for the load `rho` and the observation rate `nu` over μ."""
-        speed, last = jnp.asarray(speed, float), jnp.asarray(levels - 1, float)
-        service = jnp.maximum(speed, _LEAST_SPEED * rho)
+        xp = namespace(speed, rho, nu, levels)
+        speed, last = xp.asarray(speed, float), xp.asarray(levels - 1, float)
+        service = xp.maximum(speed, _LEAST_SPEED * rho)
         drift = service - rho
-        root = jnp.sqrt(drift * drift + nu * (2 * (service + rho) + nu))
+        root = xp.sqrt(drift * drift + nu * (2 * (service + rho) + nu))
         # 1/β − 1 and 1/γ − 1 solve quadratics of their own, so they keep their digits near 0.
         fall = _positive_root(service, drift - nu, nu, root)
         rise = _positive_root(rho, -drift - nu, nu, root)
-        log_fall, log_rise = -jnp.log1p(fall), -jnp.log1p(rise)
-        height = -nu / (root * jnp.expm1((last + 1) * (log_fall + log_rise)))
+        log_fall, log_rise = -xp.log1p(fall), -xp.log1p(rise)
+        height = -nu / (root * xp.expm1((last + 1) * (log_fall + log_rise)))
         floor, ceiling = rise / ((1 + rise) * fall), fall / ((1 + fall) * rise)
         return cls(speed, last, log_fall, log_rise, height, floor, ceiling)
 
-    def probability(self, queue: Array) -> Array:
+    @classmethod
+    def untruncated(cls, speed: Any, rho: float, nu: float) -> Self:
+        """The same for a queue with no last state. The speed need not be a whole number."""
+        return cls.at(speed, rho, nu, _ENDLESS)
+
+    def probability(self, queue: Any) -> Any:
         """p_j(i) at i = `queue`, which is 0 beyond the truncation."""
-        lower = jnp.minimum(queue, self.speed)
-        upper = jnp.maximum(queue, self.speed)
+        xp = namespace(self, queue)
+        lower = xp.minimum(queue, self.speed)
+        upper = xp.maximum(queue, self.speed)
         decay = (self.speed - lower) * self.log_fall + (upper - self.speed) * self.log_rise
         reflections = self.off_floor(lower) * self.off_ceiling(upper)
-        return jnp.where(upper <= self.last, self.height * reflections * jnp.exp(decay), 0.0)
+        return xp.where(upper <= self.last, self.height * reflections * xp.exp(decay), 0.0)
 
-    def off_floor(self, queue: Array) -> Array:
+    def off_floor(self, queue: Any) -> Any:
         """The reflection at 0: 1 + r q^i."""
-        return 1 + self.floor * jnp.exp(queue * (self.log_fall + self.log_rise))
+        return 1 + self.floor * namespace(self, queue).exp(queue * (self.log_fall + self.log_rise))
 
-    def off_ceiling(self, queue: Array) -> Array:
+    def off_ceiling(self, queue: Any) -> Any:
         """The reflection at L: 1 + s q^(L − i)."""
-        room = jnp.maximum(self.last - queue, 0)
-        return 1 + self.ceiling * jnp.exp(room * (self.log_fall + self.log_rise))
+        xp = namespace(self, queue)
+        room = xp.maximum(self.last - queue, 0)
+        return 1 + self.ceiling * xp.exp(room * (self.log_fall + self.log_rise))
 
-    def mismatch(self) -> Array:
+    def mismatch(self) -> Any:
         """1 − p_j(j), as the masses below and above j, which need no subtraction."""
-        j, log_both = self.speed, self.log_fall + self.log_rise
-        below = self.off_ceiling(j) * jnp.expm1(j * log_both) / jnp.expm1(-self.log_fall)
-        above = (
-            self.off_floor(j) * jnp.expm1((self.last - j) * log_both) / jnp.expm1(-self.log_rise)
-        )
+        xp, j, log_both = namespace(self), self.speed, self.log_fall + self.log_rise
+        below = self.off_ceiling(j) * xp.expm1(j * log_both) / xp.expm1(-self.log_fall)
+        above = self.off_floor(j) * xp.expm1((self.last - j) * log_both) / xp.expm1(-self.log_rise)
         return -self.height * (below + above)
 
-    def pgf(self, x: Scalar) -> Array:
+    def busy(self) -> Any:
+        """1 − p_j(0) with no truncation.
+
+        The period ends at (j − I)⁺ + M, for the deepest fall I and the rise M after it. Those are
+        independent and geometric, with the ratios β and γ (the Wiener-Hopf factorisation).
+        """
+        return -np.expm1(self.speed * self.log_fall + np.log1p(-np.exp(self.log_rise)))
+
+    def mean(self) -> Any:
+        """E[(j − I)⁺] + E[M] with no truncation."""
+        j, fall = self.speed, -self.log_fall
+        left = (j * _above_tangent(fall) + _above_tangent(-j * fall)) / np.expm1(fall)
+        return left + 1 / np.expm1(-self.log_rise)
+
+    def pgf(self, x: Scalar) -> Any:
         """The sum of p_j(i) x^i: two geometric sums up to j, and two above it."""
         j, log_fall, log_rise = self.speed, self.log_fall, self.log_rise
         room = self.last - j
@@ -81,32 +101,42 @@ class Period(NamedTuple):
         below += self.floor * _geometric_sum(j * log_fall, log_rise, x, 0.0, j + 1)
         above = _geometric_sum(log_rise, log_rise, x, j + 1, room)
         reflected = room * log_rise + (room - 1) * log_fall
-        above += self.ceiling * _geometric_sum(reflected, -log_fall, x, j + 1, room)
+        back = self.ceiling * _geometric_sum(reflected, -log_fall, x, j + 1, room)
+        above += namespace(back).where(self.last < _ENDLESS, back, 0)
         return self.height * (self.off_ceiling(j) * below + self.off_floor(j) * above)
 
 
-def _positive_root(a: Scalar, b: Array, c: Scalar, root: Array) -> Array:
+def _positive_root(a: Scalar, b: Any, c: Scalar, root: Any) -> Any:
     """The positive z with az² + bz = c, given the root of the discriminant."""
-    total = root + jnp.where(b > 0, b, -b)
-    return jnp.where(b > 0, 2 * c, total) / jnp.where(b > 0, total, 2 * a)
+    xp = namespace(b)
+    total = root + xp.where(b > 0, b, -b)
+    return xp.where(b > 0, 2 * c, total) / xp.where(b > 0, total, 2 * a)
 
 
-def _geometric_sum(offset: Array, slope: Array, x: Scalar, first: Scalar, count: Array) -> Array:
+def _geometric_sum(offset: Any, slope: Any, x: Scalar, first: Scalar, count: Any) -> Any:
     """The sum of exp(offset + k slope) x^(first + k) over k in range(count)."""
-    log_x = jnp.log(jnp.maximum(jnp.abs(x), 1e-300))
+    xp = namespace(offset, slope, x)
+    log_x = xp.log(xp.maximum(xp.abs(x), 1e-300))
     offset, slope = offset + first * log_x, slope + log_x
     # Summing from the largest term down keeps every intermediate in range.
     grows = (slope > 0) & (count > 0)
-    skipped = jnp.where(grows, count - 1, 0)
-    largest = jnp.exp(jnp.where(count > 0, offset + skipped * slope, 0))
-    decay = jnp.where(slope > 0, -slope, slope)
+    skipped = xp.where(grows, count - 1, 0)
+    largest = xp.exp(xp.where(count > 0, offset + skipped * slope, 0))
+    decay = xp.where(slope > 0, -slope, slope)
     flat = decay * count > -1e-8
-    steep = jnp.where(flat, -1.0, decay)
-    shortfall = jnp.expm1(count * steep)
-    total = jnp.where(flat, count * (1 + decay * (count - 1) / 2), shortfall / jnp.expm1(steep))
-    alternating = (1 - _sign(count) * jnp.exp(count * decay)) / (1 + jnp.exp(decay))
-    return largest * jnp.where(x < 0, _sign(first + skipped) * alternating, total)
+    steep = xp.where(flat, -1.0, decay)
+    shortfall = xp.expm1(count * steep)
+    total = xp.where(flat, count * (1 + decay * (count - 1) / 2), shortfall / xp.expm1(steep))
+    alternating = (1 - _sign(count) * xp.exp(count * decay)) / (1 + xp.exp(decay))
+    return largest * xp.where(x < 0, _sign(first + skipped) * alternating, total)
 
 
-def _sign(power: Array) -> Array:
+def _above_tangent(x: Any) -> Any:
+    """exp(x) − 1 − x, to full relative accuracy."""
+    from scipy.special import hyp1f1
+
+    return np.where(np.abs(x) < 1, x * x / 2 * hyp1f1(1, 3, np.clip(x, -1, 1)), np.expm1(x) - x)
+
+
+def _sign(power: Any) -> Any:
     return 1 - 2 * (power % 2)

@@ -106,7 +106,7 @@ def jump_probabilities(chain: Chain, killing: Numbers | None = None) -> tuple[An
         exits = np.add.reduceat(np.append(rates, 0.0), first[:-1]) * (first[1:] > first[:-1])
     xp = namespace(exits, killing)
     exits = exits if killing is None else exits + xp.asarray(killing)
-    return rates / xp.repeat(xp.where(exits > 0, exits, 1), np.diff(chain.pattern.indptr)), exits
+    return rates / xp.where(exits > 0, exits, 1)[chain.pattern.sources], exits
 
 
 def _holding_times(exits: Any) -> Any:

@@ -1,15 +1,11 @@
-"""`ctmc.limit` on limits that are known, and the rate at which P(S = 0) nears ½."""
+"""`ctmc.limit` on limits that are known, and the second-order terms of the conjecture."""
 
 import math
-import time
 from typing import Any
 
-import numpy as np
-
 import ctmc
-from benchmarks.harness import Options, Table
+from benchmarks.harness import Options, Table, timed
 from ctmc.models import DepartureMG1, Observer, ThresholdQueue
-from ctmc.studies.asymptotics import extrapolate
 
 
 def run(options: Options) -> list[Table]:
@@ -25,20 +21,20 @@ def run(options: Options) -> list[Table]:
         ("M/E2/1", erlang, "lam=1", {"mean": (3 / 4, -1), "p_empty": (1, 1)}),
     ]
     rows = [row for case in cases[: 2 if options.quick else None] for row in known(*case)]
-    pairs = [(1.0, 1.0)] if options.quick else [(0.3, 1), (1, 1), (2.5, 1), (10, 1), (5, 2)]
-    rates = [rate(lam, mu, 9 if options.quick else 14) for lam, mu in pairs]
+    pairs = [(0.3, 1), (0.7, 1.3), (0.9, 1), (1, 1), (2, 1), (2.5, 1), (5, 2), (10.5, 1)]
+    terms = [second_order(lam, mu) for lam, mu in pairs[: 1 if options.quick else None]]
     return [
         Table("Known limits", rows, "The miss is the true error, in uncertainties."),
-        Table("P(S = 0) = 1/2 − c ν log(1/ν) + O(ν)", rates, "A heuristic gives 1/(2μ) for ρ ≥ 1."),
+        Table("The terms in log(1/ν) of P(S = 0) and E[Q]", terms),
     ]
 
 
 def known(
     name: str, model: Any, toward: str, truths: dict[str, tuple[float, float]]
 ) -> list[dict[str, Any]]:
-    began = time.perf_counter()
-    study = ctmc.limit(model, toward, measures=list(truths), max_seconds=600, progress=False)
-    common = {"points": len(study.points), "seconds": time.perf_counter() - began}
+    run = timed(lambda: ctmc.limit(model, toward, measures=list(truths), progress=False), 1)
+    study = run.value
+    common = {"points": len(study.points), "first s": run.first, "warm s": run.seconds}
     rows = []
     for measure, (value, power) in truths.items():
         found = study[measure]
@@ -48,16 +44,10 @@ def known(
     return rows
 
 
-def rate(lam: float, mu: float, count: int) -> dict[str, Any]:
-    """c is the slope of (P(S = 0) − ½)/ν against log ν."""
-    nu = lam / 8 * 0.5 ** np.arange(count)
-    results = (ctmc.stationary(Observer(lam, mu, x), tol=1e-12, measures="p_stopped") for x in nu)
-    values = np.array([float(result.p_stopped) - 0.5 for result in results])
-    found = extrapolate(nu, values / nu, 1e-12 / nu, with_slope=True, slope=True)
-    return {
-        "lam": lam,
-        "mu": mu,
-        "least nu": nu[-1],
-        "c": f"{found.value:.6f}",
-        "±": found.uncertainty,
-    }
+def second_order(lam: float, mu: float) -> dict[str, Any]:
+    run = timed(lambda: ctmc.conjecture(lam, mu, progress=False), 1)
+    row = {"lam": lam, "mu": mu, "verdict": run.value.verdict}
+    for letter, found in zip("cd", run.value.second_order.values(), strict=True):
+        row |= {letter: f"{found.found:.10f}", f"± {letter}": found.uncertainty}
+        row |= {f"{letter} predicted": f"{found.predicted:.10f}"}
+    return row | {"first s": run.first, "warm s": run.seconds}

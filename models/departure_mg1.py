@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ctmc.chains.abstract import AbstractChain
-from ctmc.chains.hessenberg import BLOCK, HessenbergChain, Rows, reach, room
+from ctmc.chains.hessenberg import BLOCK, Cuts, HessenbergChain, Rows, reach, room
 from ctmc.chains.space import StateSpace
 from ctmc.errors import InputError
 from ctmc.fitting.regions import Region
@@ -47,6 +47,11 @@ class _Departures(Rows):
         band = lax.dynamic_slice(self.exactly, (kind, BLOCK - shift), (1, self.width))
         far = jnp.asarray(self.at_least).at[kind, levels - level].get(mode="fill", fill_value=0)
         return band[None], far.reshape(1, 1)
+
+    def cuts(self, levels: int) -> Cuts:
+        every = np.arange(levels)
+        kinds = np.where(every > self.K, 2, np.minimum(every, 1))
+        return Cuts(kinds, np.array(self.exactly[:, BLOCK]), np.asarray(self.at_least)[:, 2:])
 
 
 class DepartureLaw(SolvedQueueLaw, TwoSpeedLaw):

@@ -1,7 +1,7 @@
 """A block Hessenberg chain: skip-free in one direction, as those of M/G/1 and GI/M/1 type."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +17,17 @@ from ctmc.runtime.tracing import Numbers, is_traced, namespace
 
 BLOCK = 16
 """The levels that are handled in one step."""
+
+
+class Cuts(NamedTuple):
+    """A chain of one phase that falls by at most one level, and has a few kinds of row."""
+
+    kinds: Indices
+    """The kind of each level."""
+    down: Any
+    """For each kind, the probability of falling."""
+    up: Any
+    """[kind, d]: the probability of rising by more than d."""
 
 
 class Rows(eqx.Module):
@@ -39,6 +50,10 @@ class Rows(eqx.Module):
         there or beyond is ignored. The `shift` is below `BLOCK`. Rows should be slices of padded
         tables: on a CPU, padding them here, or looking up each entry, is ten times slower.
         """
+
+    def cuts(self, levels: int) -> Cuts | None:
+        """The same concrete rows as `Cuts`, if they have that form."""
+        return None
 
 
 class HessenbergChain(AbstractChain):

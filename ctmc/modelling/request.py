@@ -35,6 +35,8 @@ class Request:
     initial: Any = None
     edge: Any = None
     warm_start: WarmStart | None = None
+    measures_only: bool = False
+    """Whether nothing but the measures will be read, so that the law may have any form."""
 
     @property
     def tol(self) -> float:

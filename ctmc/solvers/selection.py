@@ -170,20 +170,17 @@ def _by_cost(
             return cost.compile + seconds * (1 if kind.accurate_entrywise else _WORTH_OF_CERTAINTY)
         return (cost.compile + seconds) * (1 + cost.bytes / _PROCESS_BYTES)
 
-    # The kernels need no compiling for a new shape, so on a CPU the same method in JAX is slower.
-    in_numba = {kind.name for kind in kinds if kind.backend == "numba"}
-    choices = [
-        (kind, place)
-        for kind in kinds
-        for place in _usable(kind, chain, free)
-        if place.is_gpu or place.devices or kind.backend != "jax" or kind.name not in in_numba
-    ]
+    choices = [(kind, place) for kind in kinds for place in _usable(kind, chain, free)]
     queue: list[tuple[bool, float, int, Cost, Solver | None]] = []
-    known = plans.with_known_pattern(chain)
+    known, in_numba = plans.with_known_pattern(chain), set[str]()
     for number, (kind, place) in enumerate(choices):
+        # The kernels need no compiling for a new shape, so on a CPU their twins in JAX are slower.
+        if kind.backend == "jax" and kind.name in in_numba and not (place.is_gpu or place.devices):
+            continue
         with suppress(Unsuitable), place.entered():
             cost = kind.estimate_cost(known, options)
             heapq.heappush(queue, (not place.devices, rank(kind, cost, place), number, cost, None))
+            in_numba |= {kind.name} if kind.backend == "numba" else set()
     tried, declined = dict[str, int](), []
     while queue:
         _, least, number, cost, solver = heapq.heappop(queue)

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -168,7 +168,7 @@ def limit(
             device=device,
         )
         # Near a limit a measure is often tiny, and it is its relative error that counts.
-        return request.with_options(entrywise=True)
+        return replace(request, measures_only=True).with_options(entrywise=True)
 
     check_request(Request(Options(method=method, backend=backend), initial=initial), exact)
     with progress_bar(f"Toward {name} = {target:g}", None, progress) as tick:

@@ -81,7 +81,7 @@ class BoxGrowth(Strategy):
         distance = max(current.law.distance(previous.law), float(current.truncation_error))
         gap = max([distance, *(_change(previous, current, m.text) for m in request.measures)])
         if gap <= self.tol + float(current.error) + float(previous.error):
-            if (least := current.law.least_truncation(request.measures, self.tol)) == math.inf:
+            if (least := self._least(current)) == math.inf:
                 return Refuse(SolveError(f"{_RARE}{_way_round(self.model)}"))
             if least > _size(current):
                 return Refine(round_up(least))
@@ -96,12 +96,18 @@ class BoxGrowth(Strategy):
         if is_stagnant(self.history, current, self.tol) and not (
             gap > 0.1 and _is_piled_up(current) and self.may_reach_bulk()
         ):
+            if _size(current) < (least := self._least(current)) < math.inf:
+                self.history.clear()  # the tail is long, but it ends
+                return Refine(round_up(least))
             remedy = "Use a looser tol, or fix" if gap < 1e-2 else "Fix"
             return self.refuse(
                 "It shrinks too slowly to get there: the tail is heavy, or very long. "
                 f"{remedy} the truncation and read truncation_error.{_way_round(self.model)}"
             )
         return self.larger(current)
+
+    def _least(self, result: Result) -> float:
+        return result.law.least_truncation(self.request.measures, self.tol)
 
     def agreed(self, result: Result) -> Decision:
         """What follows once two truncations agree."""

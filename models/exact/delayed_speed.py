@@ -18,7 +18,13 @@ from scipy.linalg import block_diag, schur
 
 from ctmc.errors import SolveError
 from ctmc.models.distributions.exponential_map import expm
-from ctmc.models.exact.matrix_exponentials import Array, MatrixExponentials, Piece, columns
+from ctmc.models.exact.matrix_exponentials import (
+    Array,
+    MatrixExponentials,
+    Piece,
+    columns,
+    refined_solve,
+)
 
 _MOST_POLISHED, _MOST_REFINEMENTS = 64, 30
 
@@ -123,6 +129,7 @@ def _solve(
     )
     masses[: len(starts[0])] += starts[0] @ atoms[:, 0]
     system[:, 0] = masses / np.abs(masses).max()
+    system /= np.abs(system).max(axis=0)  # the equations of a rare phase are tiny
     constants = _solve_for_first(system.T) / np.abs(masses).max()
 
     rows = np.split(constants, np.cumsum([len(piece.matrix) for piece in pieces])[:-1])
@@ -136,7 +143,8 @@ def _solutions(band: _Band, lower: float, upper: float, grows: bool) -> list[tup
     the band, and growing ones from its upper end, so that none overflows."""
     if upper == math.inf:
         basis = _without_growth(band.matrix) if grows else np.eye(len(band.matrix))
-        matrix = (basis @ band.matrix)[:, : len(basis)]
+        basis = band.scale[: len(basis), None] * basis
+        matrix = (basis @ band.matrix / band.scale)[:, : len(basis)]
         return [(Piece(lower, upper, np.zeros(len(basis)), matrix, basis @ band.readout), basis)]
     balanced, cut = band.scale[:, None] * band.matrix / band.scale, math.inf
     if upper > lower:
@@ -163,9 +171,9 @@ def _without_growth(matrix: Array) -> Array:
     A rotated basis would mix a rare phase with the others, and so lose it in their rounding. Yet
     its long jobs may make up most of a moment.
     """
-    exponents, vectors = np.linalg.eig(matrix)
-    growing = vectors[:, exponents.real.argmax()].real
-    return np.column_stack([np.eye(len(matrix) - 1), -growing[:-1] / growing[-1]])
+    identity, exponent = np.eye(len(matrix) - 1), np.linalg.eigvals(matrix).real.max()
+    growing = refined_solve(exponent * identity - matrix[:-1, :-1], matrix[:-1, -1])
+    return np.column_stack([identity, -growing])
 
 
 def _visits(initial: Array, generator: Array) -> Array:

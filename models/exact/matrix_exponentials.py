@@ -16,6 +16,8 @@ from ctmc.models.distributions.exponential_map import expm
 
 Array = NDArray[Any]
 
+_REFINEMENTS = 6  # each gains up to 16 digits
+
 
 @dataclass(frozen=True)
 class Piece:
@@ -60,7 +62,7 @@ class Piece:
     def _improper_integrals(self, n: int) -> Array:
         rows = [math.exp(self.log_scale) * self.row]
         for k in range(n + 1):
-            rows.append(max(k, 1) * np.linalg.solve(-self.matrix.T, rows[-1]))
+            rows.append(max(k, 1) * refined_solve(-self.matrix.T, rows[-1]))
         return np.array(rows[1:]) @ self.readout
 
     def _integrals(self, n: int) -> Array:
@@ -80,6 +82,16 @@ class Piece:
         integrals = (self.row @ corner).reshape(n + 1, size) @ self.readout
         lengths = length ** np.arange(1.0, n + 2)
         return math.exp(self.log_scale + shift) * lengths[:, None] * integrals
+
+
+def refined_solve(matrix: Array, b: Array) -> Array:
+    """Pivoting can drown a small entry of x in a large one. Refining restores it (Skeel, 1980)."""
+    from scipy.linalg import lu_factor, lu_solve
+
+    factors, x = lu_factor(matrix), np.zeros(len(b))
+    for _ in range(_REFINEMENTS):
+        x = x + lu_solve(factors, b - matrix @ x)
+    return x
 
 
 class MatrixExponentials(eqx.Module):

@@ -167,7 +167,9 @@ class Observer(Model):
         if given is not None and not (is_long and levels >= 0.9 * grid.top):
             return None  # the truncated chain itself is wanted
         is_small = options.method == "auto" and levels**2 <= LARGEST_FULL_CHAIN / 2
-        if is_small or (len(grid.nodes) > _MOST_NODES and not is_long):
+        if (is_small and not request.measures_only) or (
+            len(grid.nodes) > _MOST_NODES and not is_long
+        ):
             return None
         try:
             return solve_graded(rho, nu, replace(request, truncation=given and levels))

@@ -8,6 +8,7 @@ import pytest
 import ctmc
 from ctmc.cli.main import run
 from ctmc.models import Observer
+from ctmc.models.observer.second_order import observations_to_stop
 from ctmc.studies.trend import trend
 
 RATES = [0.02, 0.01, 0.005, 0.002, 0.001]
@@ -21,6 +22,27 @@ def test_the_conjecture_is_consistent_and_approached_like_nu_log_nu():
     assert found.points[-1].mean == pytest.approx(496.93150010788247, rel=1e-8)
     for point in found.points:
         assert all(f.error < 1e-3 * abs(f.value - f.claimed) for f in point.figures.values())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("lam", "mu", "sharp"), [(0.7, 1.3, 1e-7), (1, 1, 1e-4), (5, 2, 1e-6)])
+def test_the_second_order_terms_are_those_of_the_heuristic(lam, mu, sharp):
+    found = ctmc.conjecture(lam, mu)
+    assert found.verdict == "consistent" and found.points[-1].nu == pytest.approx(
+        1e-10 * min(lam, mu)
+    )
+    c, d = found.second_order["p_stopped"], found.second_order["mean"]
+    assert c.predicted == pytest.approx(0.3563313 if lam < mu else 0.5 / mu, abs=1e-7)
+    assert d.predicted == pytest.approx(c.predicted * min(lam, mu))
+    assert all(abs(x.found - x.predicted) <= x.uncertainty < sharp for x in (c, d))
+
+
+@pytest.mark.parametrize("rho", [0.01, 0.5, 0.98])
+def test_the_observations_until_a_stop_are_a_hitting_time(rho):
+    ratios = rho / np.arange(1.0, 2200)[:, None]
+    moves = (1 - ratios) * ratios ** np.arange(1, 2200)
+    times = np.linalg.solve(np.eye(2199) - moves, np.ones(2199))
+    assert observations_to_stop(rho) == pytest.approx(times[0], rel=1e-12)
 
 
 @pytest.mark.slow

@@ -162,8 +162,7 @@ def test_reference_values_with_default_settings(case):
 def test_other_loads_balance_the_flow_of_customers(lam, mu, nu):
     result = ctmc.stationary(Observer(lam, mu, nu))
     assert result.method == METHOD
-    speeds = np.arange(4**8).clip(0, result.truncation - 1)
-    idle = result.joint_sample(np.array([0]), speeds)[0, : result.truncation]
+    idle = result.joint_sample(np.array([0]), np.arange(result.truncation))[0]
     assert result.mean == pytest.approx(lam / mu + idle @ np.arange(len(idle)), rel=1e-11)
 
 
@@ -226,7 +225,7 @@ def test_an_accuracy_out_of_reach_is_an_error():
 @pytest.mark.slow
 def test_what_cannot_fit_is_refused_before_it_is_allocated():
     with pytest.raises(ctmc.InsufficientMemoryError, match="control instants needs about"):
-        ctmc.stationary(Observer(1.0, 1.0, 1e-13))
+        solve(1.0, 1.0, 1e-13, 10**13)
     result = solve(1.0, 1.0, 1e-4, 4**10)
     with pytest.raises(ctmc.InsufficientMemoryError, match="joint_sample"):
         _ = result.pi

@@ -73,8 +73,8 @@ PICKS = [
     ("observer", 12000, {}, "gpu", "lines in jax on gpu"),
     ("embedded", 30000, {}, "cpu", "control-instants in jax on cpu"),
     ("embedded", 30000, {}, "gpu", "control-instants in jax on gpu"),
-    ("departures", 4000, {}, "cpu", "hessenberg in jax on cpu"),
-    ("departures", 4000, {}, "gpu", "hessenberg in jax on cpu"),
+    ("departures", 4000, {}, "cpu", "hessenberg in numba on cpu"),
+    ("departures", 4000, {}, "gpu", "hessenberg in numba on cpu"),
     ("departures", 4000, {}, "gpu alone", "hessenberg in jax on gpu"),
 ]
 

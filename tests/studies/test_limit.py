@@ -136,3 +136,31 @@ def test_a_target_beyond_stability_is_refused():
 def test_bad_input(flags, message, capsys):
     assert run(["limit", "observer", "--lam", "1", "--mu", "1", *flags.split()]) == 2
     assert message in capsys.readouterr().err
+
+
+def oscillating(wave):
+    def machine(x):
+        return ctmc.Chain.from_rates([0, 1], [1, 0], [1.0, 1 + 1 / x + wave(x)])
+
+    return ctmc.limit(machine, {"x": math.inf}, measures="pmf[0]")["pmf[0]"]
+
+
+@pytest.mark.parametrize(
+    "wave", [lambda x: x % 1, lambda x: math.sin(2 * math.pi * math.log2(x)) / 2]
+)
+def test_a_measure_that_oscillates_between_the_points_has_no_limit(wave):
+    found = oscillating(wave)
+    assert found.value is None and "oscillate" in found.note
+
+
+def test_a_small_oscillation_counts_in_the_uncertainty():
+    found = oscillating(lambda x: 1e-3 * (x % 1))
+    assert found.value == pytest.approx(0.5) and 3 * found.uncertainty > 1e-3 / 4 and found.note
+    assert oscillating(lambda x: 0.0).uncertainty < 1e-8
+
+
+def test_a_count_is_checked_at_an_odd_value():
+    def machine(n: int):
+        return ctmc.Chain.from_rates([0, 1], [1, 0], [1.0, 1 + 1 / n + n % 2])
+
+    assert ctmc.limit(machine, {"n": math.inf}, measures="pmf[0]")["pmf[0]"].value is None

@@ -4,6 +4,7 @@ from ctmc.solvers.abstract import Solver
 from ctmc.solvers.cpu.iterative import BiCGStab, GaussSeidel
 from ctmc.solvers.cpu.levels import NumbaLevels, NumPyGTH, NumPyLevels
 from ctmc.solvers.cpu.multifrontal import NumbaDissection, NumbaGTH
+from ctmc.solvers.cpu.skip_free import SkipFree
 
 SOLVERS: tuple[type[Solver], ...] = (
     NumPyGTH,
@@ -11,6 +12,7 @@ SOLVERS: tuple[type[Solver], ...] = (
     NumbaGTH,
     NumbaLevels,
     NumbaDissection,
+    SkipFree,
     GaussSeidel,
     BiCGStab,
 )

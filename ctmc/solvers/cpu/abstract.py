@@ -68,8 +68,8 @@ class HostElimination(Direct):
 
     def factorize_extended(self, chain: AbstractChain, killing: Vector) -> Factors:
         """Factors whose solves take b ≥ 0, and return mantissas and binary exponents."""
-        left, right = self.with_rates(chain).factor(np.ones(len(killing)), _extended(killing))
-        return Factors(lambda b: _split(left(_extended(b))), lambda b: _split(right(_extended(b))))
+        left, right = self.with_rates(chain).factor(np.ones(len(killing)), extended(killing))
+        return Factors(lambda b: _split(left(extended(b))), lambda b: _split(right(extended(b))))
 
     @np.errstate(all="ignore")  # what underflows or overflows fails the certificate
     def stationary_float64(self, chain: AbstractChain, options: Options) -> Outcome:
@@ -84,9 +84,7 @@ class HostElimination(Direct):
     def stationary_extended(self, chain: AbstractChain) -> Numbers:
         ones = np.ones(chain.size)
         killing = ones + 1j * certificate.INFINITESIMAL
-        mantissas, exponents = _split(self.sojourns(ones, killing, [_extended(ones)])[0])
-        weights = np.ldexp(mantissas, np.maximum(exponents - exponents.max(), -2000))
-        return weights / weights.sum()
+        return law_of_extended(self.sojourns(ones, killing, [extended(ones)])[0])
 
 
 def same_pattern(a: Chain, b: Chain) -> bool:
@@ -97,7 +95,15 @@ def same_pattern(a: Chain, b: Chain) -> bool:
     )
 
 
-def _extended(values: Vector) -> Vector:
+def law_of_extended(weights: Vector) -> Vector:
+    """Weights with extended exponents, as probabilities."""
+    mantissas, exponents = _split(weights)
+    weights = np.ldexp(mantissas, np.maximum(exponents - exponents.max(), -2000))
+    return weights / weights.sum()
+
+
+def extended(values: Vector) -> Vector:
+    """The values with extended exponents, as `kernels.arithmetic` stores them."""
     mantissas, exponents = np.frexp(values)
     steps = 512 * ((exponents + 255) // 512)
     return np.ldexp(mantissas, exponents - steps) + 1j * steps

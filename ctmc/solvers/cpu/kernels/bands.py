@@ -77,3 +77,15 @@ def solve_right(band: Any, lower: int, upper: int, x: Any) -> None:
         pivot = size - 1 - done
         middle = pivot * (stride + 1) + lower
         x[uintp(pivot)] = dot(x[uintp(pivot)], band, middle + 1, x, pivot + 1, min(upper, done))
+
+
+@kernel
+def balance_cuts(kinds: Any, down: Any, up: Any, x: Any) -> None:
+    """Fill the zeroed x with the weights of a chain given by its `Cuts`, whose `up` is flat."""
+    width, x[0] = len(up) // len(down), like(x, 1.0)
+    for level in range(len(x)):
+        if level:  # so far it holds the flow up across the cut below
+            x[level] = multiply(x[level], reciprocal(down[kinds[level]]))
+        add_multiple(
+            x, level + 1, x[level], up, kinds[level] * width, min(width, len(x) - 1 - level)
+        )

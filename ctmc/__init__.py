@@ -28,26 +28,25 @@ _HOMES = {
     "conjecture": "models.observer.conjecture",
     "fit": "fitting.fit",
     "fit_mixture": "fitting.mixture",
-    "hitting_probabilities": "dynamics.hitting",
-    "hitting_times": "dynamics.hitting",
+    "hitting_probabilities": "questions.hitting",
+    "hitting_times": "questions.hitting",
     "limit": "studies.limit",
     "load": "io.load",
     "optimize": "studies.optimize",
+    "passage_time": "questions.passage",
     "plot": "plots.plot",
     "save": "io.save",
+    "sojourn_time": "questions.sojourn",
     "stationary": "solve",
     "stationary_by_class": "solve",
     "sweep": "studies.sweep",
-    "transient": "dynamics.transient",
+    "transient": "questions.transient",
     "truncation_study": "studies.truncation_study",
 }
 
 if TYPE_CHECKING:
     from ctmc import models as models
     from ctmc.chains.sparse import Chain as Chain
-    from ctmc.dynamics.hitting import hitting_probabilities as hitting_probabilities
-    from ctmc.dynamics.hitting import hitting_times as hitting_times
-    from ctmc.dynamics.transient import transient as transient
     from ctmc.errors import InputError as InputError
     from ctmc.errors import InsufficientMemoryError as InsufficientMemoryError
     from ctmc.errors import SolveError as SolveError
@@ -60,6 +59,11 @@ if TYPE_CHECKING:
     from ctmc.lattices.rules import Step as Step
     from ctmc.models.observer.conjecture import conjecture as conjecture
     from ctmc.plots.plot import plot as plot
+    from ctmc.questions.hitting import hitting_probabilities as hitting_probabilities
+    from ctmc.questions.hitting import hitting_times as hitting_times
+    from ctmc.questions.passage import passage_time as passage_time
+    from ctmc.questions.sojourn import sojourn_time as sojourn_time
+    from ctmc.questions.transient import transient as transient
     from ctmc.results.result import Result as Result
     from ctmc.solve import stationary as stationary
     from ctmc.solve import stationary_by_class as stationary_by_class

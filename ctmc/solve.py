@@ -254,6 +254,7 @@ def _subject(problem: Problem, request: Request) -> tuple[Problem, Request]:
     _check_type(problem)
     if not isinstance(problem, Lattice):
         return problem, request
+    problem.require_constant("A stationary law")
     if request.edge is not None:
         problem, request = problem.with_edge(request.edge), replace(request, edge=None)
     return LatticeModel(problem, request.initial) if problem.unbounded else problem, request

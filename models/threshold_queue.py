@@ -107,7 +107,16 @@ class ThresholdQueue(Model):
 
     def chain(self, truncation: Truncation) -> AbstractChain:
         """The chain of Q and the setting `fast`, with arrivals blocked at the truncation."""
-        truncation = self.read_truncation(truncation)
+        return Lattice({"Q": None, "fast": 2}, self._rules()).chain(
+            self.read_truncation(truncation)
+        )
+
+    def lattice(self) -> Lattice:
+        """The rules of Q and `fast` without truncation. The label `init` is the empty queue."""
+        empty = {"init": lambda Q, fast: (Q == 0) & (fast == 0)}
+        return Lattice({"Q": None, "fast": 2}, self._rules(), labels=empty)
+
+    def _rules(self) -> list[Step | Jump]:
         K = self.K
 
         def service(fast: Any) -> Any:
@@ -121,7 +130,7 @@ class ThresholdQueue(Model):
             rules[1] = Jump(service, Q=lambda Q: Q - 1, fast=lambda Q: Q - 1 > K)
         elif self.nu is not None:
             rules = [Step(self.lam, Q=+1), rules[1], Jump(self.nu, fast=lambda Q: Q > K)]
-        return Lattice({"Q": None, "fast": 2}, rules).chain(truncation)
+        return rules
 
     def law(self, chain: AbstractChain, pi: Numbers) -> ThresholdQueueLaw:
         return ThresholdQueueLaw(pi, chain.space)

@@ -1,6 +1,7 @@
 """Call a user's function of the state."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -12,6 +13,8 @@ from ctmc.chains.whole_numbers import guarded, unguarded
 from ctmc.errors import InputError
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import namespace
+
+_ANNOUNCED: dict[Any, Any] = {}
 
 
 def call_by_name(function: Callable[..., Any], variables: Mapping[str, Any]) -> Any:
@@ -42,11 +45,37 @@ def _call(function: Callable[..., Any], variables: Mapping[str, Any]) -> Any:
         name.lower() == variable.lower() or name.lower() not in map(str.lower, variables)
         for name, variable in zip(needed, variables, strict=True)
     ):
+        if list(variables) != ["state"]:  # a chain without variables has no names to offer
+            _announce(function, dict(zip(needed, variables, strict=True)))
         return function(*variables.values())
+    _refuse_time([name for name in needed if name not in variables])
     raise InputError(
         f"A function of the state takes ({', '.join(needed)}), but the variables are "
         f"({', '.join(variables)}). Name its arguments after them."
     )
+
+
+def _announce(function: Callable[..., Any], binding: Mapping[str, str]) -> None:
+    """Warn that arguments are bound by position, once for each place in the user's code."""
+    _refuse_time([name for name, variable in binding.items() if name != variable.lower()])
+    pairs = ", ".join(f"{name} = {variable}" for name, variable in binding.items())
+    message = (
+        f"A function of the state is called by position, with {pairs}. Name its arguments after "
+        "the variables."
+    )
+    code = getattr(function, "__code__", None)
+    place = (code.co_filename, code.co_firstlineno) if code else (repr(function), 0)
+    warnings.warn_explicit(message, UserWarning, *place, registry=_ANNOUNCED)
+
+
+def _refuse_time(unknown: list[str]) -> None:
+    for name in {"t", "time"}.intersection(unknown):
+        raise InputError(
+            f"A function of the state takes {name}, which is no variable. If it is the time, "
+            f'declare it with Lattice(..., time="{name}"); rates, labels and rewards may then '
+            "name it. "
+            "Otherwise name the argument after a variable."
+        )
 
 
 def evaluate(value: Any, variables: Mapping[str, Any], shape: tuple[int, ...]) -> Any:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ctmc.chains.conditions import is_condition, parse_condition
 from ctmc.chains.functions import call_by_name
 from ctmc.chains.matrix import CANCELLATION
 from ctmc.chains.naming import (
@@ -29,6 +31,7 @@ from ctmc.runtime import checks
 from ctmc.runtime.indexing import placed
 
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
+_ONE_VALUE = re.compile(r"[(\s]*\w+\s*=\s*\w+[)\s]*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,9 +122,13 @@ class StateSpace:
         return number
 
     def select(self, states: Any) -> NDArray[np.bool_]:
-        """A flat mask from a label, a mask, a function of the variables, a state or a list."""
+        """A flat mask from a label, a condition, a mask, a function, a state or a list."""
         if isinstance(states, str) and states in self.labels:
             return self.flatten(self.labels[states])
+        if isinstance(states, str) and is_condition(states):
+            with suppress(InputError):  # a state's name may look like a condition
+                return np.arange(self.size) == self.index(states)
+            return self.flatten(self.satisfying(states))
         if callable(states):
             return self.flatten(call_by_name(states, self.variables)).astype(bool)
         if self._is_by_state(states) and is_mask(states):
@@ -149,8 +156,31 @@ class StateSpace:
         mask[[self.index(state) for state in states]] = True
         return mask
 
+    def satisfying(self, condition: str) -> NDArray[np.bool_]:
+        """Where a label or a condition holds, as an array that broadcasts to `shape`."""
+        if condition not in self.labels and not is_condition(condition):
+            checks.one_of("label", condition, self.labels)
+        if condition in self.labels:
+            return self.labels[condition]
+        numbers = [name for name, values in self.variables.items() if values.dtype.kind in "biuf"]
+        return parse_condition(condition, numbers, self.labels)(
+            self.variables, self.labels.__getitem__
+        )
+
     def distribution(self, initial: Any, what: str = "initial") -> NDArray[np.float64]:
-        """A flat law from probabilities in order or by state, one state, or a label (uniform)."""
+        """A flat law from probabilities, one state, or a set of states (uniform).
+
+        The probabilities are in order, by state, or a function of the variables.
+        """
+        if (
+            isinstance(initial, str)
+            and initial not in self.labels
+            and _ONE_VALUE.fullmatch(initial)
+        ):
+            self.index(initial)  # a state that lacks a variable is a slip, and no set
+        if callable(initial):
+            values = self.flatten(call_by_name(initial, self.variables))
+            initial = values if are_probabilities(values) else initial
         if self._is_by_state(initial):
             initial = self.align(initial, what, partial=True)
         if isinstance(initial, tuple):
@@ -327,6 +357,11 @@ class StateSpace:
             advice = "" if len(found) else self._if_cut
             raise InputError(f"{len(found) or 'No'} states match {shown}, and one must.{advice}")
         return int(found[0])
+
+
+def are_probabilities(values: Any) -> bool:
+    """Whether what a function of the state gives is meant as a law, rather than as a set."""
+    return bool(values.dtype.kind == "f" and not np.isin(values, (0, 1)).all())
 
 
 def annotated_space(

@@ -16,6 +16,8 @@ from ctmc.runtime.cache import keep_compiled_code
 # A command's module is named after it, and is loaded only when the command runs.
 _COMMANDS = {
     "solve": "Solve a model or a file, and print its measures.",
+    "transient": "Follow a model or a file in time, and print its measures.",
+    "passage": "Find the law of the time to reach a target, or of a sojourn.",
     "models": "List the models, with their parameters and measures.",
     "fit": "Fit geometric or exponential terms, and compare with the paper.",
     "optimize": "Find the parameters that minimise a measure.",

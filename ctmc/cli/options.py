@@ -76,7 +76,7 @@ def output(help: str, required: bool = False) -> Callable[[_Command], _Command]:
 
 def solver(command: _Command) -> _Command:
     """`--tol`, `--method` and `--backend`."""
-    return tol(_method(_backend(command)))
+    return tol(_method(backend(command)))
 
 
 measure = click.option(
@@ -103,7 +103,7 @@ _method = click.option(
     help="auto, gth, levels, dissection, hessenberg, lines, lines-direct, gauss-seidel, "
     "bicgstab, gmres, multilevel, multigrid, power or control-instants.  [default: auto]",
 )
-_backend = click.option(
+backend = click.option(
     "--backend",
     type=click.Choice(["auto", "jax", "numba"]),
     default="auto",

@@ -98,6 +98,7 @@ def file_command(path: str) -> click.Command:
     @options.measure
     @options.solver
     @options.device
+    @options.devices
     @options.json
     @options.output("Save the law: .npy, .npz or .csv.")
     @options.plot

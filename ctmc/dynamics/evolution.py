@@ -1,11 +1,13 @@
 """What the methods for a transient law have in common."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ctmc.chains.sparse import Chain
 from ctmc.chains.submatrix import with_sink
-from ctmc.errors import InputError
+from ctmc.dynamics.readings import Piece
+from ctmc.errors import InputError, SolveError
 from ctmc.runtime.tracing import Numbers, Scalar, namespace
 from ctmc.solvers.abstract import Cost
 from ctmc.solvers.options import Options
@@ -28,6 +30,8 @@ class Evolution(NamedTuple):
     methods: tuple[str, ...]
     backend: str
     device: str = "cpu"
+    pieces: tuple[Piece, ...] = ()
+    """The readings on the way, if any were asked for."""
 
     def then(self, later: "Evolution") -> "Evolution":
         """Compose two intervals. Stochastic matrices contract in L1, so the errors only add up."""
@@ -38,7 +42,36 @@ class Evolution(NamedTuple):
             tuple(dict.fromkeys((*self.methods, *later.methods))),
             later.backend if self.backend == "numpy" else self.backend,
             later.device if self.device == "cpu" else self.device,
+            self.pieces + later.pieces,
         )
+
+    def losing(self, loss: float) -> "Evolution":
+        """The same, with this much mass dropped at its end."""
+        last = (piece._replace(misplaced=piece.misplaced + loss) for piece in self.pieces[-1:])
+        return self._replace(pieces=(*self.pieces[:-1], *last))
+
+
+class TooManySteps(SolveError):
+    """Uniformisation would need so many `steps`. A `tol` that allows them is given, if any does."""
+
+    def __init__(self, steps: int, tol: float | None) -> None:
+        self.steps, self.tol = steps, tol
+        super().__init__(
+            f"The time takes about {steps:.1e} steps, which is too many for this tol, and the law "
+            f"does not settle. Try {_remedy(tol or math.inf)}."
+        )
+
+
+def require_accurate(error: Any, tol: float) -> None:
+    """Refuse an error above `tol`."""
+    if not error <= tol:
+        raise SolveError(f"Rounding leaves an error of up to {error:.1e}. Try {_remedy(error)}.")
+
+
+def _remedy(error: float) -> str:
+    if not error < 1e-2:
+        return "a shorter time"
+    return f"a looser tol, such as {10.0 ** math.ceil(math.log10(error) + 0.5):g}"
 
 
 def uniformise(chain: Chain, killing: Numbers) -> tuple[Chain, Any]:

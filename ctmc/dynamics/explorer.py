@@ -16,9 +16,13 @@ _ROUNDS = 8  # each step is repeated so often that about this many rounds reach 
 
 
 class RuleExplorer(NamedTuple):
-    """Finds the states of a lattice from its rules, as they are needed."""
+    """Finds the states of a lattice from its rules, as they are needed.
+
+    Without `checks`, its rates only tell which moves can happen.
+    """
 
     lattice: Lattice
+    checks: bool = True
 
     def widened(self, points: Points, depth: int, most: float) -> Points:
         """Add the states within about `depth` moves, but stop once there are `most` in all."""
@@ -36,7 +40,9 @@ class RuleExplorer(NamedTuple):
 
     def restricted(self, points: Points) -> tuple[Chain, Any]:
         """The chain on the points, and the killing rates: those of the moves out of the set."""
-        (restriction := restrict_rules(self.lattice, points)).check()
+        restriction = restrict_rules(self.lattice, points)
+        if self.checks:
+            restriction.check()
         sources, rates, _ = restriction.blocked
         return restriction.chain, np.bincount(sources, rates, len(points)).astype(float)
 

@@ -10,12 +10,14 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctmc.chains.sparse import Chain
 from ctmc.dynamics.evolution import Evolution, works_on_host
+from ctmc.dynamics.readings import Piece, Readings, Watch, extremes
 from ctmc.errors import InputError, SolveError
 from ctmc.solvers.linear import LinearPlan, analyse
 from ctmc.solvers.options import Options
@@ -27,6 +29,7 @@ _C = 6.0
 _REST = 16.0
 _ROUNDING = 3e-14
 _MAX_TERMS = 40
+_FLOOR_SHARE = 0.01  # of the mass that may be misplaced, what one step may take
 # For a step that took at most so many terms, how much longer the next one is.
 _GROWTH = ((3, 256), (12, 4), (22, 2), (_MAX_TERMS, 1))
 
@@ -63,6 +66,7 @@ def by_series(
     plan: SeriesPlan,
     rival_cost: float,
     options: Options,
+    watch: Watch | None,
 ) -> tuple[Evolution, float]:
     """Advance by `time`, trying this `step` first, and return the law with the time that is left.
 
@@ -74,14 +78,15 @@ def by_series(
         start, 0.0, 0, ("rational",), plan.method.solver.backend, plan.method.place.name()
     )
     factored, spent = math.nan, 0.0
-    while time > 0 and spent < rival_cost * time and now.error <= options.tol:
+    while time > 0 and spent < rival_cost * time:
         step = time if time < 1.1 * step else step
         if step != factored:
             factored, resolvent = step, _resolvent(chain, killing, step / _C, plan.linear)
-        law, error, terms = _series(resolvent, now.law, allowed)
+        law, error, terms, piece = _series(resolvent, now.law, step, allowed, watch)
         spent += plan.seconds
         if error <= allowed:
-            now = now.then(now._replace(law=law, error=max(error, _ROUNDING / 3), products=terms))
+            error = max(error, _ROUNDING / 3)
+            now = now.then(now._replace(law=law, error=error, products=terms, pieces=piece))
             time -= step
             step *= next(factor for most, factor in _GROWTH if terms <= most)
         elif math.isfinite(error):
@@ -101,13 +106,44 @@ def _resolvent(chain: Chain, killing: Any, gamma: float, plan: LinearPlan) -> Ca
     return resolvent
 
 
-def _series(resolvent: Callable[[Any], Any], x: Any, allowed: float) -> tuple[Any, float, int]:
-    term = resolvent(x)
-    total, before, weight = term.copy(), 0.0, 1.0
-    for k in range(1, _MAX_TERMS):
+def _series(
+    resolvent: Callable[[Any], Any], x: Any, step: float, allowed: float, watch: Watch | None
+) -> tuple[Any, float, int, tuple[Piece, ...]]:
+    """The law after one step, its error, the number of terms, and the readings on the way."""
+    term = first = resolvent(x)
+    total, rest, readings, sizes = term.copy(), x - term, [], []
+    for k, weight in enumerate(_laguerre(np.array([_C]), _MAX_TERMS)[0, 1:], 2):
+        readings += [watch.rewards @ term] if watch else []
         term = term - resolvent(term)
-        before, weight = weight, ((2 * k - 1 - _C) * weight - (k - 1) * before) / k
         total += weight * term
-        if (error := _REST * float(np.abs(term).sum())) <= allowed:
+        errors = _REST * np.abs(term)
+        sizes.append(error := float(errors.sum()))
+        # The terms shrink ever more slowly, so their pace shows early that the step is too long.
+        pace = min(max(sizes[-4] / (error + 1e-300), 1.0), 1e3) if k > 8 else 1e3
+        if error > allowed * pace ** ((_MAX_TERMS - k) / 3):
             break
-    return np.maximum(total, 0), error, k + 1
+        if watch is None:
+            if error <= allowed:
+                return np.maximum(total, 0), error, k, ()
+            continue
+        # Readings need the series over the whole step. It is slowest at 0, where it sums to x.
+        rest -= term
+        errors = np.maximum(errors, np.abs(rest)) + _ROUNDING / 8 * first
+        misplaced = float(np.maximum(errors - allowed * np.clip(total, 0, x), 0).sum())
+        error = allowed * max(1.0, misplaced / (_FLOOR_SHARE * watch.floor))
+        if error <= allowed:
+            read = partial(_read, np.array([*readings, watch.rewards @ term]), step / _C, misplaced)
+            return np.maximum(total, 0), error, k, (Piece(step, read, extremes(watch), misplaced),)
+    return total, min(error, 2.0) if np.isfinite(total).all() else math.nan, k, ()
+
+
+def _read(terms: Any, gamma: float, misplaced: float, times: Any) -> Readings:
+    """The series at any time of a step. The integral of Lₖ from 0 is Lₖ − Lₖ₊₁."""
+    weights = _laguerre(times / gamma, len(terms) + 1)
+    integrals = -gamma * np.diff(weights) @ terms
+    return Readings(weights[:, :-1] @ terms, integrals, np.full(len(times), misplaced))
+
+
+def _laguerre(points: Any, count: int) -> Any:
+    """The first Laguerre polynomials, by [point, degree]."""
+    return np.polynomial.laguerre.lagvander(points, count - 1)

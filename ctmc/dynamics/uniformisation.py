@@ -4,17 +4,17 @@ With q at least the fastest rate out of a state, P = I + Q/q is stochastic, and 
 is the mixture of x Pᵏ over a Poisson number k of mean qt. Every term is positive.
 """
 
-import math
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ctmc.chains.sparse import Chain
-from ctmc.dynamics.evolution import ROUNDOFF, TAIL, Evolution
+from ctmc.dynamics import poisson
+from ctmc.dynamics.evolution import ROUNDOFF, TAIL, Evolution, TooManySteps
+from ctmc.dynamics.readings import Piece, Watch, extremes
 from ctmc.dynamics.stepping import step_seconds, stepper
 from ctmc.errors import SolveError
 from ctmc.results.result import Result
@@ -24,6 +24,7 @@ from ctmc.solvers.reducible import solve_chain
 
 _MOST_STEPS = 10**9
 _CHUNK = 512  # steps between two visits to the host
+_BRIEF_SECONDS = 2.0  # up to this, the steps are taken without looking for a way round them
 
 
 def most_steps(tol: float) -> int:
@@ -31,65 +32,64 @@ def most_steps(tol: float) -> int:
     return min(int(tol / (2 * ROUNDOFF)), _MOST_STEPS)
 
 
-def by_steps(walk: Chain, start: Numbers, count: Any, steps: bool, options: Options) -> Evolution:
-    """The law after `count` `steps`, or else after a Poisson number with that mean."""
-    first, last = (count, count) if steps else _poisson_window(count)
-    weights = cache(lambda: np.ones(1) if steps else _poisson_weights(count, first, last))
-    tol, most = options.tol, most_steps(options.tol)
+def by_steps(
+    walk: Chain,
+    start: Numbers,
+    count: Any,
+    rate: float | None,
+    options: Options,
+    watch: Watch | None,
+) -> Evolution:
+    """The law after a Poisson number of steps of mean `count`, or without a `rate` just so many."""
+    tail = TAIL if watch is None else min(TAIL, watch.floor / 100)
+    first, last = poisson.window(count, tail) if rate else (count, count)
+    weights = cache(lambda: poisson.weights(count, first, last) if rate else np.ones(1))
+    is_brief = last * step_seconds(walk) <= _BRIEF_SECONDS
+    most = last if is_brief else most_steps(options.tol)
     # Steady-state detection is useless with killing: the limit is the sink, reached too late.
     is_killed = walk.size - 1 in walk.pattern.indices
-    is_long = not is_killed and (last > most or last * step_seconds(walk) > 2)
-    limit = _limiting_law(walk, start, options) if is_long else None
-    method = "steps" if steps else "uniformisation"
-    walker, weight_left = stepper(walk, start, min(last, most), options), 1.0
-    where = walker.backend, walker.place.name()
-    for done in range(0, min(last, most) + 1, _CHUNK):
-        if limit is None and last > most:
-            break
+    near = settling_distance(options, watch)
+    limit = None if is_killed or is_brief else _limiting_law(walk, start, near, options)
+    rewards = np.zeros((0, walk.size)) if watch is None else watch.rewards
+    walker, weight_left, sequence = stepper(walk, start, rewards, min(last, most), options), 1.0, []
+
+    def evolution(law: Any, steps: int, settled: float | None, *methods: str) -> Evolution:
+        error, pieces = 4 * tail + steps * ROUNDOFF, ()
+        if watch is None:
+            error += settled or 0.0
+        else:
+            read = partial(poisson.mixed, np.vstack(sequence), rate, settled)
+            pieces = (Piece(count / (rate or 1), read, extremes(watch), 4 * tail + (settled or 0)),)
+        methods = "uniformisation" if rate else "steps", *methods
+        return Evolution(law, error, steps, methods, walker.backend, walker.place.name(), pieces)
+
+    for done in range(0, min(last, most) + 1 if limit or last <= most else 0, _CHUNK):
         taken = min(_CHUNK, last + 1 - done)
         chunk = np.zeros(_CHUNK)
         if done + taken > first:
             skipped = max(first - done, 0)
             chunk[skipped:taken] = weights()[done + skipped - first : done + taken - first]
-        walker.advance(chunk, taken)
+        sequence.append(walker.advance(chunk, taken))
         weight_left = max(weight_left - chunk.sum(), 0.0)
-        error = 4 * TAIL + (done + taken) * ROUNDOFF
         if done + taken > last:
-            return Evolution(walker.total(), error, last, (method,), *where)
+            return evolution(walker.total(), last, None)
         if limit is not None:
             # The distance to a stationary law never grows, so it bounds all the terms to come.
             pi = np.asarray(limit.pi)
-            error += np.abs(walker.law() - pi).sum() + 2 * float(limit.error)
-            if error <= tol:
+            distance = float(np.abs(walker.law() - pi).sum() + 2 * limit.error)
+            if distance <= near:
+                sequence.append(rewards @ pi)
                 law = walker.total() + weight_left * pi
-                return Evolution(law, float(error), done + taken, (method, limit.method), *where)
-    looser = 10.0 ** math.ceil(math.log10(8 * ROUNDOFF * last))
-    remedy = f", or a looser tol such as {looser:g}" * (last <= _MOST_STEPS)
-    raise SolveError(
-        f"The law takes {last:.3g} steps, over which rounding may exceed the tolerance, and the "
-        f"chain does not settle sooner. Try a shorter time{remedy}."
-    )
+                return evolution(law, done + taken, distance, limit.method)
+    raise TooManySteps(last, 8 * ROUNDOFF * last if last <= _MOST_STEPS else None)
 
 
-def _poisson_window(mean: float) -> tuple[int, int]:
-    """The first and last count outside which each tail is below `TAIL`, by Bernstein's bounds."""
-    level = -math.log(TAIL)
-    below = math.sqrt(2 * level) * math.sqrt(mean)
-    above = level / 3 + math.hypot(level / 3, below)
-    return max(0, math.floor(mean - below)), math.ceil(mean + above)
+def settling_distance(options: Options, watch: Watch | None) -> float:
+    """How near its limit a law must be, in L1, for the limit to stand for it."""
+    return options.tol / 2 if watch is None else min(options.tol / 2, 20 * watch.floor)
 
 
-def _poisson_weights(mean: float, first: int, last: int) -> NDArray[np.float64]:
-    """The Poisson law on a window, built outward from its mode since exp(−mean) underflows."""
-    mode = math.floor(mean)
-    down = np.cumprod(np.arange(mode, first, -1) / mean)
-    up = np.cumprod(mean / np.arange(mode + 1, last + 1))
-    weights = np.concatenate([down[::-1], [1.0], up])
-    return weights / weights.sum()
-
-
-def _limiting_law(walk: Chain, start: Numbers, options: Options) -> Result | None:
+def _limiting_law(walk: Chain, start: Numbers, near: float, options: Options) -> Result | None:
     with suppress(SolveError):
-        tol = max(options.tol / 8, 1e-15)
-        return solve_chain(walk, replace(options, tol=tol, progress=None), start)
+        return solve_chain(walk, replace(options, tol=max(near / 4, 1e-15), progress=None), start)
     return None

@@ -46,7 +46,7 @@ _DIAGNOSTICS = (
     "notes",
 )
 # These came later. Older files lack them and older releases pass over them, so the version stays.
-_OPTIONAL = ("backend", "truncation_bound", "intervals")
+_OPTIONAL = ("backend", "truncation_bound", "intervals", "known")
 
 
 class SavedLaw(DiscreteLaw):

@@ -19,16 +19,20 @@ from ctmc.io.contents import NOT_A_CHAIN, Contents
 from ctmc.io.text import Text
 from ctmc.io.umb import read_umb
 
-LANGUAGES = (".prism", ".sm", ".pm", ".nm", ".jani")
+PRISM = (".prism", ".sm", ".pm", ".nm")
+LANGUAGES = (*PRISM, ".jani")
 
 _OUT_OF_BOUNDS = "out_of_bounds"
 _OUT_OF_BOUNDS_BIT = "_OutOfBoundsBit"
 _IDLING = "\nmodule ctmc_idle [ctmc_idle] true -> 1 : true; endmodule\n"
 
 
-def read_model(text: Text, jani: bool, constants: Mapping[str, Any]) -> Contents:
+def read_model(
+    text: Text, jani: bool, constants: Mapping[str, Any], formulas: Mapping[str, str]
+) -> Contents:
     """Build the reachable states, with their variables, labels and rewards."""
     source = "\n".join(text) + "\n"
+    source += "".join(_label(source, name, formula) for name, formula in formulas.items())
     with _quiet_storm(text.path) as storm, tempfile.TemporaryDirectory(prefix="ctmc-") as folder:
         builder = _Builder(storm, text.path, Path(folder), jani, constants)
         contents = builder.build(source)
@@ -130,6 +134,20 @@ def _quiet_storm(path: Path) -> Iterator[Any]:
         raise InputError(f"{path}: {message}") from None
     finally:
         stormpy.developer.set_log_level(level)
+
+
+def _label(source: str, name: str, formula: str) -> str:
+    """A label's declaration. PRISM's labels cannot name each other, so those are written out."""
+    if not (isinstance(formula, str) and str(name).isidentifier()) or re.search(
+        "[;\n]|//", formula
+    ):
+        raise InputError(f"A label needs a plain name and one formula, not {name!r}: {formula!r}.")
+    declared = re.findall(r'\blabel\s*"(\w+)"\s*=([^;]*);', re.sub("//.*", "", source))
+    words = {f'"{label}"': f"({' '.join(meaning.split())})" for label, meaning in declared}
+    words |= {"and": "&", "or": "|", "not": "!", "==": "="}
+    formula = f'"{formula}"' if f'"{formula}"' in words else formula
+    written = re.sub(r'"\w+"|\w+|==', lambda word: words.get(word[0], word[0]), formula)
+    return f'label "{name}" = {written};\n'
 
 
 def _definitions(path: Path, declared: Any, given: Mapping[str, Any]) -> str:

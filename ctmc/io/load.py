@@ -15,7 +15,7 @@ from ctmc.io.beside import read_annotations, read_reward_vector, split_name
 from ctmc.io.contents import Contents
 from ctmc.io.drn import read_drn
 from ctmc.io.inference import to_chain
-from ctmc.io.languages import LANGUAGES, read_model
+from ctmc.io.languages import LANGUAGES, PRISM, read_model
 from ctmc.io.layout import LAYOUTS
 from ctmc.io.matrix_market import BANNER, read_matrix_market
 from ctmc.io.sheet import Sheet, read_sheet
@@ -42,6 +42,7 @@ class _Hints(NamedTuple):
     layout: str | None
     sheet: str | None
     constants: Mapping[str, Any]
+    formulas: Mapping[str, str]
 
 
 def load(
@@ -52,6 +53,7 @@ def load(
     constants: Mapping[str, Any] | None = None,
     layout: str | None = None,
     sheet: str | None = None,
+    labels: Mapping[str, str] | None = None,
 ) -> Chain | Result:
     """Read a chain from a file, or a result that `save` wrote as .npz.
 
@@ -70,6 +72,8 @@ def load(
         constants: The values of the constants that a PRISM or JANI model leaves open.
         layout: `"matrix"`, `"edges"` or `"headed-edges"`, for a table that can be read in two ways.
         sheet: The sheet of a workbook, if several hold tables.
+        labels: More labels for a model in PRISM's language, each a formula that may name the
+            model's constants, formulas and labels, such as `{"good": "s=4 & z/N<0.1"}`.
 
     Raises:
         InputError: The file is faulty or ambiguous, or a constant is missing or unknown.
@@ -96,12 +100,17 @@ def load(
         raise InputError(f"{file} is no PRISM or JANI model, so it takes no constants.")
     if is_model and (kind or transpose):
         raise InputError(f"{file} is a model that says what it is: give no kind or transpose.")
+    if labels and split_name(file)[1] not in PRISM:
+        raise InputError(
+            f"{file} is not in PRISM's language, so it takes no labels. Give a condition such as "
+            "'x > 3' in place of a label's name."
+        )
     if sheet is not None and split_name(file)[1] not in WORKBOOKS:
         raise InputError(f"{file} is no workbook, so it takes no sheet.")
     # Numbers that overflow on the way are refused by the checks that follow.
     with np.errstate(all="ignore"):
         try:
-            found = _read(file, _Hints(kind, layout, sheet, given))
+            found = _read(file, _Hints(kind, layout, sheet, given, labels or {}))
         except OSError as error:
             raise InputError(f"Cannot read {error.filename or file}: {error.strerror}.") from None
         if isinstance(found, Result):
@@ -124,7 +133,7 @@ def _read(path: Path, hints: _Hints) -> Contents | Result:
     extension = split_name(path)[1]
     if extension in LANGUAGES:
         with open_text(path) as text:
-            return read_model(text, extension == ".jani", hints.constants)
+            return read_model(text, extension == ".jani", hints.constants, hints.formulas)
     if extension in WORKBOOKS:
         return read_workbook(path, hints.kind, hints.layout, hints.sheet)
     if extension in (".xls", ".ods", ".numbers"):

@@ -60,6 +60,10 @@ class Lattice(eqx.Module):
         lyapunov: A function g ≥ 0 of the state, whose drift Σ Q(x, y) (g(y) − g(x)) is negative
             outside a finite set. It bounds the error of truncating. If none is given, or it fails
             its check, `stationary` searches for one; with `bound=True` a failure is an error.
+        time: A name such as `"t"`, by which rates, labels and rewards may take the time as an
+            argument, or in discrete time the number of steps so far. `transient` follows such a
+            lattice.
+        discontinuities: The times at which those functions jump, as at a change of shift.
 
     Raises:
         InputError: A size, rule or keyword is not valid, or a rule names an unknown variable.
@@ -78,6 +82,8 @@ class Lattice(eqx.Module):
     rewards: tuple[tuple[str, Callable[..., Any]], ...] = eqx.field(static=True)
     repeats_from: int | None = eqx.field(static=True)
     lyapunov: Callable[..., Any] | None = eqx.field(static=True)
+    time: str | None = eqx.field(static=True)
+    discontinuities: tuple[float, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -91,6 +97,8 @@ class Lattice(eqx.Module):
         rewards: Mapping[str, Callable[..., Any]] | None = None,
         repeats_from: int | None = None,
         lyapunov: Callable[..., Any] | None = None,
+        time: str | None = None,
+        discontinuities: Sequence[float] = (),
     ) -> None:
         if not isinstance(variables, Mapping) or not variables or not rules:
             raise InputError('A lattice needs variables, such as {"Q": None}, and some rules.')
@@ -124,6 +132,17 @@ class Lattice(eqx.Module):
             raise InputError("lyapunov must be a function of the variables, such as lambda Q: Q.")
         self.repeats_from = repeats_from
         self.lyapunov = lyapunov
+        if time is not None and not (isinstance(time, str) and time.isidentifier()):
+            raise InputError(f'time must be the name of an argument, such as "t", not {time!r}.')
+        if time in variables:
+            raise InputError(f"{time} is a variable, so the time needs another name.")
+        jumps = np.ravel(checks.reals("discontinuities", discontinuities)).tolist()
+        if jumps and time is None:
+            raise InputError('discontinuities are times, so name the time too, as in time="t".')
+        self.time = time
+        self.discontinuities = tuple(
+            sorted({checks.non_negative("A discontinuity", t) for t in jumps})
+        )
 
     def __repr__(self) -> str:
         return f"Lattice({dict(self.variables)}, {len(self.rules)} rules)"
@@ -154,6 +173,7 @@ class Lattice(eqx.Module):
         >>> print(ctmc.Lattice({"H": None, "L": None}, rules).chain({"H": 25, "L": 1400}).size)
         35000
         """
+        self.require_constant("A finite chain")
         space = self.space(truncation)
         if self._lists_states(space.box):
             if isinstance(space, LatticeSubset):
@@ -193,6 +213,7 @@ class Lattice(eqx.Module):
         """
         from ctmc.lattices.qbd.matrix_geometric import solve_repeating
 
+        self.require_constant("An exact law")
         self._require_levels("An exact law")
         if self.repeats_from is None:
             raise InputError(
@@ -200,6 +221,14 @@ class Lattice(eqx.Module):
                 f"depend on {self.unbounded[0]} from a level K on, give it repeats_from=K."
             )
         return solve_repeating(self, self.repeats_from)
+
+    def require_constant(self, what: str) -> None:
+        """Refuse a lattice whose rules vary in time."""
+        if self.time is not None:
+            raise InputError(
+                f"{what} needs rates that do not vary in time, but this lattice has "
+                f"time={self.time!r}, so its law need never settle. Follow it with ctmc.transient."
+            )
 
     def box(self, truncation: Truncation | None) -> LatticeChain:
         """The rules on the whole box, unchecked, without the constraint and the edge rule."""

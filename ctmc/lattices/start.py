@@ -1,7 +1,7 @@
 """Find states of a lattice that a user names, without a box that holds all the rest."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -9,26 +9,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.chains.points import Columns
-from ctmc.chains.space import StateSpace
+from ctmc.chains.space import StateSpace, are_probabilities
 from ctmc.chains.subset import LatticeSubset, read_point
 from ctmc.errors import InputError
 from ctmc.lattices.lattice import Lattice
-from ctmc.lattices.transitions import is_state
+from ctmc.lattices.transitions import is_state, values_at
 from ctmc.lattices.valid_states import LARGE_BOX, MOST_SCANNED, points_where
 
 MOST_STATES = 2**23
 """The most states that are solved merely as a check, or searched for what a user names."""
+_SCANNED = 50_000  # a start is looked for in at least so many states, which takes milliseconds
 
 
 class Start(NamedTuple):
-    """The states that the chain starts from, and their probabilities."""
+    """The states that the chain starts from, their probabilities, and the points searched."""
 
     columns: Columns
     probabilities: NDArray[np.float64]
+    scanned: int = 0
 
 
-def find_start(lattice: Lattice, initial: Any) -> Start:
-    """Read `initial`: one state anywhere, or a label or a law in the smallest box that has it."""
+def find_start(lattice: Lattice, initial: Any, *, whole: bool = False) -> Start:
+    """Read `initial`: one state anywhere, or a set or a law on boxes that grow until they hold it.
+
+    A set without end stands for its first states, unless the `whole` of it is needed.
+    """
     names = list(dict(lattice.variables))
     columns = None
     with suppress(InputError, TypeError):
@@ -44,19 +49,45 @@ def find_start(lattice: Lattice, initial: Any) -> Start:
         if callable(condition) and volume <= MOST_SCANNED:
             if not (count := len((columns := points_where(lattice, condition))[0])):
                 raise InputError(f"initial holds no state: {initial!r}.")
-            return Start(columns, np.full(count, 1 / count))
+            values = np.broadcast_to(values_at(lattice, condition, columns), count)
+            law = values if are_probabilities(values) else np.full(count, 1 / count)
+            return Start(columns, StateSpace((count,)).distribution(law))
     spaces = growing_boxes(lattice)
     if lattice.unbounded and not isinstance(initial, tuple) and np.ndim(initial) == len(names):
         spaces = iter([lattice.space(dict(zip(names, np.shape(initial), strict=True)))])
-    first_error = None
+    starts = _in_each(spaces, initial)
+    start = next(starts)
+    is_set = np.ptp(start.probabilities) == 0
+    if not isinstance(initial, str | Callable) or (is_set and not whole):  # type: ignore[arg-type]
+        return start
+    added = 0.0
+    with suppress(LookupError):  # a table may end
+        for wider in starts:
+            start, added = wider, 1 - wider.probabilities.max() / start.probabilities.max()
+            if wider.scanned > _SCANNED and (added < 1e-15 or is_set):
+                break
+    if added > 1e-15:
+        raise InputError(
+            "initial goes on too far. A uniform law needs a finite set of states, and the tail of "
+            "a function must become negligible."
+        )
+    return start
+
+
+def _in_each(spaces: Iterator[StateSpace], initial: Any) -> Iterator[Start]:
+    """The start in each space that holds it, of which there must be one."""
+    errors, is_found = [], False
     for space in spaces:
         try:
             law = space.distribution(initial)
         except InputError as error:
-            first_error = first_error or error
+            errors.append(error)
         else:
-            return Start(coordinates(space, np.flatnonzero(law)), law[law > 0])
-    raise first_error or InputError(f"initial holds no state: {initial!r}.")
+            is_found = True
+            yield Start(coordinates(space, np.flatnonzero(law)), law[law > 0], math.prod(space.box))
+    if not is_found:
+        errors = errors or [InputError(f"initial holds no state: {initial!r}.")]
+        raise errors[-1 if callable(initial) else 0]
 
 
 def first_side(dimensions: int) -> int:

@@ -2,6 +2,7 @@
 
 from typing import Any, Protocol, runtime_checkable
 
+from ctmc.lattices.lattice import Lattice
 from ctmc.modelling.request import Request
 from ctmc.results.result import Result
 
@@ -20,6 +21,14 @@ class SolvesUntruncated(Protocol):
 
     def solve_untruncated(self, request: Request) -> Result | None:
         """The result within `tol`, or None if a truncated chain serves this request better."""
+
+
+@runtime_checkable
+class HasLattice(Protocol):
+    """A model whose chain is the queue itself in continuous time, and no embedded chain."""
+
+    def lattice(self) -> Lattice:
+        """Its rules without truncation. The label `init` is the empty queue."""
 
 
 @runtime_checkable

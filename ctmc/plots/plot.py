@@ -9,12 +9,15 @@ from ctmc.errors import InputError
 from ctmc.fitting.fit import Fit
 from ctmc.plots.canvas import Canvas, drawing
 from ctmc.plots.conjecture import draw_conjecture
+from ctmc.plots.curve import draw_curve, draw_passage
 from ctmc.plots.fit import draw_fit
 from ctmc.plots.law import draw_law
 from ctmc.plots.limit import draw_limit
 from ctmc.plots.optimum import draw_optimum
 from ctmc.plots.sweep import draw_sweep
 from ctmc.plots.truncation import draw_truncation
+from ctmc.questions.curve import Curve
+from ctmc.questions.passage_law import PassageLaw
 from ctmc.results.law import Law
 from ctmc.results.result import Result
 from ctmc.studies.limit import LimitStudy
@@ -34,11 +37,13 @@ _DRAWERS: dict[type, Callable[[Canvas, Any], None]] = {
     Optimum: draw_optimum,
     TruncationStudy: lambda canvas, study: draw_truncation(canvas, [study]),
     LimitStudy: draw_limit,
+    Curve: draw_curve,
+    PassageLaw: draw_passage,
 }
 
 
 def plot(item: Any, *, ax: Axes | None = None, title: str | None = None) -> Figure:
-    """Draw a result, a fit, a sweep, an optimum, a truncation study or a limit.
+    """Draw a result, a curve in time, the law of a passage time, a fit, or any study.
 
     A notebook shows the figure that is returned. Elsewhere, call its `savefig`.
 
@@ -73,5 +78,5 @@ def _drawer(item: Any) -> Callable[[Canvas, Any], None]:
         return draw_conjecture
     raise InputError(
         f"Cannot plot a {type(item).__name__}. Pass what stationary, fit, sweep, optimize, "
-        "truncation_study, limit or conjecture returned."
+        "truncation_study, limit, conjecture, transient, passage_time or sojourn_time returned."
     )

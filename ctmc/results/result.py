@@ -12,7 +12,7 @@ import numpy as np
 from ctmc.chains.naming import is_labelled
 from ctmc.errors import InputError
 from ctmc.results.frame import law_frame
-from ctmc.results.law import Law
+from ctmc.results.law import Law, Measure
 from ctmc.results.state_law import DiscreteLaw
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Scalar, is_traced
@@ -64,6 +64,7 @@ class Result(eqx.Module):
     backend: str = eqx.field(static=True, default="jax")
     truncation_bound: float | None = None
     intervals: dict[str, tuple[float, float]] = eqx.field(default_factory=dict)
+    known: tuple[tuple[str, float], ...] = eqx.field(static=True, default=())
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "law":
@@ -98,6 +99,14 @@ class Result(eqx.Module):
     def measures(self) -> dict[str, Scalar]:
         """The measures that were asked for, by their names as given."""
         return {name: self.measure(name) for name in self.asked}
+
+    def measure(self, name: str | Measure) -> Scalar:
+        """The value of a measure, named as on the command line: `result.measure("pmf[3]")`."""
+        text = name.text if isinstance(name, Measure) else name
+        for known, value in self.known:  # found on the way to a transient law
+            if known == text:
+                return value
+        return self.__getattr__("measure")(name)
 
     def expectation(self, function: Any) -> Scalar:
         """E[f] = Σ π(x) f(x).

@@ -14,7 +14,7 @@ from ctmc.chains.functions import call_by_name
 from ctmc.chains.space import StateSpace
 from ctmc.chains.subset import LatticeSubset
 from ctmc.errors import InputError, SolveError
-from ctmc.results.law import EnumerableLaw, measure
+from ctmc.results.law import EnumerableLaw, Measure, measure
 from ctmc.results.tail import tail_error
 from ctmc.runtime import checks
 from ctmc.runtime.indexing import placed
@@ -149,8 +149,8 @@ class StateLaw(DiscreteLaw):
 
     @measure
     def prob(self, label: str) -> Scalar:
-        """The probability of the states with a label."""
-        return self._weigh(_named("label", label, self.space.labels))
+        """The probability of the states with a label, or of a condition such as Q>30."""
+        return self._weigh(self.space.satisfying(label))
 
     @measure
     def reward(self, name: str) -> Scalar:
@@ -165,10 +165,7 @@ class StateLaw(DiscreteLaw):
     @measure
     def moment(self, variable: str, n: int) -> Scalar:
         """The mean of a variable's n-th power."""
-        column = _named("variable", variable, self.space.variables)
-        if column.dtype.kind not in "biuf":
-            raise InputError(f"The variable {variable} is not a number, so it has no mean.")
-        return self._weigh(powers(column, n))
+        return self._weigh(powers(_numbers(self.space, variable), n))
 
     def _require_all_variables(self, state: Any, axes: int) -> None:
         if axes > 1 and str(state).strip().isdecimal():
@@ -176,6 +173,28 @@ class StateLaw(DiscreteLaw):
                 f"pmf needs a value for each of {', '.join(self.space.variables)}. For the law of "
                 "one variable, use marginal or a label."
             )
+
+
+def reward_on(space: StateSpace, asked: Measure) -> NDArray[np.float64]:
+    """For each state, the value whose mean a measure is."""
+    subject = asked.arguments[0]
+    if asked.name == "pmf":
+        return 1.0 * (np.arange(space.size) == space.index(subject))
+    if asked.name in ("mean", "moment"):
+        return space.flatten(powers(_numbers(space, subject), (*asked.arguments, 1)[1]))
+    values = (
+        space.satisfying(subject)
+        if asked.name == "prob"
+        else _named("reward", subject, space.rewards)
+    )
+    return 1.0 * space.flatten(values)
+
+
+def _numbers(space: StateSpace, variable: str) -> NDArray[Any]:
+    column = _named("variable", variable, space.variables)
+    if column.dtype.kind not in "biuf":
+        raise InputError(f"The variable {variable} is not a number, so it has no mean.")
+    return column
 
 
 def powers(values: NDArray[Any], n: int) -> NDArray[np.float64]:

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, TypeAlias
 
 from ctmc.errors import InsufficientMemoryError, SolveError
-from ctmc.results.result import Result
 
 ROUNDING = 2e-13
 """Two solves of one law differ by this much from rounding alone, so no truncation aims lower."""
@@ -13,7 +12,7 @@ ROUNDING = 2e-13
 class Accept(NamedTuple):
     """The result is within the tolerance."""
 
-    result: Result
+    result: Any
 
 
 class Refine(NamedTuple):
@@ -61,7 +60,7 @@ class Strategy(ABC):
         return Refuse(kind(f"{self.reached()} {reason}".strip()))
 
 
-def grow(strategy: Strategy) -> Result:
+def grow(strategy: Strategy) -> Any:
     """Follow a strategy's decisions until it accepts a result, or raise its refusal."""
     decision: Decision = Switch(strategy)
     while True:

@@ -117,15 +117,22 @@ class Observer(Model):
             truncation = self.read_truncation(truncation)
         kept = truncation["S"] if isinstance(truncation, Mapping) else truncation
         top = min(int(self.max_speed or kept), kept - 1)
-        nu = self.nu
-        rules: list[Step | Jump] = [
+        speeds = top + 1 if top == self.max_speed else None
+        return Lattice({"Q": None, "S": speeds}, self._rules(top)).chain(truncation)
+
+    def lattice(self) -> Lattice:
+        """The rules of (Q, S) without truncation. The label `init` is the state (0, 0)."""
+        top = int(self.max_speed or 2**62)
+        variables = {"Q": None, "S": top + 1 if self.max_speed else None}
+        return Lattice(variables, self._rules(top), labels={"init": lambda Q, S: Q + S == 0})
+
+    def _rules(self, top: int) -> list[Step | Jump]:
+        return [
             Step(self.lam, Q=+1),
             Step(lambda S: self.mu * S, Q=-1),
-            Jump(nu, S=lambda Q: np.minimum(Q, top)),
+            Jump(self.nu, S=lambda Q: np.minimum(Q, top)),
             Jump(lambda Q: self.nu_slope * Q, S=lambda Q: np.minimum(Q, top)),
         ]
-        speeds = top + 1 if top == self.max_speed else None
-        return Lattice({"Q": None, "S": speeds}, rules).chain(truncation)
 
     def embedded_chain(self, truncation: Truncation, request: Request) -> EmbeddedChain:
         """The queue length at control instants. Only the plain model has it in closed form."""

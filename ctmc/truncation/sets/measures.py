@@ -1,18 +1,22 @@
 """The measures that were asked for, as rewards: functions of the state whose means they are."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 
+from ctmc.chains.conditions import is_condition
 from ctmc.chains.points import Columns
 from ctmc.chains.subset import read_point
 from ctmc.errors import SolveError
+from ctmc.lattices.derived import in_time, names_time, of_columns, region
 from ctmc.lattices.lattice import Lattice
 from ctmc.lattices.start import coordinates, growing_boxes
 from ctmc.lattices.transitions import values_at
 from ctmc.results.law import Measure
 from ctmc.results.result import Result
+from ctmc.results.state_law import reward_on
 from ctmc.runtime import checks
 from ctmc.truncation.sets.domain import Domain
 from ctmc.truncation.sets.hull import Cloud
@@ -74,6 +78,21 @@ def is_probability(measure: Measure) -> bool:
     return measure.name in ("pmf", "prob")
 
 
+def reward_function(lattice: Lattice, measure: Measure) -> Any:
+    """The reward of a measure as a function of the variables, and perhaps of the time."""
+    if lattice.time is None:
+        return of_columns(_reward(lattice, measure))
+    subject, tables = measure.arguments[0], {"prob": lattice.labels, "reward": lattice.rewards}
+    functions = dict(tables.get(measure.name, ()))
+    if not any(
+        names_time(lattice, f)
+        for name, f in functions.items()
+        if re.search(rf"\b{re.escape(name)}\b", subject)
+    ):
+        return of_columns(_reward(lattice, measure))
+    return in_time(lattice, lambda fixed: _reward(fixed, measure))
+
+
 def _reward(lattice: Lattice, measure: Measure) -> Reward:
     names, subject = list(dict(lattice.variables)), measure.arguments[0]
     if measure.name == "pmf":
@@ -83,15 +102,15 @@ def _reward(lattice: Lattice, measure: Measure) -> Reward:
         checks.one_of("variable", subject, names)
         axis, power = names.index(subject), (*measure.arguments, 1)[1]
         return np.errstate(over="ignore")(lambda columns: columns[axis].astype(float) ** power)
-    kind = "label" if measure.name == "prob" else "reward"
-    table = dict(lattice.labels if kind == "label" else lattice.rewards)
-    checks.one_of(kind, subject, table)
-
-    def reward(columns: Columns) -> Any:
-        values = values_at(lattice, table[subject], list(columns))
-        return np.broadcast_to(1.0 * (values != 0 if kind == "label" else values), len(columns[0]))
-
-    return reward
+    if measure.name == "prob":
+        if not is_condition(subject):
+            checks.one_of("label", subject, dict(lattice.labels))
+        holds = region(lattice, subject)
+        return lambda columns: 1.0 * holds(list(columns))
+    checks.one_of("reward", subject, table := dict(lattice.rewards))
+    return lambda columns: np.broadcast_to(
+        1.0 * values_at(lattice, table[subject], list(columns)), len(columns[0])
+    )
 
 
 def _nearest(lattice: Lattice, measure: Measure) -> tuple[int, ...]:
@@ -100,8 +119,7 @@ def _nearest(lattice: Lattice, measure: Measure) -> tuple[int, ...]:
     if measure.name == "pmf":
         return read_point(list(dict(lattice.variables)), subject)
     for space in growing_boxes(lattice) if measure.name in ("prob", "reward") else ():
-        values = (space.labels if measure.name == "prob" else space.rewards)[subject]
-        if len(found := np.flatnonzero(space.flatten(values))):
+        if len(found := np.flatnonzero(reward_on(space, measure))):
             columns = coordinates(space, found)
             return tuple(int(column[np.argmin(sum(columns))]) for column in columns)
     return ()

@@ -1,0 +1,1 @@
+"""Questions about time: laws and curves at times, hitting problems, passage and sojourn times."""

@@ -1,0 +1,113 @@
+"""Read the arguments that the questions about time share."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.points import Points
+from ctmc.chains.sparse import Chain
+from ctmc.errors import InputError, Unsuitable
+from ctmc.lattices.lattice import Lattice
+from ctmc.lattices.start import Start, coordinates, find_start
+from ctmc.lattices.transitions import is_state
+from ctmc.modelling.model import Model
+from ctmc.modelling.protocols import HasLattice
+from ctmc.results.law import EnumerableLaw
+from ctmc.results.result import Result
+from ctmc.runtime import checks
+from ctmc.runtime.tracing import Numbers, is_traced
+
+
+def as_chain_or_lattice(problem: Any) -> AbstractChain | Lattice:
+    """A built-in model stands for its lattice, which starts empty."""
+    checks.float64()
+    if isinstance(problem, HasLattice) and isinstance(problem, Model):
+        return problem.lattice()
+    if isinstance(problem, Model):
+        raise InputError(
+            f"The chain of the model {problem.name} does not follow it in time. The models "
+            "observer and threshold-queue do, as does a lattice of your own."
+        )
+    if not isinstance(problem, AbstractChain | Lattice):
+        raise InputError(
+            f"This needs a chain or a lattice, not {type(problem).__name__}. For a matrix, use "
+            "Chain.from_generator."
+        )
+    return problem
+
+
+def finite_chain(problem: AbstractChain | Lattice) -> Chain:
+    """A chain, or a lattice with bounds, as a sparse matrix that knows the moves that were cut."""
+    chain = problem.chain() if isinstance(problem, Lattice) else problem
+    try:
+        sparse = chain.sparse()
+    except Unsuitable:
+        raise InputError("This needs the chain's transitions, not just its product.") from None
+    return replace(sparse, crossing=_crossing(chain, sparse)) if sparse.space.cut_axes else sparse
+
+
+def start_on_lattice(lattice: Lattice, initial: Any) -> Start:
+    """The states that `initial` puts mass on."""
+    _require_start(initial, dict(lattice.labels))
+    if not isinstance(initial, Result):
+        return find_start(lattice, initial, whole=True)
+    columns, probabilities = _listed(initial, list(dict(lattice.variables)))
+    if not is_state(lattice, columns).all():
+        raise InputError("initial has mass on points that are no states of this lattice.")
+    return Start(columns, probabilities)
+
+
+def start_on_chain(chain: Chain, initial: Any) -> Numbers:
+    """The law of `initial`, with one value for each state."""
+    space = chain.space
+    _require_start(initial, space.labels)
+    if is_traced(initial) and not isinstance(initial, Result):
+        return (
+            space.per_state(initial, "initial") if space.box != space.shape else initial.reshape(-1)
+        )
+    if not isinstance(initial, Result):
+        return space.distribution(initial)
+    if not (space.variables and initial.extents):
+        return space.distribution(_enumerable(initial).kept()[1])
+    columns, probabilities = _listed(initial, list(space.variables))
+    points = Points(own := [space.flatten(values) for values in space.variables.values()])
+    found = points.find(columns)
+    if (beyond := probabilities[found < 0].sum()) > 1e-10:
+        raise InputError(f"initial has a mass of {beyond:.2g} outside the states of this chain.")
+    law = np.bincount(found[found >= 0], probabilities[found >= 0], len(points))[points.find(own)]
+    return law / law.sum()
+
+
+def _require_start(initial: Any, labels: Any) -> None:
+    if isinstance(initial, str) and initial == "init" and "init" not in labels:
+        raise InputError("Give `initial`, the state or law to start from: no state is `init`.")
+
+
+def _enumerable(result: Result) -> EnumerableLaw:
+    if not isinstance(result.law, EnumerableLaw) or is_traced(result):
+        raise InputError("initial is a result that does not list its states.")
+    return result.law
+
+
+def _listed(result: Result, names: list[str]) -> tuple[list[Any], Any]:
+    columns, probabilities = _enumerable(result).kept()
+    if set(columns) != set(names):
+        raise InputError(
+            f"initial is a law of ({', '.join(columns)}), but the variables are "
+            f"({', '.join(names)})."
+        )
+    held = probabilities > 0
+    return [np.asarray(columns[name])[held] for name in names], probabilities[held]
+
+
+def _crossing(problem: Any, chain: Chain) -> Numbers:
+    """For each state, the rate of the moves that a truncation has blocked."""
+    if (known := getattr(problem, "crossing", None)) is not None:
+        return known
+    # The rules are gone, so the last values are taken to have lost a move at the fastest rate.
+    space = chain.space
+    columns = coordinates(space, np.arange(space.size))
+    on_edge = np.any([columns[axis] == space.box[axis] - 1 for axis in space.cut_axes], axis=0)
+    return on_edge * chain.exit_rates().max()

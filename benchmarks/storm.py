@@ -89,13 +89,7 @@ def check(path: str, constants: dict[str, Any], formula: str, value: float) -> d
     import stormpy
     from stormpy import developer
 
-    developer.set_log_level(developer.LogLevel.OFF)
-    developer.set_from_exploded_string(["--precision", "1e-10"])
-    program = stormpy.parse_prism_program(path, prism_compatibility=True)
-    definitions = ",".join(f"{name}={number}" for name, number in constants.items())
-    program, _ = stormpy.instantiate_constants(program, definitions)
-    (checked,) = stormpy.parse_properties(formula, program)
-    model, found = stormpy.build_model(program, [checked]), []
+    (model, checked), found = _built(path, constants, formula), []
     for solver in "TOPOLOGICAL", "GMMXX", "NATIVE":
         environment = stormpy.environments.Environment()
         kind = getattr(developer.EquationSolverType, solver)
@@ -107,6 +101,32 @@ def check(path: str, constants: dict[str, Any], formula: str, value: float) -> d
         theirs = max(run.value[0].get_value(state) for state in model.initial_states)
         found.append(Run(solver.lower(), run.seconds, abs(theirs / value - 1)))
     return best(found, 1e-8)._asdict()
+
+
+def check_in_time(path: str, constants: dict[str, Any], formula: str) -> dict[str, Any]:
+    """A time-bounded property, for which Storm has one method."""
+    import stormpy
+
+    model, checked = _built(path, constants, formula)
+    run = timed(lambda: [stormpy.model_checking(model, checked)], 0)
+    return {"seconds": run.seconds, "value": run.value[0].get_value(model.initial_states[0])}
+
+
+def _built(path: str, constants: dict[str, Any], formula: str) -> tuple[Any, Any]:
+    """Storm's model, with only the states that the formula needs, and the formula."""
+    import stormpy
+    from stormpy import developer
+
+    developer.set_log_level(developer.LogLevel.OFF)
+    developer.set_from_exploded_string(["--precision", "1e-10", "--timebounded:precision", "1e-10"])
+    if path.endswith(".jani"):
+        program = stormpy.parse_jani_model(path)[0]
+    else:
+        program = stormpy.parse_prism_program(path, prism_compatibility=True)
+    definitions = ",".join(f"{name}={number}" for name, number in constants.items())
+    program, _ = stormpy.instantiate_constants(program, definitions)
+    (checked,) = stormpy.parse_properties(formula, program)
+    return stormpy.build_model(program, [checked]), checked
 
 
 def _model(generator: sparse.csr_array) -> Any:

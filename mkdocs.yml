@@ -11,6 +11,7 @@ nav:
   - Gallery: gallery.md
   - Your own model:
       - your-own-chain.md
+      - time.md
       - On the command line: command-line.md
       - tables.md
       - prism.md

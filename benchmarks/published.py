@@ -88,8 +88,8 @@ def run(options: Options) -> Iterator[Table]:
         return
     names = list(PROPERTIES)[: 1 if options.quick else None]
     note = (
-        "Each value takes one call. `apart` is the largest relative distance from a published value "
-        "or interval. Building the chains is not timed."
+        "Each value takes one call. `apart` is the largest relative distance from a published "
+        "value or interval. Building the chains is not timed."
     )
     yield Table("Published values", [check(options.chains / "qvbs" / name) for name in names], note)
 

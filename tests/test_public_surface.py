@@ -20,14 +20,16 @@ from ctmc.cli.main import run
 ADDED_ARGUMENTS = {
     "stationary": "backend bound",
     "stationary_by_class": "backend",
-    "transient": "backend progress",
-    "hitting_probabilities": "backend",
-    "hitting_times": "backend",
+    "transient": "backend progress device devices measures",
+    "hitting_probabilities": "backend avoid within",
+    "hitting_times": "backend avoid within",
+    "passage_time": "problem target * initial avoid tol",
+    "sojourn_time": "problem queue * tol",
     "truncation_study": "backend initial",
     "sweep": "backend initial exact",
     "optimize": "backend initial",
-    "load": "constants layout sheet",
-    "Lattice": "repeats_from lyapunov",
+    "load": "constants layout sheet labels",
+    "Lattice": "repeats_from lyapunov time discontinuities",
     "limit": (
         "model toward * measures accuracy max_seconds tol method backend initial exact device "
         "progress"
@@ -49,13 +51,20 @@ ADDED_FLAGS = {
     "export FILE": "--layout --sheet --const",
     "limit MODEL": (
         "--toward --measure --accuracy --max-seconds --tol --method --backend --exact --device "
-        "--json "
-        "--plot"
+        "--json --plot"
+    ),
+    "transient MODEL": (
+        "--time --steps --initial --measure --tol --backend --device --devices --json --plot"
+    ),
+    "passage MODEL": (
+        "--target --avoid --sojourn --initial --time --quantile --reward --tol --json --plot"
     ),
 }
 ADDED_KEYS = {
     "solve": "backend extents truncation_bound intervals",
     "limit": "model parameters toward h limits points notes",
+    "transient": "model parameters points method backend device error seconds notes",
+    "passage": "model parameters measures points states error",
 }
 
 
@@ -137,6 +146,8 @@ def test_the_reference_has_the_json_keys():
         (f"truncation {QUEUE} --truncations 8,16", []),
         (f"limit {QUEUE} --toward r2=inf --measure mean --exact", []),
         (f"export {QUEUE} --truncation 4 --output chain.mtx", []),
+        (f"transient {QUEUE} --time 1,2", []),
+        (f"passage {QUEUE} --target Q>3", []),
         ("models", []),
     ],
     ids=lambda words: words.split()[0] if isinstance(words, str) else "",

@@ -64,8 +64,8 @@ def _announce(function: Callable[..., Any], binding: Mapping[str, str]) -> None:
         "the variables."
     )
     code = getattr(function, "__code__", None)
-    place = (code.co_filename, code.co_firstlineno) if code else (repr(function), 0)
-    warnings.warn_explicit(message, UserWarning, *place, registry=_ANNOUNCED)
+    file, line = (code.co_filename, code.co_firstlineno) if code else (repr(function), 0)
+    warnings.warn_explicit(message, UserWarning, file, line, registry=_ANNOUNCED)
 
 
 def _refuse_time(unknown: list[str]) -> None:
@@ -73,8 +73,7 @@ def _refuse_time(unknown: list[str]) -> None:
         raise InputError(
             f"A function of the state takes {name}, which is no variable. If it is the time, "
             f'declare it with Lattice(..., time="{name}"); rates, labels and rewards may then '
-            "name it. "
-            "Otherwise name the argument after a variable."
+            "name it. Otherwise name the argument after a variable."
         )
 
 

@@ -59,10 +59,8 @@ def model_or_file(name: str, epilog: str) -> Callable[[Callable[..., None]], cli
             )
 
         def like(other: Any) -> Any:
-            other.__doc__, other.__click_params__ = (
-                function.__doc__,
-                list(function.__click_params__),
-            )  # type: ignore[attr-defined]
+            other.__doc__ = function.__doc__
+            other.__click_params__ = list(vars(function)["__click_params__"])
             return other
 
         return model_command(name, epilog=epilog, files=file_command)(like(on_model))

@@ -34,10 +34,8 @@ class Absorption:
         leaving: Any = 0.0,
     ) -> None:
         self.chain, self.goal, self.avoid, self.start = chain, goal, avoid & ~goal, start
-        self.options, self.leaving = (
-            replace(options, entrywise=True),
-            leaving + np.zeros(chain.size),
-        )
+        self.options = replace(options, entrywise=True)
+        self.leaving = leaving + np.zeros(chain.size)
         self.error = 0.0
         """The largest relative error of a solve so far."""
         stops, moves = goal | avoid, chain.pattern.matrix(np.asarray(chain.rates))

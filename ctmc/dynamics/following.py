@@ -43,7 +43,9 @@ class Follower:
             errors = found.misplaced[:, None] * (spans + unseen)
             shares = np.where(errors > _SMALLEST * self._tol, errors / (sizes + 1e-300), 0.0)
             if (worst := shares.max()) <= self._tol / 2 or self._floor <= _LEAST_FLOOR:
-                self.error = max(self.error, min(worst, self._tol / 2) + self.evolution.error)
+                self.error = max(
+                    self.error, min(worst, self._tol / 2) + float(self.evolution.error)
+                )
                 return np.where(low >= 0, np.maximum(values, 0), values)
             # While a mean is no larger than its error, its size is not known.
             lower = self._floor * self._tol / (30 * worst) if worst < 1e100 else self._floor**2.5

@@ -51,10 +51,11 @@ def by_steps(
     near = settling_distance(options, watch)
     limit = None if is_killed or is_brief else _limiting_law(walk, start, near, options)
     rewards = np.zeros((0, walk.size)) if watch is None else watch.rewards
-    walker, weight_left, sequence = stepper(walk, start, rewards, min(last, most), options), 1.0, []
+    walker, weight_left = stepper(walk, start, rewards, min(last, most), options), 1.0
+    sequence: list[Any] = []
 
     def evolution(law: Any, steps: int, settled: float | None, *methods: str) -> Evolution:
-        error, pieces = 4 * tail + steps * ROUNDOFF, ()
+        error, pieces = 4 * tail + steps * ROUNDOFF, tuple[Piece, ...]()
         if watch is None:
             error += settled or 0.0
         else:

@@ -28,7 +28,7 @@ _STIFF_JUMPS = 3e5
 _LONGEST_STEP = 1 / 500
 
 
-def bound(
+def at_states(
     lattice: Lattice, function: Any, columns: Columns, first: float
 ) -> Callable[[float], Any]:
     """A function of the time and the state at some states, as a quick function of the time."""
@@ -128,9 +128,8 @@ class VaryingRates:
         else:
             method = "Radau" if jumps > _STIFF_JUMPS else "DOP853"
             settings |= {"jac": within(equation.jacobian)} if method == "Radau" else {}
-            found = solve_ivp(
-                slope, (0, length), y, method, at - first, max_step=longest, **settings
-            )
+            settings |= {"method": method, "t_eval": at - first, "max_step": longest}
+            found = solve_ivp(slope, (0, length), y, **settings)
             states, count, is_done = np.transpose(found.y), found.nfev, found.success
         if not (is_done and np.isfinite(states).all()):
             raise SolveError(
@@ -161,21 +160,17 @@ class _Equation:
             reach = [max(reach[0], strides.max(initial=0)), max(reach[1], -strides.min(initial=0))]
             self.edge = np.union1d(self.edge, states[happens & (targets < 0)])
             sources, targets = states[happens], np.where(targets < 0, size, targets)[happens]
-            signs, ends = (
-                np.repeat([1.0, -1.0], len(sources)),
-                (np.r_[targets, sources], np.tile(sources, 2)),
-            )
-            change = sparse.csr_array((signs, ends), (self.length, size))
-            rate = bound(lattice, rule.rate, columns, first)
+            signs = np.repeat([1.0, -1.0], len(sources))
+            places = np.r_[targets, sources], np.tile(sources, 2)
+            change = sparse.csr_array((signs, places), (self.length, size))
+            rate = at_states(lattice, rule.rate, columns, first)
             self.moves.append((number, rate, happens))
             if names_time(lattice, rule.rate):
                 self.varying.append((rate, change))
             else:
                 constant += change * _valid(rate(first))
-        self.widths, self.rewards = (
-            tuple(map(int, reach)),
-            [bound(lattice, r, columns, first) for r in rewards],
-        )
+        self.widths = tuple(map(int, reach))
+        self.rewards = [at_states(lattice, reward, columns, first) for reward in rewards]
         self.timed = [k for k, reward in enumerate(rewards) if names_time(lattice, reward)]
         table = np.zeros((self.length - size - 1, size))
         for k, reward in enumerate(self.rewards):

@@ -91,7 +91,7 @@ def _read(problem: Chain | Lattice, text: str) -> tuple[Measure, bool]:
     if match is None:
         return StateLaw.parse(text), False
     name, source = match[1].strip(), problem if isinstance(problem, Lattice) else problem.space
-    variables, labels, rewards = map(dict, (source.variables, source.labels, source.rewards))
+    variables, labels, rewards = dict(source.variables), dict(source.labels), dict(source.rewards)
     for kind, known in ("reward", rewards), ("prob", labels), ("mean", variables):
         if name in known:
             return Measure(kind, (name,), text), True

@@ -185,10 +185,11 @@ def _on_lattice(
     start = Start(columns, np.full(space.size, 1 / space.size))
 
     def read(found: Absorption) -> Any:
+        assert isinstance(found.chain.space, LatticeSubset)
         chain, states = (
             with_sink(found.chain, found.leaving),
             found.chain.space.points.find(columns),
-        )  # type: ignore[attr-defined]
+        )
         goal, avoided = np.append(found.goal, False), np.append(found.avoid, False)
         if solve is flat_hitting_probabilities:
             return np.asarray(solve(chain, goal, found.options, avoided))[states]

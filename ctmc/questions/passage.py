@@ -120,7 +120,7 @@ class _FirstPassage(PassageLaw):
             self._follower.reach(np.array([horizon]), floor)
             if self._excess(levels.max(), horizon) >= 0:
                 break
-        self.error = max(self.error, self._follower.evolution.error)
+        self.error = max(self.error, float(self._follower.evolution.error))
         return [self._bisect(level, horizon) for level in levels]
 
     def _excess(self, level: float, time: float) -> float:

@@ -57,8 +57,7 @@ def sojourn_time(problem: Problem, queue: str, *, tol: float = 1e-10) -> Passage
     if subject.discrete or is_traced(subject):
         raise InputError(
             "A sojourn time needs continuous time, in which no arrival hides a departure, and "
-            "rates "
-            "that are not traced. Write the tagged customer's chain for passage_time."
+            "rates that are not traced. Write the tagged customer's chain for passage_time."
         )
     if not (isinstance(subject, Lattice) and subject.unbounded):
         chain = finite_chain(subject)
@@ -115,10 +114,8 @@ class _OnBoxes(PassageLaw):
                     ).max()
                 )
             if gap <= self._tol:
-                self.error, self.states = (
-                    max(self.error, gap + law.error),
-                    max(self.states, law.states),
-                )
+                self.error = max(self.error, gap + law.error)
+                self.states = max(self.states, law.states)
                 return now
             before = now
         raise SolveError(f"The sojourn time still changes by {gap:.1e} as the truncation grows.")

@@ -29,7 +29,7 @@ from ctmc.questions.curve import Curve, read_measures
 from ctmc.questions.motion import OnChain, OnLattice, is_large
 from ctmc.results.result import Result
 from ctmc.results.state_law import lay_out
-from ctmc.results.subset_law import SubsetLaw, law_on
+from ctmc.results.subset_law import law_on
 from ctmc.runtime import checks
 from ctmc.runtime.devices import Device, asked_devices, working_on
 from ctmc.runtime.memory import reporting_exhaustion
@@ -165,7 +165,7 @@ def _solve(
         return _answer(motion, times, is_curve, names, accumulated)
     if is_curve or any(accumulated):
         raise InputError(_NOT_TRACED)
-    return replace(_answer(motion, times, False, (), []), asked=names)
+    return replace(_result(motion, motion.evolve(times), times), asked=names)
 
 
 def _answer(
@@ -200,7 +200,7 @@ def _answer(
 
 
 def _result(motion: OnChain | OnLattice, found: Evolution, horizon: Any) -> Result:
-    notes, law, lost, truncation = tuple[str, ...](), None, 0.0, None
+    notes, lost, truncation = tuple[str, ...](), 0.0, None
     if isinstance(motion, OnLattice):
         lattice, lost = at_time(motion.lattice, horizon), 2 * float(found.law[-1])
         chain = restrict_rules(lattice, motion.points).chain
@@ -208,10 +208,8 @@ def _result(motion: OnChain | OnLattice, found: Evolution, horizon: Any) -> Resu
         if not lattice.unbounded:
             found, lost = found._replace(error=found.error + lost), 0.0
         pi, space = _accepted(found, motion.options), annotated(lattice, chain.space)
-        law, truncation = (
-            SubsetLaw(jax.device_put(pi), space),
-            space.truncation if lattice.unbounded else None,
-        )
+        law = law_on(jax.device_put(pi), space)
+        truncation = space.truncation if lattice.unbounded else None
     else:
         chain, pi = motion.chain, _accepted(found, motion.options)
         law = law_on(jax.device_put(lay_out(pi, chain.space)), chain.space)

@@ -53,7 +53,8 @@ class AbsorbingGrowth(Strategy):
 
     def settle(self, read: Callable[[Absorption], Any]) -> Settled:
         """What `read` gives once two sets agree on it."""
-        self.read, self.last, self.gap = read, None, np.inf
+        self.read, self.gap = read, np.inf
+        self.last: Any = None
         return grow(self)
 
     def begin(self) -> Decision:
@@ -71,13 +72,9 @@ class AbsorbingGrowth(Strategy):
         restriction.check()
         points, (sources, rates, _) = restriction.points, restriction.blocked
         law = np.bincount(points.find(start.columns), start.probabilities, len(points))
-        masks, leaving = (
-            (f(points.columns) for f in (self.goal, self.avoid)),
-            np.bincount(sources, rates, len(points)),
-        )
-        absorption = Absorption(
-            restriction.chain, next(masks), next(masks), law, self.options, leaving
-        )
+        goal, avoid = self.goal(points.columns), self.avoid(points.columns)
+        leaving = np.bincount(sources, rates, len(points))
+        absorption = Absorption(restriction.chain, goal, avoid, law, self.options, leaving)
         self.stages = [*self.stages[-1:], (truncation, _Stage(restriction, absorption))]
         return self.stages[-1]
 
@@ -88,11 +85,8 @@ class AbsorbingGrowth(Strategy):
             with np.errstate(all="ignore"):
                 gaps = np.where(values == last, 0.0, np.abs(values - last) / np.abs(values))
             self.gap = float(np.nan_to_num(gaps, nan=1.0, posinf=1.0).max())
-        self.last, size, (sources, rates, targets) = (
-            values,
-            restriction.chain.size,
-            restriction.blocked,
-        )
+        self.last, size = values, restriction.chain.size
+        sources, rates, targets = restriction.blocked
         if absorption.escape < 1e-250:
             return Accept(Settled(values, absorption.error, size))
         is_held = absorption.escape <= self.tol * absorption.probability
@@ -101,8 +95,7 @@ class AbsorbingGrowth(Strategy):
         if size > _MOST_STATES:
             return self.refuse(
                 "The target may be out of reach, or the time to reach it may have a very long "
-                "tail. "
-                "Use a looser tol, or pass chain(truncation)."
+                "tail. Use a looser tol, or pass chain(truncation)."
             )
         if solved is not self.stages[-1]:
             return Refine(self.stages[-1][0])

@@ -120,7 +120,7 @@ class LatticeModel(Model):
 
 
 def _resolves_measures(result: Result, request: Request) -> bool:
-    sizes = (abs(result.measure(measure)) for measure in request.measures)
+    sizes = (abs(float(result.measure(measure))) for measure in request.measures)
     return result.entrywise or all(result.error <= request.tol * size for size in sizes)
 
 

@@ -24,7 +24,7 @@ _MOST_STATES = 10**10
 class ConditionalLaws(ObserverMeasures):
     """The law σ of S, and that of Q at each speed. Both variables stay below `levels`."""
 
-    levels: eqx.AbstractVar[int]
+    levels: int = eqx.field(static=True, kw_only=True)
 
     @abstractmethod
     def pgf_table(self, x: Numbers, y: Numbers) -> Any:

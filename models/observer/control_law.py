@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +26,6 @@ class ControlLaw(ConditionalLaws):
 
     kernel: ControlKernel
     padded: Array  # σ, then zeros up to the kernel's capacity
-    levels: int = eqx.field(static=True)
 
     @property
     def p_mismatch(self) -> Scalar:

@@ -108,7 +108,7 @@ def _collocate(rho: float, nu: float, grid: Grid, in_jax: bool) -> tuple[GradedL
     solve: Any = jnp.linalg.solve if in_jax else np.linalg.solve
     sigma = scale * np.asarray(solve(system, np.eye(1, len(scale))[0]))
     residual = float(np.abs(grid.weights) @ np.abs(inflow @ sigma - sigma))
-    return GradedLaw(rho, nu, grid, sigma, grid.top), residual
+    return GradedLaw(rho, nu, grid, sigma, levels=grid.top), residual
 
 
 def _inflows(rho: float, nu: float, grid: Grid) -> Floats:

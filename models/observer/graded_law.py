@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
-import equinox as eqx
 import numpy as np
 
 from ctmc.errors import InputError, SolveError
@@ -30,7 +29,6 @@ class GradedLaw(ConditionalLaws, CompactLaw):
     nu: float
     grid: Grid
     sigma: Floats
-    levels: int = eqx.field(static=True)
 
     def moment(self, n: int) -> Scalar:
         n = checks.whole_number("n", n)
@@ -103,7 +101,7 @@ class GradedLaw(ConditionalLaws, CompactLaw):
             min(rho, nu, levels) > 0 and sigma.min() >= 0 and abs(grid.weights @ sigma - 1) < 1e-6
         ):
             raise ValueError("the law does not hold probabilities that sum to 1")
-        return cls(rho, nu, grid, sigma, levels)
+        return cls(rho, nu, grid, sigma, levels=levels)
 
     def _pgf(self, x: float, ys: Floats) -> list[float]:
         decay, speeds, found = math.log1p(self.nu / self.rho), self.grid.nodes, []
@@ -138,7 +136,7 @@ class GradedLaw(ConditionalLaws, CompactLaw):
                 f"{name} depends on states beyond the truncation, {self.levels:,}. Ask for that "
                 "measure when solving; if you did, it is beyond the range of float64."
             )
-        return total
+        return float(total)
 
     def _require_few_lengths(self, subject: str) -> None:
         if self.levels > _MOST_LENGTHS:

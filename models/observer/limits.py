@@ -48,7 +48,7 @@ def graded_law(lam: float, mu: float, nu: float) -> Result:
         return result
     sigma = np.asarray(result.marginal("S"))
     grid = Grid(np.array([float(len(sigma))]), 1)
-    return replace(result, law=GradedLaw(lam / mu, nu / mu, grid, sigma, len(sigma)))
+    return replace(result, law=GradedLaw(lam / mu, nu / mu, grid, sigma, levels=len(sigma)))
 
 
 def toward_zero(result: Result, weights: tuple[float, float], mean: float) -> Point:

@@ -187,7 +187,8 @@ class Observer(Model):
 
     def law(self, chain: AbstractChain, pi: Numbers) -> Law:
         if isinstance(chain, EmbeddedChain):
-            return ControlLaw(cast(ControlKernel, chain.kernel), cast(Array, pi), chain.levels)
+            kernel = cast(ControlKernel, chain.kernel)
+            return ControlLaw(kernel, cast(Array, pi), levels=chain.levels)
         return ObserverLaw(pi, chain.space)
 
     def with_bound(self, result: Result, request: Request) -> Result:

@@ -43,7 +43,7 @@ ADDED_ATTRIBUTES = {
 }
 ADDED_FLAGS = {
     "solve MODEL": "--backend --bound",
-    "solve FILE": "--layout --sheet --const --backend",
+    "solve FILE": "--layout --sheet --const --backend --devices",
     "fit MODEL": "--backend",
     "optimize MODEL": "--backend",
     "sweep MODEL": "--backend --exact",

@@ -12,7 +12,7 @@ from ctmc.lattices.restriction import restrict_rules
 from ctmc.lattices.rules import Jump, Step
 from ctmc.lattices.transitions import is_state, transitions
 
-_ROUNDS = 8  # each step is repeated so often that about this many rounds reach any depth
+_ROUNDS = 8  # a step is repeated so often that, where it can be, so many rounds reach any depth
 
 
 class RuleExplorer(NamedTuple):
@@ -27,15 +27,22 @@ class RuleExplorer(NamedTuple):
     def widened(self, points: Points, depth: int, most: float) -> Points:
         """Add the states within about `depth` moves, but stop once there are `most` in all."""
         newest, repeats = points.columns, max(depth // _ROUNDS, 1)
-        for _ in range(depth // repeats):
-            parts = (self._successors(rule, newest, points, repeats) for rule in self.lattice.rules)
-            found = joined(*parts)
-            if not len(found[0]):
+        distances = np.zeros(len(points), int)
+        while len(distances) and len(points) <= most:
+            parts = (
+                self._successors(rule, newest, distances, points, repeats)
+                for rule in self.lattice.rules
+            )
+            *found, moves = joined(*parts)
+            if not (near := moves <= depth).any():
                 break
-            newest = Points(found).columns
-            points = Points(joined(points.columns, newest))
-            if len(points) > most:
-                break
+            added = Points(found := _where(found, near))
+            points, distances = (
+                Points(joined(points.columns, added.columns)),
+                np.full(len(added), depth),
+            )
+            np.minimum.at(distances, added.find(found), moves[near])
+            newest, distances = added.at(distances < depth), distances[distances < depth]
         return points
 
     def restricted(self, points: Points) -> tuple[Chain, Any]:
@@ -46,25 +53,32 @@ class RuleExplorer(NamedTuple):
         sources, rates, _ = restriction.blocked
         return restriction.chain, np.bincount(sources, rates, len(points)).astype(float)
 
-    def _successors(self, rule: Step | Jump, new: Columns, known: Points, repeats: int) -> Columns:
-        """The unknown states that a rule leads to, with a step repeated up to `repeats` times."""
+    def _successors(
+        self, rule: Step | Jump, new: Columns, distances: Any, known: Points, repeats: int
+    ) -> Columns:
+        """The unknown states that a rule leads to, with their distances as one more column.
+
+        A step is repeated up to `repeats` times.
+        """
         rate, ends = next(transitions(self.lattice, new, [rule]))
-        ends = _where(ends, (known.find(ends) < 0) & (rate > 0))
-        ends = _where(ends, is_state(self.lattice, ends))
-        if isinstance(rule, Jump) or repeats == 1 or not len(ends[0]):
-            return ends
+        found = _where([*ends, distances + 1], (known.find(ends) < 0) & (rate > 0))
+        found = _where(found, is_state(self.lattice, found[:-1]))
+        if isinstance(rule, Jump) or repeats == 1 or not len(found[0]):
+            return found
         changes = [dict(rule.changes).get(name, 0) for name, _ in self.lattice.variables]
-        offsets = np.outer(changes, np.arange(repeats))
-        rays = [np.add.outer(end, row).ravel() for end, row in zip(ends, offsets, strict=True)]
+        offsets = np.outer([*changes, 1], np.arange(repeats))
+        *rays, moves = (
+            np.add.outer(end, row).ravel() for end, row in zip(found, offsets, strict=True)
+        )
         try:
             exists = is_state(self.lattice, rays)
             goes_on = np.zeros(len(exists), bool)
             goes_on[exists] = next(transitions(self.lattice, _where(rays, exists), [rule])).rate > 0
         except LookupError:  # a table ends where the chain cannot go
-            return ends
+            return found
         passable = exists.reshape(-1, repeats)
         passable[:, 1:] &= goes_on.reshape(-1, repeats)[:, :-1]
-        return _where(rays, np.logical_and.accumulate(passable, axis=1).ravel())
+        return _where([*rays, moves], np.logical_and.accumulate(passable, axis=1).ravel())
 
 
 class MatrixExplorer(NamedTuple):

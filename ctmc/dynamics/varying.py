@@ -20,8 +20,9 @@ from ctmc.lattices.transitions import is_state, transitions, values_at
 
 # On queues with known laws, the error of LSODA and DOP853 came to some ten times their tolerance.
 _SAFETY, _LEAST_RTOL = 50.0, 100 * 2.0**-52
-# LSODA factorises a band, which costs less than the steps that it saves if it is this narrow.
-_WIDEST_BAND = 64
+# LSODA factorises a band. On queues in series, that cost less than the steps that it saved if the
+# band had one diagonal for so many jumps of the fastest state, and was no wider than the second.
+_JUMPS_A_DIAGONAL, _WIDEST_BAND = 50, 64
 # An explicit method needs about a step for each three jumps of the fastest state.
 _STIFF_JUMPS = 3e5
 # A short change of the rates could fall between two steps, so no step is longer than this share.
@@ -113,7 +114,7 @@ class VaryingRates:
         atol = np.full(len(y), max(self.floor / 100 / len(y), 1e-140))
         atol[equation.edge] /= 1 + jumps
         settings: dict[str, Any] = {"rtol": self.rtol, "atol": atol}
-        if sum(equation.widths) <= _WIDEST_BAND:
+        if sum(equation.widths) <= min(4 + jumps / _JUMPS_A_DIAGONAL, _WIDEST_BAND):
             # Unlike solve_ivp, odeint does not return to Python after each step.
             settings |= {
                 "ml": equation.widths[0],

@@ -89,7 +89,7 @@ class Window:
             monitor.spent += (seconds := now.products * step_seconds(chain))
             # A wider margin allows longer intervals, which waste fewer steps, but each costs more.
             is_narrow = len(points) < 1.4 * len(support) + _FREE_MARGIN
-            is_narrow &= now.products < _ENOUGH_PRODUCTS
+            is_narrow &= now.products < _ENOUGH_PRODUCTS or self.advance is not None
             is_narrow |= len(points) < 1.1 * len(support) + 100
             if killed > allowed:
                 if is_narrow or (chain.discrete and interval == 1):
@@ -103,12 +103,8 @@ class Window:
             lost += (loss := killed + now.law[:-1][~held].sum())
             support = Points(points.at(held))
             law = np.bincount(support.find(points.at(held)), now.law[:-1][held])
-            done, left, accepted, points = (
-                done.then(now.losing(loss)),
-                left - interval,
-                accepted + 1,
-                None,
-            )
+            done, points = done.then(now.losing(loss)), None
+            left, accepted = left - interval, accepted + 1
             monitor.require_no_explosion(support, float(chain.exit_rates()[held].max()), left)
             pace = float(np.abs(now.law[:-1] - x).sum()) / (interval or 1)
             is_long = seconds * left > _LONG_SECONDS * interval

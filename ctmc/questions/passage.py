@@ -60,7 +60,7 @@ def passage_time(
     >>> queue = ctmc.Lattice({"Q": None}, [ctmc.Step(0.99, Q=+1), ctmc.Step(1.0, Q=-1)])
     >>> busy_period = ctmc.passage_time(queue, 0, initial=1)
     >>> print(round(busy_period.mean(), 6), round(busy_period.cdf(1), 6))
-    100.0 0.477489
+    100.0 0.477529
     """
     subject, options = as_chain_or_lattice(problem), Options(checks.tolerance(tol))
     if is_traced(subject, initial):

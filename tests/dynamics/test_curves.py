@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import ctmc
-from ctmc import Chain, Lattice, Step
+from ctmc import Chain, Jump, Lattice, Step
 from ctmc.cli.main import run
 
 
@@ -28,6 +28,13 @@ def test_a_curve_keeps_the_order_of_its_times_and_the_digits_of_a_rare_measure()
     means = -2 * np.expm1(-times)
     assert frame.index.tolist() == times.tolist() and list(frame) == names
     assert frame.to_numpy() == close(np.c_[means, stats.poisson.sf(30, means), 2 * times - means])
+
+
+def test_the_window_keeps_up_with_moves_that_cannot_be_repeated():
+    by_jumps = Lattice({"N": None}, [Jump(50.0, N=lambda N: N + 1)])
+    assert ctmc.transient(by_jumps, 0, time=[1, 4])["mean[N]"] == close([50, 200])
+    erlang = Lattice({"N": None, "phase": 2}, [Step(50.0, phase=+1), Step(50.0, phase=-1, N=+1)])
+    assert ctmc.transient(erlang, (0, 0), time=[4])["mean[N]"] == close([100 - 0.25])
 
 
 def test_the_steps_spent_in_a_label():

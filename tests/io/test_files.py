@@ -235,7 +235,7 @@ def test_format_1_is_still_read():
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", **dict(np.load(SAMPLES / "result-1.npz"), format_version=3))
+    np.savez(tmp_path / "new.npz", **dict(np.load(SAMPLES / "result-1.npz"), format_version=99))
     with pytest.raises(ctmc.InputError, match="Upgrade"):
         ctmc.load(tmp_path / "new.npz")
 

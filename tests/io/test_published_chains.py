@@ -41,7 +41,7 @@ def test_every_file_loads_but_the_one_with_a_wrong_row():
     ],
 )
 def test_published_answers(name, measure, value, rtol):
-    result = ctmc.stationary(ctmc.load(FOLDER / name))
+    result = ctmc.stationary(ctmc.load(FOLDER / name), tol=min(rtol / 10, 1e-10))
     np.testing.assert_allclose(result.measure(measure), value, rtol=rtol)
 
 

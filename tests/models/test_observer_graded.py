@@ -81,7 +81,7 @@ def test_independent_values_with_default_settings(lam, nu, stopped, mean):
 
 
 def test_measures_far_out_extend_the_grid(tiny):
-    k, names = 2 * 10**14, ["pmf[200000000000000]", "moment[20]", "pgf[1.0000000000008,1]"]
+    k, names = 2 * 10**14, ["pmf[200000000000000]", "moment[20]", "pgf[1,1.0000000000008]"]
     for name in names:
         with pytest.raises(ctmc.InputError, match="Ask for that measure"):
             tiny.measure(name)

@@ -118,7 +118,7 @@ def _built(path: str, constants: dict[str, Any], formula: str) -> tuple[Any, Any
     from stormpy import developer
 
     developer.set_log_level(developer.LogLevel.OFF)
-    developer.set_from_exploded_string(["--precision", "1e-10", "--timebounded:precision", "1e-10"])
+    developer.set_from_exploded_string(["--precision", "1e-10"])
     if path.endswith(".jani"):
         program = stormpy.parse_jani_model(path)[0]
     else:

@@ -12,6 +12,7 @@ nav:
   - Your own model:
       - your-own-chain.md
       - time.md
+      - policies.md
       - On the command line: command-line.md
       - tables.md
       - prism.md

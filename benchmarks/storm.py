@@ -103,22 +103,26 @@ def check(path: str, constants: dict[str, Any], formula: str, value: float) -> d
     return best(found, 1e-8)._asdict()
 
 
-def check_in_time(path: str, constants: dict[str, Any], formula: str) -> dict[str, Any]:
-    """A time-bounded property, for which Storm has one method."""
+def check_once(
+    path: str, constants: dict[str, Any], formula: str, precision: float = 1e-10
+) -> dict[str, Any]:
+    """A property by Storm's default method, as for one that is time-bounded."""
     import stormpy
 
-    model, checked = _built(path, constants, formula)
+    model, checked = _built(path, constants, formula, precision)
     run = timed(lambda: [stormpy.model_checking(model, checked)], 0)
     return {"seconds": run.seconds, "value": run.value[0].get_value(model.initial_states[0])}
 
 
-def _built(path: str, constants: dict[str, Any], formula: str) -> tuple[Any, Any]:
+def _built(
+    path: str, constants: dict[str, Any], formula: str, precision: float = 1e-10
+) -> tuple[Any, Any]:
     """Storm's model, with only the states that the formula needs, and the formula."""
     import stormpy
     from stormpy import developer
 
     developer.set_log_level(developer.LogLevel.OFF)
-    developer.set_from_exploded_string(["--precision", "1e-10"])
+    developer.set_from_exploded_string(["--precision", f"{precision:g}"])
     if path.endswith(".jani"):
         program = stormpy.parse_jani_model(path)[0]
     else:

@@ -67,7 +67,7 @@ def run(options: Options) -> Iterator[Table]:
     for name in list(CASES)[: 1 if options.quick else None]:
         case, path = CASES[name], str(options.chains / "qvbs" / CASES[name].file)
         row = {"property": name} | isolated(solve, name, path)
-        peer = isolated(storm.check_in_time, path, case.constants, case.formula, quiet=True)
+        peer = isolated(storm.check_once, path, case.constants, case.formula, quiet=True)
         row["peak GB"] = row.pop("peak_bytes") / 1e9
         row |= {"Storm s": peer["seconds"], "apart": abs(peer["value"] / row.pop("value") - 1)}
         rows.append(row | {"× warm": peer["seconds"] / row["warm s"]})

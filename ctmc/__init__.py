@@ -32,9 +32,11 @@ _HOMES = {
     "hitting_times": "questions.hitting",
     "limit": "studies.limit",
     "load": "io.load",
+    "optimal_policy": "questions.policy",
     "optimize": "studies.optimize",
     "passage_time": "questions.passage",
     "plot": "plots.plot",
+    "poisson_equation": "questions.poisson",
     "save": "io.save",
     "sojourn_time": "questions.sojourn",
     "stationary": "solve",
@@ -62,6 +64,8 @@ if TYPE_CHECKING:
     from ctmc.questions.hitting import hitting_probabilities as hitting_probabilities
     from ctmc.questions.hitting import hitting_times as hitting_times
     from ctmc.questions.passage import passage_time as passage_time
+    from ctmc.questions.poisson import poisson_equation as poisson_equation
+    from ctmc.questions.policy import optimal_policy as optimal_policy
     from ctmc.questions.sojourn import sojourn_time as sojourn_time
     from ctmc.questions.transient import transient as transient
     from ctmc.results.result import Result as Result

@@ -19,7 +19,8 @@ from ctmc.runtime.devices import Device, asked_devices, working_on
 from ctmc.runtime.memory import reporting_exhaustion
 from ctmc.runtime.tracing import is_traced
 from ctmc.solvers.options import Options, Progress, reporter
-from ctmc.solvers.reducible import solve_chain, solve_classes
+from ctmc.solvers.rare_measures import solve_for_measures
+from ctmc.solvers.reducible import solve_classes
 from ctmc.truncation.automatic import solve_lattice
 from ctmc.truncation.box import BoxGrowth, GridRefinement, solve_truncated
 from ctmc.truncation.driver import grow
@@ -59,8 +60,8 @@ def stationary(
             name. By default it grows until its error is within `tol`. On a lattice that error is
             bounded if a Lyapunov function is found, and otherwise it is estimated.
         tol: The error allowed in the answer, in L1. It is 1e-10 unless the model says otherwise.
-        measures: Names such as `"pmf[140]"`. The truncation grows until each is accurate
-            relatively, however small it is. Their values are in `result.measures`.
+        measures: Names such as `"pmf[140]"` or `"prob[Q>30]"`. The truncation grows until each is
+            accurate relatively, however small it is. Their values are in `result.measures`.
         method: A solver's name. `"auto"` picks one, and moves on to another if it stalls.
         initial: A state, a label or a law to start from, if there are several closed classes.
             By default it is the label `init`, if the chain has one.
@@ -243,10 +244,10 @@ def _solve_finite(chain: Lattice | AbstractChain, request: Request) -> Result:
     if request.truncation is not None or request.redirects or request.bound:
         raise InputError("This chain is finite, so it takes no truncation, edge rule or bound.")
     if isinstance(chain, Lattice):
-        return solve_reachable(chain, request) or solve_chain(
-            chain.chain(), request.options, request.initial
-        )
-    return solve_chain(chain, request.options, request.initial)
+        if (result := solve_reachable(chain, request)) is not None:
+            return result
+        chain = chain.chain()
+    return solve_for_measures(chain, request.options, request.initial, request.measures)
 
 
 def _subject(problem: Problem, request: Request) -> tuple[Problem, Request]:

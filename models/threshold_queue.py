@@ -13,18 +13,24 @@ from ctmc.modelling.model import Model, parameter
 from ctmc.models import queue_law
 from ctmc.models.exact import threshold_queue as paper
 from ctmc.models.queue_law import SolvedQueueLaw, TwoSpeedLaw
-from ctmc.results.law import Law, Measure
+from ctmc.results.law import Law, Measure, measure
 from ctmc.results.result import Result
+from ctmc.results.variables import VariableMeasures
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Numbers, Scalar, is_traced
 
 
-class ThresholdQueueLaw(SolvedQueueLaw, TwoSpeedLaw):
+class ThresholdQueueLaw(SolvedQueueLaw, TwoSpeedLaw, VariableMeasures):
     """`pi[k, 0]` is the probability of k customers at speed r1, and `pi[k, 1]` at r2."""
 
     @property
     def p_fast(self) -> Scalar:
         return self.marginal("fast")[1]
+
+    @measure
+    def prob(self, condition: str) -> Scalar:
+        """The probability of a condition on Q and fast, such as Q>30."""
+        return self.expectation(self.space.satisfying(condition))
 
 
 class ThresholdQueue(Model):

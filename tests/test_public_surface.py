@@ -25,11 +25,13 @@ ADDED_ARGUMENTS = {
     "hitting_times": "backend avoid within",
     "passage_time": "problem target * initial avoid tol",
     "sojourn_time": "problem queue * tol",
+    "poisson_equation": "problem reward * initial within tol",
+    "optimal_policy": "lattice minimize * maximize initial within tol progress",
     "truncation_study": "backend initial",
     "sweep": "backend initial exact",
-    "optimize": "backend initial",
+    "optimize": "backend initial subject_to",
     "load": "constants layout sheet labels",
-    "Lattice": "repeats_from lyapunov time discontinuities",
+    "Lattice": "repeats_from lyapunov time discontinuities actions",
     "limit": (
         "model toward * measures accuracy max_seconds tol method backend initial exact device "
         "progress"
@@ -39,13 +41,14 @@ ADDED_ARGUMENTS = {
 ADDED_ATTRIBUTES = {
     "Chain": "from_counts by_state notes",
     "Lattice": "exact",
-    "Result": "backend extents kept to_frame truncation_bound intervals",
+    "Result": "backend extents kept to_frame truncation_bound intervals seen_by",
 }
 ADDED_FLAGS = {
     "solve MODEL": "--backend --bound",
     "solve FILE": "--layout --sheet --const --backend --devices",
     "fit MODEL": "--backend",
-    "optimize MODEL": "--backend",
+    "optimize MODEL": "--backend --subject-to",
+    "policy MODEL": "--minimize --maximize --initial --within --tol --json --plot",
     "sweep MODEL": "--backend --exact",
     "truncation MODEL": "--backend",
     "export FILE": "--layout --sheet --const",
@@ -64,6 +67,7 @@ ADDED_KEYS = {
     "solve": "backend extents truncation_bound intervals",
     "limit": "model parameters toward h limits points notes",
     "transient": "model parameters points method backend device error seconds notes",
+    "policy": "model parameters goal value lower upper extents iterations seconds points",
     "passage": "model parameters measures points states error",
 }
 

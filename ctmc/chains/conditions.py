@@ -45,6 +45,12 @@ def is_condition(text: str) -> bool:
     return not is_state and bool(re.search(r'[<>=!&|"]|\b(and|or|not)\b', text))
 
 
+def as_function(text: str, variables: Collection[str]) -> Callable[..., Any]:
+    """A condition without labels, as a function of the variables by name."""
+    holds = parse_condition(text, variables, ())
+    return lambda **values: holds(values, values.__getitem__)
+
+
 def parse_condition(text: str, variables: Collection[str], labels: Collection[str]) -> Condition:
     """Read comparisons of sums and products of variables, and labels, joined by and, or and not."""
     source = _TOKEN.sub(lambda token: _SIGNS.get(token[0], token[0]), text).strip()

@@ -42,6 +42,8 @@ class StateSpace:
     variables, labels and rewards broadcast. Where only some cells of that box are states, `cells`
     lists their flat positions. `truncated` lists the axes that cut off an infinite range.
     Where a user's labels for the states are not all text, `keys` holds them as they were given.
+    For each name of a lattice's rules, `moves` has the rate at which they move, and `losses` the
+    rate at which the lattice's bounds block them.
     """
 
     shape: tuple[int, ...]
@@ -52,6 +54,8 @@ class StateSpace:
     cells: NDArray[np.intp] | None = None
     truncated: tuple[int, ...] = ()
     keys: tuple[Any, ...] | None = None
+    moves: Mapping[str, Any] = field(default_factory=dict)
+    losses: Mapping[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"StateSpace(shape={self.shape}, variables={list(self.variables)})"

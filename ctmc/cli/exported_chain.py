@@ -13,7 +13,7 @@ from ctmc.chains.subset import LatticeSubset
 from ctmc.errors import InputError
 from ctmc.io.save import flat_chain
 from ctmc.lattices.lattice import Lattice, Truncation
-from ctmc.lattices.restriction import annotated, restrict_rules
+from ctmc.lattices.restriction import restrict_rules
 from ctmc.modelling.model import Model
 from ctmc.results.result import Result
 from ctmc.solve import Problem, as_model, stationary
@@ -70,5 +70,5 @@ def _solved_chain(lattice: Lattice, result: Result) -> AbstractChain:
         trapped = np.isin(owner, owner[blocked.sources]) & (owner > 0) & (mass[owner] < _NEGLIGIBLE)
         if not trapped.any():
             assert isinstance(chain.space, LatticeSubset)
-            return replace(chain, space=annotated(lattice, chain.space), notes=(_KEPT,))
+            return replace(chain, space=lattice.annotated(chain.space), notes=(_KEPT,))
         points = Points(points.at(~trapped))

@@ -21,6 +21,7 @@ _COMMANDS = {
     "models": "List the models, with their parameters and measures.",
     "fit": "Fit geometric or exponential terms, and compare with the paper.",
     "optimize": "Find the parameters that minimise a measure.",
+    "policy": "Find the best action in each state of your own lattice.",
     "sweep": "Solve a model over a grid of parameters.",
     "limit": "Find how measures behave as a parameter goes to a limit.",
     "truncation": "Show how the answer converges as the truncation grows.",

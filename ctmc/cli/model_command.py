@@ -23,7 +23,10 @@ if TYPE_CHECKING:
 Source: TypeAlias = "type[Model] | UserModel | ModelFile"
 Decorator: TypeAlias = Callable[[Any], Any]
 
-_OWN_MEASURES = "pmf[STATE], prob[LABEL], reward[NAME], mean[VARIABLE], moment[VARIABLE,n]"
+_OWN_MEASURES = (
+    "pmf[STATE], prob[LABEL], prob[CONDITION], reward[NAME], rate[RULE], lost[RULE], "
+    "mean[VARIABLE], var[VARIABLE], moment[VARIABLE,n], quantile[VARIABLE,p]"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,13 +102,15 @@ def model_command(
     files: Callable[[str], click.Command] | None = None,
     constants: bool = False,
     own: Sequence[Decorator] = (),
+    built_in: bool = True,
 ) -> Callable[[Callable[..., Any]], click.Group]:
     """Make a command from a function with click options, whose first argument is `ModelFlags`.
 
     `files` gives the command to run when a path is typed in place of a model. With `constants`, a
     PRISM or JANI file may stand for the model. `own` are options of a user's model or file alone.
+    Without `built_in`, the help offers only a user's own model.
     """
-    return lambda function: _ModelGroup(name, function, epilog, files, constants, own)
+    return lambda function: _ModelGroup(name, function, epilog, files, constants, own, built_in)
 
 
 class _ModelGroup(click.Group):
@@ -117,6 +122,7 @@ class _ModelGroup(click.Group):
         files: Callable[[str], click.Command] | None,
         constants: bool,
         own: Sequence[Decorator],
+        built_in: bool,
     ) -> None:
         target = "MODEL|FILE" if files or constants else "MODEL"
         super().__init__(
@@ -127,6 +133,7 @@ class _ModelGroup(click.Group):
             subcommand_metavar=f"{target} [--PARAMETER VALUE ...] [OPTIONS]",
         )
         self.function, self.files, self.constants, self.own = function, files, constants, own
+        self.built_in = built_in
         self.options: list[click.Parameter] = getattr(function, "__click_params__", [])[::-1]
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
@@ -144,9 +151,11 @@ class _ModelGroup(click.Group):
         with formatter.section("Options"):
             formatter.write_dl([record for record in records if record])
         with formatter.section("Models"):
-            formatter.write_text(", ".join(models.REGISTRY))
+            if self.built_in:
+                formatter.write_text(", ".join(models.REGISTRY))
+            own = "Or your own" if self.built_in else "Your own"
             formatter.write_text(
-                "Or your own, as FILE.py:NAME: a lattice, a chain, or a function that returns one."
+                f"{own}, as FILE.py:NAME: a lattice, a chain, or a function that returns one."
             )
             if self.constants:
                 formatter.write_text("Or a PRISM or JANI file, with its constants in --const.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -29,19 +30,44 @@ _EXAMPLES = """\b
 Examples:
   ctmc optimize observer --lam 2 --mu 1 --minimize mean --over nu=0.5:20
   ctmc optimize vacation-mph1 --lam 1 --work 'erlang(k=2,mean=2)' --speeds 2.5,4 --levels 3 \\
-      --minimize cost --over activation=0:10:0.1 --over 'speeds[1]=2:6' --plot cost.png"""
+      --minimize cost --over activation=0:10:0.1 --over 'speeds[1]=2:6' --plot cost.png
+  ctmc optimize mine.py:centre --minimize servers --over servers=100:130 \\
+      --subject-to 'prob[wait]<=0.2'"""
 _LISTED = 3  # skipped points that are printed; the JSON has them all
 
 
+def _read_constraints(ctx: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:
+    ranges: dict[str, tuple[float, float]] = {}
+    for text in texts:
+        match = re.fullmatch(r"(\s*\w+\s*(?:\[.*\])?)\s*(<=|>=|=)([^\]]*)", text)
+        name, sign, limits = match.groups() if match else ("", "=", "")
+        ends = {"<=": ["", limits], ">=": [limits, ""]}.get(sign, limits.split(":"))
+        try:
+            low, high = (float(e.strip() or d) for e, d in zip(ends, ("-inf", "inf"), strict=True))
+        except ValueError:
+            raise click.BadParameter(
+                f"write MEASURE=LOW:HIGH, MEASURE<=HIGH or MEASURE>=LOW, not {text!r}."
+            ) from None
+        before = ranges.get(name.strip(), (low, high))
+        ranges[name.strip()] = max(low, before[0]), min(high, before[1])
+    return ranges
+
+
 @model_command("optimize", epilog=_EXAMPLES, constants=True, own=[options.initial])
-@click.option("--minimize", metavar="MEASURE", help="The measure to make small.")
-@click.option("--maximize", metavar="MEASURE", help="Or the measure to make large.")
+@options.goal
 @click.option(
     "--over",
     multiple=True,
     required=True,
     metavar="NAME=LOW:HIGH[:STEP]",
     help="A parameter, or an entry such as 'speeds[0]', and its range. Repeat it for more.",
+)
+@click.option(
+    "--subject-to",
+    multiple=True,
+    metavar="MEASURE=LOW:HIGH",
+    callback=_read_constraints,
+    help="A constraint, such as 'prob[wait]=0:0.2' or 'mean[Q]<=5'. Repeat it for more.",
 )
 @options.measure
 @options.truncation
@@ -58,7 +84,10 @@ def command(
     plot: Path | None,
     **settings: Any,
 ) -> None:
-    """Find the parameters that minimise a measure. Unstable points are reported and skipped."""
+    """Find the parameters that minimise a measure, or the least value of one of them.
+
+    Points that are unstable or break a constraint are reported and skipped.
+    """
     if bool(minimize) == bool(maximize):
         raise InputError("Name one measure, with --minimize or with --maximize.")
     bounds = read_bounds(flags, over)
@@ -88,7 +117,10 @@ def command(
 def _print(found: Optimum) -> None:
     measures = found.result.measures
     rows = [["best", *(_rounded(x) for x in found.best.values()), *measures.values()]]
-    rows += [["local", *map(_rounded, o.parameters.values()), o.value] for o in found.others]
+    shown = found.goal in measures
+    rows += [
+        ["local", *map(_rounded, o.parameters.values()), *[o.value] * shown] for o in found.others
+    ]
     print_table(["optimum", *found.best, *measures], rows)
     how = ", and gradients" if found.used_gradients else ""
     print_text(f"\nFound from {len(found.points):,} points{how}.")

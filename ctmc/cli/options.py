@@ -50,7 +50,7 @@ def _start_devices(ctx: click.Context, option: click.Parameter, text: str | None
     return text if text == "all" else int(text)
 
 
-def _read_truncation(ctx: click.Context, option: click.Parameter, text: str | None) -> Any:
+def read_box(ctx: click.Context, option: click.Parameter, text: str | None) -> Any:
     """One bound for all variables, or `H=25,L=1400` as a dictionary."""
     if text is None:
         return None
@@ -79,6 +79,13 @@ def solver(command: _Command) -> _Command:
     return tol(_method(backend(command)))
 
 
+def goal(command: _Command) -> _Command:
+    """`--minimize` and `--maximize`."""
+    least = click.option("--minimize", metavar="MEASURE", help="The measure to make small.")
+    most = click.option("--maximize", metavar="MEASURE", help="Or the measure to make large.")
+    return least(most(command))
+
+
 measure = click.option(
     "--measure",
     "measures",
@@ -89,7 +96,7 @@ measure = click.option(
 truncation = click.option(
     "--truncation",
     metavar="N",
-    callback=_read_truncation,
+    callback=read_box,
     help="Fix the truncation: one number or, on a lattice, one for each variable, as in "
     "H=25,L=1400.  [default: grows to meet tol]",
 )

@@ -33,7 +33,8 @@ _EPILOG = """Formats: models as .prism, .sm, .pm and .jani; .umb, .tra (with the
 .srew and .trew beside it), .pexp, .drn, .mtx, .npz, .npy, .mat, .xlsx, .csv and .tsv. Text may be
 compressed.
 
-Measures: pmf[STATE], prob[LABEL], reward[NAME], mean[VARIABLE], moment[VARIABLE,n].
+Measures: pmf[STATE], prob[LABEL], prob[CONDITION], reward[NAME], mean[VARIABLE], var[VARIABLE],
+moment[VARIABLE,n], quantile[VARIABLE,p].
 
 \b
 Examples:
@@ -191,6 +192,7 @@ def _summary(space: StateSpace) -> tuple[str, ...]:
     sorts = {
         "prob": [name for name in space.labels if name != "init" and space.labels[name].any()],
         "reward": list(space.rewards),
+        "rate": list(space.moves),
         "mean": [name for name, values in space.variables.items() if values.dtype.kind in "biuf"],
     }
     plain = {sort: [n for n in names if n and n == n.strip()] for sort, names in sorts.items()}

@@ -100,6 +100,14 @@ class Absorption:
         )
         return float(self.first @ np.subtract(*parts))
 
+    def until_stopped(self, reward: Any) -> Any:
+        """From each state, the mean reward until the chain is stopped. It may have both signs."""
+        values, b = np.zeros(self.chain.size), reward[self.live]
+        if b.any():  # an iteration's error is absolute, so b is put in units of its usual size
+            unit = self.first @ np.abs(b) / self.first.sum() or np.abs(b).max()
+            values[self.live] = unit * self._matrix.solve_right(b / unit).x
+        return values
+
     def lumped(self) -> tuple[Chain, Any]:
         """The live states, one state for the goal and one for missing it; and the start on them."""
         missing = np.append(self.astray + self.leaving[self.live], 0.0)

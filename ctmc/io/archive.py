@@ -140,7 +140,9 @@ def restore(path: Path, arrays: Arrays) -> Contents | Result:
             contents,
             kind={"ctmc": "ctmc", "dtmc": "dtmc"}[str(arrays["kind"])],
             names=None if space.names is None else space.names.tolist(),
-            **{group: getattr(space, group) for group in ANNOTATIONS},
+            variables=dict(space.variables),
+            labels=dict(space.labels),
+            rewards=dict(space.rewards),
         )
 
 

@@ -18,7 +18,7 @@ from ctmc.runtime.indexing import placed
 
 # A box of this many cells, or of this many for each kept state, is stored whole.
 _MODEST, _MODEST_RATIO = 10**7, 4
-ANNOTATIONS = ("variables", "labels", "rewards")
+ANNOTATIONS = ("variables", "labels", "rewards", "moves", "losses")
 
 
 def has_modest_box(space: LatticeSubset) -> bool:
@@ -33,11 +33,14 @@ def in_box(pi: NDArray[Any], space: LatticeSubset) -> tuple[NDArray[Any], StateS
     def laid_out(values: NDArray[Any]) -> NDArray[Any]:
         return placed(values, cells, math.prod(space.box)).reshape(space.box)
 
+    groups: dict[str, Any] = {
+        group: {name: laid_out(values) for name, values in getattr(space, group).items()}
+        for group in ANNOTATIONS[1:]
+    }
     return laid_out(pi), StateSpace(
         space.box,
         dict(zip(space.variables, np.indices(space.box, sparse=True), strict=True)),
-        {name: laid_out(values) for name, values in space.labels.items()},
-        {name: laid_out(values) for name, values in space.rewards.items()},
+        **groups,
         cells=np.sort(cells),
         truncated=tuple(axis for axis, size in enumerate(space.sizes) if size is None),
     )

@@ -1,6 +1,5 @@
-"""Lattices derived from another: at one time, stopped at a target, or with capped jumps."""
+"""Lattices derived from another: at one time, under a policy, stopped, or with capped jumps."""
 
-import copy
 import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -15,7 +14,7 @@ from ctmc.chains.subset import read_point
 from ctmc.chains.whole_numbers import unguarded
 from ctmc.errors import InputError, did_you_mean
 from ctmc.lattices.lattice import Lattice
-from ctmc.lattices.rules import Jump
+from ctmc.lattices.rules import Jump, Step, with_fields
 from ctmc.lattices.transitions import is_state, values_at
 
 Region = Callable[[Columns], Any]
@@ -41,14 +40,41 @@ def at_any_time(lattice: Lattice) -> Lattice:
     return _without_time(lattice, lambda _: lambda: 1.0)
 
 
+def actions_named(lattice: Lattice, value: Any) -> list[str]:
+    """The actions that a rate, a label, a reward or the value of a jump is a function of."""
+    parameters = inspect.signature(value).parameters if callable(value) else {}
+    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    return [action.name for action in lattice.actions if takes_all or action.name in parameters]
+
+
+def with_actions(lattice: Lattice, chosen: Mapping[str, Any]) -> Lattice:
+    """The lattice with each action at one value, or at one for each point that it is read at."""
+    return _without_actions(
+        lattice, lambda function, names: partial(function, **{name: chosen[name] for name in names})
+    )
+
+
+def under_policy(lattice: Lattice, policy: Callable[[Columns], Mapping[str, Any]]) -> Lattice:
+    """The lattice whose actions are a function of the state."""
+
+    def bound(function: Any, names: list[str]) -> Callable[..., Any]:
+        def of_states(columns: Columns) -> Any:
+            chosen = policy(columns := [column.astype(np.int64, copy=False) for column in columns])
+            return values_at(lattice, partial(function, **{n: chosen[n] for n in names}), columns)
+
+        return of_columns(of_states)
+
+    return _without_actions(lattice, bound)
+
+
 def stopped(lattice: Lattice, region: Region) -> Lattice:
     """The lattice in which no move leaves the states of a region."""
 
     def gated(rate: Any) -> Callable[..., Any]:
         return of_columns(lambda at: np.where(region(at), 0.0, values_at(lattice, rate, at)))
 
-    rules = tuple(_changed(rule, rate=gated(rule.rate)) for rule in lattice.rules)
-    return _changed(lattice, rules=rules, edge="block", lyapunov=None, repeats_from=None)
+    rules = tuple(with_fields(rule, rate=gated(rule.rate)) for rule in lattice.rules)
+    return with_fields(lattice, rules=rules, edge="block", lyapunov=None, repeats_from=None)
 
 
 def with_jumps_capped(lattice: Lattice, most: Mapping[str, int]) -> Lattice:
@@ -62,12 +88,12 @@ def with_jumps_capped(lattice: Lattice, most: Mapping[str, int]) -> Lattice:
         )
 
     rules = (
-        _changed(rule, values=tuple((name, capped(name, value)) for name, value in rule.values))
+        with_fields(rule, values=tuple((name, capped(name, value)) for name, value in rule.values))
         if isinstance(rule, Jump)
         else rule
         for rule in lattice.rules
     )
-    return _changed(lattice, rules=tuple(rules))
+    return with_fields(lattice, rules=tuple(rules))
 
 
 def of_columns(function: Callable[[Columns], Any]) -> Callable[..., Any]:
@@ -133,21 +159,29 @@ def region(lattice: Lattice, states: Any) -> Region:
 def _without_time(lattice: Lattice, fixed: Callable[[Any], Any]) -> Lattice:
     if lattice.time is None:
         return lattice
+    return _mapped(lattice, lambda f: fixed(f) if names_time(lattice, f) else f, time=None)
 
-    def timeless(value: Any) -> Any:
-        return fixed(value) if names_time(lattice, value) else value
 
-    return _changed(
-        lattice,
-        time=None,
-        rules=tuple(_changed(rule, rate=timeless(rule.rate)) for rule in lattice.rules),
-        labels=tuple((name, timeless(label)) for name, label in lattice.labels),
-        rewards=tuple((name, timeless(reward)) for name, reward in lattice.rewards),
+def _without_actions(lattice: Lattice, bound: Callable[[Any, list[str]], Any]) -> Lattice:
+    def chosen(value: Any) -> Any:
+        return bound(value, names) if (names := actions_named(lattice, value)) else value
+
+    def jumping(rule: Step | Jump) -> Step | Jump:
+        if isinstance(rule, Step):
+            return rule
+        return with_fields(rule, values=tuple((name, chosen(f)) for name, f in rule.values))
+
+    return _mapped(
+        with_fields(lattice, rules=tuple(map(jumping, lattice.rules))), chosen, actions=()
     )
 
 
-def _changed(module: Any, **fields: Any) -> Any:
-    changed = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)  # `tree_at` cannot reach a static field
-    return changed
+def _mapped(lattice: Lattice, change: Callable[[Any], Any], **fields: Any) -> Lattice:
+    """The lattice with a change to each rate, label and reward."""
+    return with_fields(
+        lattice,
+        rules=tuple(with_fields(rule, rate=change(rule.rate)) for rule in lattice.rules),
+        labels=tuple((name, change(label)) for name, label in lattice.labels),
+        rewards=tuple((name, change(reward)) for name, reward in lattice.rewards),
+        **fields,
+    )

@@ -1,6 +1,5 @@
 """Describe a chain by rules on a lattice of integers."""
 
-import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -16,6 +15,7 @@ from ctmc.chains.points import Points, RowMajorPoints
 from ctmc.chains.space import StateSpace
 from ctmc.chains.subset import LatticeSubset
 from ctmc.errors import InputError
+from ctmc.lattices.actions import Action, read_actions
 from ctmc.lattices.box import (
     check_box,
     crossing_rates,
@@ -23,8 +23,8 @@ from ctmc.lattices.box import (
     rules_on_box,
     rules_on_subset,
 )
-from ctmc.lattices.rules import Jump, Step
-from ctmc.lattices.transitions import values_on_box
+from ctmc.lattices.rules import Jump, Step, with_fields
+from ctmc.lattices.transitions import named_rates, values_on_box
 from ctmc.lattices.valid_states import LARGE_BOX, MOST_SCANNED, SEARCHED, valid_points
 from ctmc.runtime import checks
 from ctmc.runtime.memory import require_memory
@@ -64,6 +64,9 @@ class Lattice(eqx.Module):
             argument, or in discrete time the number of steps so far. `transient` follows such a
             lattice.
         discontinuities: The times at which those functions jump, as at a change of shift.
+        actions: What may be chosen in each state, by name: a tuple `(low, high)` for an interval,
+            or a list of choices. Rates, labels and rewards name actions as they name variables.
+            `optimal_policy` solves such a lattice.
 
     Raises:
         InputError: A size, rule or keyword is not valid, or a rule names an unknown variable.
@@ -84,6 +87,7 @@ class Lattice(eqx.Module):
     lyapunov: Callable[..., Any] | None = eqx.field(static=True)
     time: str | None = eqx.field(static=True)
     discontinuities: tuple[float, ...] = eqx.field(static=True)
+    actions: tuple[Action, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -99,6 +103,7 @@ class Lattice(eqx.Module):
         lyapunov: Callable[..., Any] | None = None,
         time: str | None = None,
         discontinuities: Sequence[float] = (),
+        actions: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(variables, Mapping) or not variables or not rules:
             raise InputError('A lattice needs variables, such as {"Q": None}, and some rules.')
@@ -143,6 +148,7 @@ class Lattice(eqx.Module):
         self.discontinuities = tuple(
             sorted({checks.non_negative("A discontinuity", t) for t in jumps})
         )
+        self.actions = read_actions({} if actions is None else actions, [*variables, time])
 
     def __repr__(self) -> str:
         return f"Lattice({dict(self.variables)}, {len(self.rules)} rules)"
@@ -151,6 +157,11 @@ class Lattice(eqx.Module):
     def unbounded(self) -> tuple[str, ...]:
         """The variables that need a truncation."""
         return tuple(name for name, size in self.variables if size is None)
+
+    @property
+    def rule_names(self) -> tuple[str, ...]:
+        """The names that `named` has given to the rules."""
+        return tuple(dict.fromkeys(rule.name for rule in self.rules if rule.name))
 
     @property
     def redirects(self) -> bool:
@@ -223,11 +234,21 @@ class Lattice(eqx.Module):
         return solve_repeating(self, self.repeats_from)
 
     def require_constant(self, what: str) -> None:
-        """Refuse a lattice whose rules vary in time."""
+        """Refuse a lattice whose rules vary in time, or depend on actions."""
+        self.require_no_actions(what)
         if self.time is not None:
             raise InputError(
                 f"{what} needs rates that do not vary in time, but this lattice has "
                 f"time={self.time!r}, so its law need never settle. Follow it with ctmc.transient."
+            )
+
+    def require_no_actions(self, what: str) -> None:
+        """Refuse a lattice whose actions have not been chosen."""
+        if self.actions:
+            raise InputError(
+                f"{what} needs the action {self.actions[0].name} to be chosen in each state. Find "
+                "the best choice with ctmc.optimal_policy, or the command ctmc policy. The "
+                "policy's `lattice` is an ordinary one."
             )
 
     def box(self, truncation: Truncation | None) -> LatticeChain:
@@ -261,17 +282,12 @@ class Lattice(eqx.Module):
 
     def with_edge(self, edge: Any) -> Self:
         """The same rules with another edge rule: `"block"`, or a state to redirect to."""
-        changed = copy.copy(self)
-        object.__setattr__(changed, "edge", edge)  # `tree_at` cannot reach a static field
-        return changed
+        return with_fields(self, edge=edge)
 
     def bounded(self, truncation: Truncation | None) -> Self:
         """The same rules, with the truncation as the size of each unbounded variable."""
-        changed, sizes = copy.copy(self), self.shape(truncation)
-        object.__setattr__(
-            changed, "variables", tuple(zip(dict(self.variables), sizes, strict=True))
-        )
-        return changed
+        sizes = self.shape(truncation)
+        return with_fields(self, variables=tuple(zip(dict(self.variables), sizes, strict=True)))
 
     def valid_part(self, truncation: Truncation | None) -> StateSpace:
         """The valid states, which may be none. If they are few in a large box, it is not built."""
@@ -293,7 +309,7 @@ class Lattice(eqx.Module):
         """Some states with their labels and rewards, in a box of the shape `bounds` if given."""
         names, sizes = zip(*self.variables, strict=True)
         variables = dict(zip(names, points.columns, strict=True))
-        return self._annotated(
+        return self.annotated(
             LatticeSubset((len(points),), variables, points=points, sizes=sizes, bounds=bounds)
         )
 
@@ -308,20 +324,24 @@ class Lattice(eqx.Module):
             dict(zip(dict(self.variables), np.indices(shape, sparse=True), strict=True)),
             truncated=tuple(a for a, (_, size) in enumerate(self.variables) if size is None),
         )
-        return self._annotated(space)
+        return self.annotated(space)
 
-    def _lists_states(self, shape: tuple[int, ...]) -> bool:
-        """Whether the rules are evaluated on the valid states alone, rather than on the box."""
-        return callable(self.valid) and math.prod(shape) >= LARGE_BOX
-
-    def _annotated(self, space: _Space) -> _Space:
+    def annotated(self, space: _Space) -> _Space:
+        """A space of its states, with the labels, the rewards and the rates of the named rules."""
+        rates = {name: named_rates(self, name, space) for name in self.rule_names}
         return replace(
             space,
             labels={name: values_on_box(label, space).astype(bool) for name, label in self.labels},
             rewards={
                 name: values_on_box(value, space).astype(float) for name, value in self.rewards
             },
+            moves={name: made for name, (made, _) in rates.items()},
+            losses={name: blocked for name, (_, blocked) in rates.items()},
         )
+
+    def _lists_states(self, shape: tuple[int, ...]) -> bool:
+        """Whether the rules are evaluated on the valid states alone, rather than on the box."""
+        return callable(self.valid) and math.prod(shape) >= LARGE_BOX
 
     def _require_levels(self, what: str) -> None:
         if len(self.unbounded) != 1:

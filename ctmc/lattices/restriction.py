@@ -14,7 +14,7 @@ from ctmc.chains.submatrix import restrict
 from ctmc.chains.subset import LatticeSubset
 from ctmc.lattices.lattice import Lattice
 from ctmc.lattices.rules import Jump, Step, wrong_rate
-from ctmc.lattices.transitions import is_state, transitions, values_at
+from ctmc.lattices.transitions import is_state, transitions
 from ctmc.runtime.memory import require_memory
 
 
@@ -110,13 +110,3 @@ def restrict_rules(lattice: Lattice, points: Points) -> Restriction:
         Blocked(np.concatenate(sources), np.concatenate(lost), joined(*beyond)),
         faults,
     )
-
-
-def annotated(lattice: Lattice, space: LatticeSubset) -> LatticeSubset:
-    """The space with the lattice's labels and rewards."""
-
-    def table(functions: Any, kind: type) -> dict[str, Any]:
-        columns = space.points.columns
-        return {name: values_at(lattice, f, columns).astype(kind) for name, f in functions}
-
-    return replace(space, labels=table(lattice.labels, bool), rewards=table(lattice.rewards, float))

@@ -1,7 +1,8 @@
 """The two kinds of rule on a lattice: a step by a fixed offset, and a jump to new values."""
 
+import copy
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -11,9 +12,28 @@ from ctmc.runtime import checks
 from ctmc.runtime.tracing import Scalar
 
 Rate: TypeAlias = Scalar | Callable[..., Any]
+_Module = TypeVar("_Module", bound=eqx.Module)
 
 
-class Step(eqx.Module):
+class _Rule(eqx.Module):
+    rate: Rate
+    name: str | None = eqx.field(static=True)
+
+    def named(self, name: str) -> Self:
+        """The same rule with a name, for the measures `rate[NAME]` and `lost[NAME]`.
+
+        Several rules may share a name. `Result.seen_by` gives the law just before their moves.
+
+        >>> rules = [ctmc.Step(1.0, Q=+1).named("arrive"), ctmc.Step(2.0, Q=-1)]
+        >>> print(round(7 * ctmc.stationary(ctmc.Lattice({"Q": 3}, rules)).lost("arrive"), 12))
+        1.0
+        """
+        if not (isinstance(name, str) and name and name == name.strip()):
+            raise InputError(f'A rule\'s name must be text such as "arrive", but is {name!r}.')
+        return with_fields(self, name=name)
+
+
+class Step(_Rule):
     """A rule that adds fixed amounts to some variables: Q(x, x + changes) = rate(x).
 
     Arguments:
@@ -29,7 +49,6 @@ class Step(eqx.Module):
     3.0
     """
 
-    rate: Rate
     changes: tuple[tuple[str, int], ...] = eqx.field(static=True)
 
     def __init__(self, rate: Rate, /, **changes: int) -> None:
@@ -41,11 +60,11 @@ class Step(eqx.Module):
                 )
         if not any(changes.values()):
             raise InputError("A step must change a variable, as in Step(rate, Q=+1).")
-        self.rate = checks.plain_number(rate)
+        self.rate, self.name = checks.plain_number(rate), None
         self.changes = tuple((name, int(change)) for name, change in changes.items())
 
 
-class Jump(eqx.Module):
+class Jump(_Rule):
     """A rule that sets some variables to new values: Q(x, values(x)) = rate(x).
 
     Arguments:
@@ -61,14 +80,21 @@ class Jump(eqx.Module):
     0.25
     """
 
-    rate: Rate
     values: tuple[tuple[str, Any], ...] = eqx.field(static=True)
 
     def __init__(self, rate: Rate, /, **values: int | Callable[..., Any]) -> None:
         if not values:
             raise InputError("A jump must set a variable, as in Jump(rate, Q=0).")
-        self.rate = checks.plain_number(rate)
+        self.rate, self.name = checks.plain_number(rate), None
         self.values = tuple(values.items())
+
+
+def with_fields(module: _Module, **fields: Any) -> _Module:
+    """A copy of a rule or a lattice with other fields. `tree_at` cannot reach the static ones."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
 
 
 def wrong_rate(rule: int, rate: Any, state: str) -> InputError:

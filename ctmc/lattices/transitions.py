@@ -1,7 +1,7 @@
 """Apply a lattice's rules to an array of states."""
 
 from collections.abc import Iterable, Iterator
-from functools import partial
+from functools import partial, reduce
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ from ctmc.chains.space import StateSpace
 from ctmc.chains.subset import LatticeSubset
 from ctmc.errors import InputError
 from ctmc.lattices.rules import Jump, Step
-from ctmc.runtime.tracing import is_traced
+from ctmc.runtime import checks
+from ctmc.runtime.tracing import is_traced, namespace
 
 if TYPE_CHECKING:
     from ctmc.lattices.lattice import Lattice
@@ -51,6 +52,40 @@ def transitions(
             if not isinstance(states, StateSpace):
                 changed = {name: np.broadcast_to(x, len(states[0])) for name, x in changed.items()}
         yield Transition(read(rule.rate).astype(float, copy=False), [*(origins | changed).values()])
+
+
+def named_rates(lattice: "Lattice", name: str, states: Columns | StateSpace) -> tuple[Any, Any]:
+    """The rates at which the rules of one name make their moves, and at which they are blocked.
+
+    Only the lattice's own bounds block a move here, and no truncation does.
+    """
+    checks.one_of("rule", name, lattice.rule_names)
+    made: Any = 0.0
+    blocked: Any = 0.0
+    for rate, target in transitions(lattice, states, [r for r in lattice.rules if r.name == name]):
+        xp, exists = namespace(rate), _exists(lattice, target, states)
+        made = made + xp.where(exists, rate, 0.0)
+        # A rate need not be valid where its move cannot happen.
+        blocked = blocked + xp.where(~exists & (rate > 0) & (rate < np.inf), rate, 0.0)
+    return made, blocked
+
+
+def _exists(lattice: "Lattice", target: Columns, origins: Columns | StateSpace) -> Any:
+    """`is_state` for targets that broadcast, without building a box that they do not fill."""
+    if lattice.valid is None:
+        pairs = zip(target, lattice.variables, strict=True)
+        inside = ((end >= 0) & (end < (size or np.inf)) for end, (_, size) in pairs)
+        return reduce(np.logical_and, (mask if not mask.all() else np.True_ for mask in inside))
+    ends = np.broadcast_arrays(*target)
+    columns = [end.reshape(-1) for end in ends]
+    try:
+        return is_state(lattice, columns).reshape(ends[0].shape)
+    except LookupError:  # a table may end at the truncation
+        if not isinstance(origins, StateSpace):
+            raise
+        for axis in origins.cut_axes:
+            columns[axis] = np.minimum(columns[axis], origins.box[axis] - 1)
+        return is_state(lattice, columns).reshape(ends[0].shape)
 
 
 def values_on_box(value: Any, box: StateSpace) -> Any:

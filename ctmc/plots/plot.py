@@ -14,10 +14,12 @@ from ctmc.plots.fit import draw_fit
 from ctmc.plots.law import draw_law
 from ctmc.plots.limit import draw_limit
 from ctmc.plots.optimum import draw_optimum
+from ctmc.plots.policy import draw_policy
 from ctmc.plots.sweep import draw_sweep
 from ctmc.plots.truncation import draw_truncation
 from ctmc.questions.curve import Curve
 from ctmc.questions.passage_law import PassageLaw
+from ctmc.questions.policy import Policy
 from ctmc.results.law import Law
 from ctmc.results.result import Result
 from ctmc.studies.limit import LimitStudy
@@ -39,11 +41,12 @@ _DRAWERS: dict[type, Callable[[Canvas, Any], None]] = {
     LimitStudy: draw_limit,
     Curve: draw_curve,
     PassageLaw: draw_passage,
+    Policy: draw_policy,
 }
 
 
 def plot(item: Any, *, ax: Axes | None = None, title: str | None = None) -> Figure:
-    """Draw a result, a curve in time, the law of a passage time, a fit, or any study.
+    """Draw a result, a curve in time, the law of a passage time, a policy, a fit, or any study.
 
     A notebook shows the figure that is returned. Elsewhere, call its `savefig`.
 
@@ -78,5 +81,6 @@ def _drawer(item: Any) -> Callable[[Canvas, Any], None]:
         return draw_conjecture
     raise InputError(
         f"Cannot plot a {type(item).__name__}. Pass what stationary, fit, sweep, optimize, "
-        "truncation_study, limit, conjecture, transient, passage_time or sojourn_time returned."
+        "truncation_study, limit, conjecture, transient, passage_time, sojourn_time or "
+        "optimal_policy returned."
     )

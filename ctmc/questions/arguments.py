@@ -1,21 +1,25 @@
-"""Read the arguments that the questions about time share."""
+"""Read the arguments that the questions share."""
 
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain
+from ctmc.chains.conditions import is_condition
 from ctmc.chains.points import Points
 from ctmc.chains.sparse import Chain
-from ctmc.errors import InputError, Unsuitable
+from ctmc.chains.subset import LatticeSubset
+from ctmc.errors import InputError, Unsuitable, did_you_mean
 from ctmc.lattices.lattice import Lattice
 from ctmc.lattices.start import Start, coordinates, find_start
 from ctmc.lattices.transitions import is_state
 from ctmc.modelling.model import Model
 from ctmc.modelling.protocols import HasLattice
-from ctmc.results.law import EnumerableLaw
+from ctmc.results.law import EnumerableLaw, Measure
 from ctmc.results.result import Result
+from ctmc.results.state_law import lay_out
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Numbers, is_traced
 
@@ -35,6 +39,8 @@ def as_chain_or_lattice(problem: Any) -> AbstractChain | Lattice:
             f"This needs a chain or a lattice, not {type(problem).__name__}. For a matrix, use "
             "Chain.from_generator."
         )
+    if isinstance(problem, Lattice):
+        problem.require_no_actions("This question")
     return problem
 
 
@@ -78,6 +84,32 @@ def start_on_chain(chain: Chain, initial: Any) -> Numbers:
         raise InputError(f"initial has a mass of {beyond:.2g} outside the states of this chain.")
     law = np.bincount(found[found >= 0], probabilities[found >= 0], len(points))[points.find(own)]
     return law / law.sum()
+
+
+def in_box(space: Any, values: Numbers) -> Numbers:
+    """One value for each state, laid out as users see the states."""
+    if not isinstance(space, LatticeSubset):
+        return jax.device_put(lay_out(values, space))
+    advice = (
+        "For one value for each valid state, pass Chain.from_generator(chain.generator()), with "
+        "chain.space.select(target) as any target."
+    )
+    return space.in_box(values, "The answer", advice)
+
+
+def named_mean(problem: AbstractChain | Lattice, name: Any, *, rules: bool) -> Measure:
+    """The mean of the reward, label, condition or variable of this name, or a rule's rate."""
+    source = problem if isinstance(problem, Lattice) else problem.space
+    moves = source.rule_names if isinstance(source, Lattice) else source.moves
+    tables: dict[str, Any] = {"reward": dict(source.rewards), "prob": dict(source.labels)}
+    tables |= {"mean": dict(source.variables), "rate": moves if rules else ()}
+    if not isinstance(name, str):
+        raise InputError(f"A reward is a name or a function of the state, not {name!r}.")
+    for kind, known in tables.items():
+        if name in known or (kind == "prob" and is_condition(name)):
+            return Measure(kind, (name,), f"{kind}[{name}]")
+    hint = did_you_mean(name, [known for table in tables.values() for known in table])
+    raise InputError(f"{name} is no reward, label or variable{', and no rule' * rules}.{hint}")
 
 
 def _require_start(initial: Any, labels: Any) -> None:

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctmc.chains.sparse import Chain
-from ctmc.errors import InputError, did_you_mean
 from ctmc.lattices.lattice import Lattice
+from ctmc.questions.arguments import named_mean
 from ctmc.results.display import Tabular
 from ctmc.results.frame import records_frame
-from ctmc.results.law import Measure
-from ctmc.results.state_law import StateLaw, reward_on
+from ctmc.results.law import Law, Measure
+from ctmc.results.state_law import StateLaw, means_behind, reward_on, share_lost
 from ctmc.runtime import checks
 from ctmc.truncation.sets.measures import reward_function
 
@@ -71,31 +71,43 @@ class Curve(Tabular):
         return " ".join([f"At {len(self.values):,} times.", *self.notes]), self.table()
 
 
-def read_measures(problem: Chain | Lattice, names: Sequence[str]) -> tuple[Any, list[bool]]:
-    """The reward of each measure, and whether it is accumulated over time.
+class CurveMeasures:
+    """The measures of a curve, as the means of some `rewards`, which may be `accumulated`.
 
     On a lattice the rewards are functions of the state, and on a chain an array of them.
     """
-    pairs = [_read(problem, name) for name in names]
-    rewards: list[Callable[..., Any]] | NDArray[Any]
-    if isinstance(problem, Lattice):
-        rewards = [reward_function(problem, measure) for measure, _ in pairs]
-    else:
-        rows = [reward_on(problem.space, measure) for measure, _ in pairs]
-        rewards = np.array(rows, float).reshape(len(rows), problem.size)
-    return rewards, [is_accumulated for _, is_accumulated in pairs]
+
+    def __init__(self, problem: Chain | Lattice, names: tuple[str, ...]) -> None:
+        pairs = [_read(problem, name) for name in names]
+        self.names, self.asked = names, [measure for measure, _ in pairs]
+        means = [(mean, over_time) for m, over_time in pairs for mean in means_behind(m)]
+        self.accumulated = [over_time for _, over_time in means]
+        self.rewards: Any
+        if isinstance(problem, Lattice):
+            self.rewards = [reward_function(problem, mean) for mean, _ in means]
+        else:
+            rows = [reward_on(problem.space, mean) for mean, _ in means]
+            self.rewards = np.array(rows, float).reshape(len(rows), problem.size)
+
+    def values(self, means: Any, laws: Callable[[], Sequence[Law]]) -> NDArray[np.float64]:
+        """By [time, measure], from the means by [time, reward]. A quantile needs the `laws`."""
+        columns, found = iter(means.T), list[Any]()
+        for measure in self.asked:
+            first = next(columns)
+            match measure.name:
+                case "var":
+                    found.append(np.maximum(next(columns) - first**2, 0))
+                case "lost":
+                    found.append(share_lost(first, next(columns)))
+                case "quantile":
+                    found.append([law.measure(measure) for law in laws()])
+                case _:
+                    found.append(first)
+        return np.array(found, float).T
 
 
 def _read(problem: Chain | Lattice, text: str) -> tuple[Measure, bool]:
     match = re.fullmatch(r"\s*accumulated\s*\[(.*)\]\s*", text) if isinstance(text, str) else None
     if match is None:
         return StateLaw.parse(text), False
-    name, source = match[1].strip(), problem if isinstance(problem, Lattice) else problem.space
-    variables, labels, rewards = dict(source.variables), dict(source.labels), dict(source.rewards)
-    for kind, known in ("reward", rewards), ("prob", labels), ("mean", variables):
-        if name in known:
-            return Measure(kind, (name,), text), True
-    if not name.isidentifier():
-        return Measure("prob", (name,), text), True
-    hint = did_you_mean(name, [*rewards, *labels, *variables])
-    raise InputError(f"In {text}, {name} is no reward, label or variable.{hint}")
+    return named_mean(problem, match[1].strip(), rules=True), True

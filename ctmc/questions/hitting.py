@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from ctmc.chains.sparse import Chain
@@ -16,8 +15,7 @@ from ctmc.errors import InputError
 from ctmc.lattices.derived import region
 from ctmc.lattices.lattice import Lattice, Truncation
 from ctmc.lattices.start import Start, coordinates, first_side
-from ctmc.questions.arguments import as_chain_or_lattice, finite_chain
-from ctmc.results.state_law import lay_out
+from ctmc.questions.arguments import as_chain_or_lattice, finite_chain, in_box
 from ctmc.runtime import checks
 from ctmc.runtime.memory import reporting_exhaustion
 from ctmc.runtime.tracing import Numbers, is_traced
@@ -168,7 +166,7 @@ def _solve(
     chain = finite_chain(problem)
     goal, avoided = masks(chain, target, avoid)
     warn_if_cut(chain, goal | avoided, None, options)
-    return _in_box(chain.space, solve(chain, goal, options, avoided))
+    return in_box(chain.space, solve(chain, goal, options, avoided))
 
 
 def _on_lattice(
@@ -202,16 +200,6 @@ def _on_lattice(
         lattice, region(lattice, target), region(lattice, avoid), start, options
     )
     values, error, states = growth.settle(read)
-    estimates = np.array(_in_box(space, values)).view(Estimates)
+    estimates = np.array(in_box(space, values)).view(Estimates)
     estimates.error, estimates.states = error, states
     return estimates
-
-
-def _in_box(space: Any, values: Numbers) -> Numbers:
-    if not isinstance(space, LatticeSubset):
-        return jax.device_put(lay_out(values, space))
-    advice = (
-        "For one value for each valid state, pass Chain.from_generator(chain.generator()), with "
-        "chain.space.select(target) as the target."
-    )
-    return space.in_box(values, "The answer", advice)

@@ -4,6 +4,7 @@ import time as clock
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from ctmc.dynamics.propagation import propagate
 from ctmc.errors import InputError
 from ctmc.lattices.derived import at_time
 from ctmc.lattices.lattice import Lattice
-from ctmc.lattices.restriction import annotated, restrict_rules
+from ctmc.lattices.restriction import restrict_rules
 from ctmc.lattices.transitions import Traced
 from ctmc.questions.arguments import (
     as_chain_or_lattice,
@@ -25,8 +26,9 @@ from ctmc.questions.arguments import (
     start_on_chain,
     start_on_lattice,
 )
-from ctmc.questions.curve import Curve, read_measures
+from ctmc.questions.curve import Curve, CurveMeasures
 from ctmc.questions.motion import OnChain, OnLattice, is_large
+from ctmc.results.law import Law
 from ctmc.results.result import Result
 from ctmc.results.state_law import lay_out
 from ctmc.results.subset_law import law_on
@@ -76,9 +78,9 @@ def transient(
         tol: The error allowed: in L1 for the law, and relatively for each measure.
         backend: `"jax"` keeps all work in JAX. `"numba"` keeps it on the host.
         progress, device, devices: As for `stationary`.
-        measures: As for `stationary`, and `accumulated[NAME]`: the mean reward earned, or the mean
-            time spent in a label, up to the time. A curve has by default the means, labels and
-            rewards.
+        measures: As for `stationary`, and `accumulated[NAME]`: the mean reward earned, time
+            spent in a label, or number of moves of a rule, up to the time. A curve has by default
+            the means, labels and rewards.
 
     Returns:
         For a list, a `Curve`, which one pass through the times gives. Otherwise a result with the
@@ -152,39 +154,42 @@ def _solve(
         with suppress(Traced):
             if not options.differentiable:
                 start = start_on_lattice(at_time(problem, 0.0), initial)
-                rewards, accumulated = read_measures(problem, names)
+                asked = CurveMeasures(problem, names)
                 return _answer(
-                    OnLattice(problem, start, rewards, options), times, is_curve, names, accumulated
+                    OnLattice(problem, start, asked.rewards, options), times, is_curve, asked
                 )
         if problem.unbounded or problem.time:
             raise InputError(_NOT_TRACED)
     chain = finite_chain(problem)
-    rewards, accumulated = read_measures(chain, names)
-    motion = OnChain(chain, start_on_chain(chain, initial), rewards, options)
+    asked = CurveMeasures(chain, names)
+    motion = OnChain(chain, start_on_chain(chain, initial), asked.rewards, options)
     if not is_traced(chain, motion.start, times):
-        return _answer(motion, times, is_curve, names, accumulated)
-    if is_curve or any(accumulated):
+        return _answer(motion, times, is_curve, asked)
+    if is_curve or any(asked.accumulated):
         raise InputError(_NOT_TRACED)
     return replace(_result(motion, motion.evolve(times), times), asked=names)
 
 
 def _answer(
-    motion: OnChain | OnLattice,
-    times: Any,
-    is_curve: bool,
-    names: tuple[str, ...],
-    accumulated: list[bool],
+    motion: OnChain | OnLattice, times: Any, is_curve: bool, asked: CurveMeasures
 ) -> Result | Curve:
-    if not names:
+    if not (names := asked.names):
         return _result(motion, motion.evolve(times), times)
     follower = Follower(motion.evolve, motion.options.tol)
-    values = follower.read(
-        np.atleast_1d(np.asarray(times, float)), list(range(len(names))), accumulated
-    )
+    each = np.atleast_1d(np.asarray(times, float))
+    means = follower.read(each, list(range(len(asked.accumulated))), asked.accumulated)
     found = follower.evolution
-    if not is_curve:
-        known = tuple(zip(names, values[0].tolist(), strict=True))
-        return replace(_result(motion, found, times), asked=names, known=known)
+    last = None if is_curve else _result(motion, found, times)
+
+    @cache
+    def laws() -> list[Law]:
+        levels = [m.arguments[1] for m in asked.asked if m.name == "quantile"]
+        floor = motion.options.tol * min(*levels, 1 - max(levels))
+        return [_result(motion, motion.evolve(t, floor), t).law for t in map(motion.horizon, each)]
+
+    values = asked.values(means, laws)
+    if last is not None:
+        return replace(last, asked=names, known=tuple(zip(names, values[0].tolist(), strict=True)))
     over = {"steps": list(map(int, times))} if motion.discrete else {"time": times.tolist()}
     notes = _truncation(motion, motion.horizon(times))[1] if isinstance(motion, OnChain) else ()
     return Curve(
@@ -207,7 +212,7 @@ def _result(motion: OnChain | OnLattice, found: Evolution, horizon: Any) -> Resu
         assert isinstance(chain.space, LatticeSubset)
         if not lattice.unbounded:
             found, lost = found._replace(error=found.error + lost), 0.0
-        pi, space = _accepted(found, motion.options), annotated(lattice, chain.space)
+        pi, space = _accepted(found, motion.options), lattice.annotated(chain.space)
         law = law_on(jax.device_put(pi), space)
         truncation = space.truncation if lattice.unbounded else None
     else:

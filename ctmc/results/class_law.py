@@ -31,6 +31,9 @@ class ClassLaw(StateLaw):
     def kept(self) -> tuple[dict[str, NDArray[Any]], NDArray[np.float64]]:
         return self.whole().kept()
 
+    def seen_by(self, name: str) -> Any:
+        return self.whole().seen_by(name)
+
     @measure
     def pmf(self, state: str | Any, /, *more: Any) -> Scalar:
         """The probability of one state, given by name, number or variables."""

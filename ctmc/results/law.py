@@ -5,7 +5,7 @@ import math
 import re
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar, get_args
 
 import equinox as eqx
 import numpy as np
@@ -19,11 +19,15 @@ _Method = TypeVar("_Method", bound=Callable[..., Any])
 _MEASURE = re.compile(r"\s*(\w+)\s*(?:\[(.*)\])?\s*", re.DOTALL)
 
 
+class Level(float):
+    """The annotation of a quantile's probability."""
+
+
 def measure(method: _Method) -> _Method:
     """Mark a method as a measure: `pmf[3,1]` calls `law.pmf(3, 1)`. It may be under `@property`.
 
-    The annotations say how arguments are read: `int` is a whole number from 0, `str` is text, and
-    anything else is a finite number.
+    The annotations say how arguments are read: `int` is a whole number from 0, `str` is text, a
+    `Level` lies between 0 and 1, and anything else is a finite number.
     """
     method.__dict__["is_measure"] = True
     return method
@@ -178,8 +182,8 @@ def _parameters(method: Callable[..., Any]) -> list[inspect.Parameter]:
 
 
 def _annotation(parameter: inspect.Parameter) -> str:
-    annotation = parameter.annotation
-    return annotation.__name__ if isinstance(annotation, type) else str(annotation)
+    kinds = get_args(parameter.annotation) or [parameter.annotation]
+    return " | ".join(kind.__name__ if isinstance(kind, type) else str(kind) for kind in kinds)
 
 
 def _read(parameter: inspect.Parameter, word: str, text: str) -> Any:
@@ -192,6 +196,8 @@ def _read(parameter: inspect.Parameter, word: str, text: str) -> Any:
         number = math.nan
     if not math.isfinite(number):
         raise InputError(f"In {text}, {parameter.name} must be a finite number, but is {word!r}.")
+    if "Level" in kinds:
+        return checks.level(f"In {text}, {parameter.name}", number)
     if "int" in kinds and "float" not in kinds:
         return checks.whole_number(f"In {text}, {parameter.name}", number)
     return number

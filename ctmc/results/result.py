@@ -1,8 +1,11 @@
 """A solved law, with how it was found and how far it can be trusted."""
 
 import math
+import warnings
 from collections.abc import Callable
-from inspect import isfunction
+from dataclasses import replace
+from functools import wraps
+from inspect import isfunction, signature
 from typing import Any
 
 import equinox as eqx
@@ -13,9 +16,16 @@ from ctmc.chains.naming import is_labelled
 from ctmc.errors import InputError
 from ctmc.results.frame import law_frame
 from ctmc.results.law import Law, Measure
-from ctmc.results.state_law import DiscreteLaw
+from ctmc.results.resolution import relative_error
+from ctmc.results.state_law import ANNOTATED, DiscreteLaw, StateLaw, annotation
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Scalar, is_traced
+
+_UNTRUSTED = 0.01  # a value that may be off by this share of itself gets a warning
+
+
+class AccuracyWarning(RuntimeWarning):
+    """A value that was not asked for is too small for the error of its law."""
 
 
 class Result(eqx.Module):
@@ -70,11 +80,46 @@ class Result(eqx.Module):
         if name.startswith("_") or name == "law":
             raise AttributeError(name)
         member = getattr(type(self.law), name, None)
+        if name in (*ANNOTATED, "quantile") and self._is_one_state_law:
+            return self._warning_if_small(name)
         if np.ndim(self.residual) == 0 or not (isinstance(member, property) or isfunction(member)):
             return getattr(self.law, name)
         if isinstance(member, property):
             return self._of_each(lambda law: getattr(law, name))
         return lambda *args, **more: self._of_each(lambda law: getattr(law, name)(*args, **more))
+
+    @property
+    def _is_one_state_law(self) -> bool:
+        return isinstance(self.law, StateLaw) and not (is_traced(self) or np.ndim(self.residual))
+
+    def _warning_if_small(self, name: str) -> Callable[..., Scalar]:
+        @wraps(method := getattr(self.law, name))
+        def read(*args: Any, **keywords: Any) -> Scalar:
+            value = method(*args, **keywords)
+            arguments = signature(method).bind(*args, **keywords).args
+            self._warn_if_small(
+                Measure(name, arguments, f"{name}[{','.join(map(str, arguments))}]")
+            )
+            return value
+
+        return read
+
+    def _warn_if_small(self, measure: Measure) -> None:
+        law, error = self.law, float(self.truncation_error + (0 if self.entrywise else self.error))
+        assert isinstance(law, StateLaw)
+        if not error or "".join(measure.text.split()) in {"".join(n.split()) for n in self.asked}:
+            return
+        # What is 0 on all the states that were kept may be positive beyond them.
+        is_open = self.truncation_error and measure.name in ("prob", "reward", "rate")
+        is_unseen = is_open and not np.any(annotation(law.space, measure))
+        if is_unseen or relative_error(law, measure, error) > _UNTRUSTED:
+            free = ", and leave the truncation free" * bool(law.space.cut_axes)
+            warnings.warn(
+                f"{measure.text} depends on probabilities that are too small to be trusted, since "
+                f"the law has an error of {error:.0e}. Name it in `measures` when solving{free}.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
 
     def _of_each(self, read: Callable[[Law], Any]) -> Any:
         """Read each law of a batch that `vmap` has returned."""
@@ -106,7 +151,41 @@ class Result(eqx.Module):
         for known, value in self.known:  # found on the way to a transient law
             if known == text:
                 return value
-        return self.__getattr__("measure")(name)
+        found = self.__getattr__("measure")(name)
+        if isinstance(name, str) and self._is_one_state_law:
+            self._warn_if_small(self.law.parse(name))
+        return found
+
+    def seen_by(self, name: str) -> "Result":
+        """The law just before the moves of the rules of this name, such as what arrivals see.
+
+        It is π(x) r(x) / Σ π r, where r(x) is the rate of those moves. Blocked ones do not count.
+        If the moves are rare, name `rate[NAME]` in `measures` when solving.
+
+        Raises:
+            InputError: No rule has this name, or its moves never happen.
+
+        >>> rules = [ctmc.Step(1.0, Q=+1), ctmc.Step(2.0, Q=-1).named("leave")]
+        >>> result = ctmc.stationary(ctmc.Lattice({"Q": None}, rules))
+        >>> print(round(result.seen_by("leave").mean("Q"), 8))
+        2.0
+        """
+        if not hasattr(self.law, "seen_by") or np.ndim(self.residual):
+            raise InputError("seen_by needs one result of a lattice whose rules are named.")
+        law, rate = self.law.seen_by(name), Measure("rate", (name,), f"rate[{name}]")
+        known = is_traced(self) or rate.text in self.asked
+        gain = 1.0 if known else max(1.0, relative_error(self.law, rate, 1.0))
+        return replace(
+            self,
+            law=law,
+            error=self.error * (1.0 if known or self.entrywise else gain),
+            truncation_error=self.truncation_error * gain,
+            truncation_bound=None,
+            intervals={},
+            asked=tuple(n for n in self.asked if not n.startswith(("rate", "lost", "accumulated"))),
+            known=(),
+            notes=(f"The law just before the moves named {name}.", *self.notes),
+        )
 
     def expectation(self, function: Any) -> Scalar:
         """E[f] = Σ π(x) f(x).

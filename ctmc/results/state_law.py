@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -16,12 +17,17 @@ from ctmc.chains.subset import LatticeSubset
 from ctmc.errors import InputError, SolveError
 from ctmc.results.law import EnumerableLaw, Measure, measure
 from ctmc.results.tail import tail_error
+from ctmc.results.variables import VariableMeasures
 from ctmc.runtime import checks
 from ctmc.runtime.indexing import placed
 from ctmc.runtime.tracing import Numbers, Scalar, gathered, is_traced, namespace, on_host
 
 # Functions of the state are evaluated on this many states at once, to need no second π.
 _BLOCK = 2**20
+ANNOTATED = ("prob", "reward", "rate", "lost")
+"""The measures whose subject is a label, a condition, a reward or a rule."""
+NONLINEAR = ("var", "lost", "quantile")
+"""The measures that are not the mean of a function of the state."""
 
 
 class DiscreteLaw(EnumerableLaw):
@@ -135,7 +141,7 @@ class DiscreteLaw(EnumerableLaw):
         return weighted_sum(self._pooled(array.shape), array)
 
 
-class StateLaw(DiscreteLaw):
+class StateLaw(DiscreteLaw, VariableMeasures):
     """The law of a user's chain, with its states, labels, rewards and variables by name."""
 
     @measure
@@ -167,6 +173,27 @@ class StateLaw(DiscreteLaw):
         """The mean of a variable's n-th power."""
         return self._weigh(powers(_numbers(self.space, variable), n))
 
+    @measure
+    def rate(self, name: str) -> Scalar:
+        """How often the rules of this name make a move, in a unit of time."""
+        return self._weigh(_named("rule", name, self.space.moves))
+
+    @measure
+    def lost(self, name: str) -> Scalar:
+        """The share of those rules' attempts that the lattice's own bounds block."""
+        return share_lost(self.rate(name), self._weigh(self.space.losses[name]))
+
+    def seen_by(self, name: str) -> Self:
+        """The law just before a move of this name: π(x) times its rate in x, normalised."""
+        total = require_moves(name, self.rate(name))
+        values, rates = self._pooled(self.space.shape), self.space.moves[name]
+        seen = namespace(values, rates).where(values > 0, rates, 0) * values / total
+        return replace(self, values=seen)
+
+    def masses(self, variable: str) -> tuple[Any, Any]:
+        column = _numbers(self.space, variable)
+        return column.reshape(-1).astype(float), self._pooled(column.shape).reshape(-1)
+
     def _require_all_variables(self, state: Any, axes: int) -> None:
         if axes > 1 and str(state).strip().isdecimal():
             raise InputError(
@@ -176,18 +203,51 @@ class StateLaw(DiscreteLaw):
 
 
 def reward_on(space: StateSpace, asked: Measure) -> NDArray[np.float64]:
-    """For each state, the value whose mean a measure is."""
+    """For each state, the value whose mean a measure is. For `lost`, that is its numerator."""
     subject = asked.arguments[0]
     if asked.name == "pmf":
         return 1.0 * (np.arange(space.size) == space.index(subject))
     if asked.name in ("mean", "moment"):
         return space.flatten(powers(_numbers(space, subject), (*asked.arguments, 1)[1]))
-    values = (
-        space.satisfying(subject)
-        if asked.name == "prob"
-        else _named("reward", subject, space.rewards)
-    )
-    return 1.0 * space.flatten(values)
+    return 1.0 * space.flatten(annotation(space, asked))
+
+
+def means_behind(asked: Measure) -> list[Measure]:
+    """The measures whose rewards a measure is made of. A quantile needs the whole marginal."""
+    subject = asked.arguments[0]
+    parts: dict[str, list[tuple[Any, ...]]] = {
+        "var": [("mean", subject), ("moment", subject, 2)],
+        "lost": [("rate", subject), ("lost", subject)],
+        "quantile": [("mean", subject)],
+    }
+    found = [Measure(name, tuple(rest), asked.text) for name, *rest in parts.get(asked.name, ())]
+    return found or [asked]
+
+
+def annotation(space: StateSpace, asked: Measure) -> Any:
+    """The array of a space that a measure among `ANNOTATED` is read from. It broadcasts."""
+    subject = asked.arguments[0]
+    if asked.name == "prob":
+        return space.satisfying(subject)
+    if asked.name == "reward":
+        return _named("reward", subject, space.rewards)
+    return _named("rule", subject, space.moves if asked.name == "rate" else space.losses)
+
+
+def share_lost(made: Any, blocked: Any) -> Any:
+    """The share of attempts that are blocked, which is 0 if there are none."""
+    attempts = made + blocked
+    return blocked / (attempts + (attempts == 0))
+
+
+def require_moves(name: str, rate: Scalar) -> Scalar:
+    """Refuse to condition on moves whose rate is 0."""
+    if not is_traced(rate) and not rate > 0:
+        raise InputError(
+            f"The rules named {name} make no move in this law. If they do so only beyond its "
+            f"truncation, name rate[{name}] in `measures`."
+        )
+    return rate
 
 
 def _numbers(space: StateSpace, variable: str) -> NDArray[Any]:

@@ -67,6 +67,13 @@ def non_negative(name: str, value: Any) -> Any:
     return value if is_traced(value) else float(value)
 
 
+def level(name: str, value: Any) -> float:
+    """Require the probability of a quantile, which is strictly between 0 and 1."""
+    if not 0 < (number := float(real(name, value))) < 1:
+        raise InputError(f"{name} must lie between 0 and 1, such as 0.99, but is {value}.")
+    return number
+
+
 def whole_number(name: str, value: Any, minimum: int = 0) -> int:
     """Require an integer of at least `minimum`, and return it as an `int`."""
     if is_traced(value):

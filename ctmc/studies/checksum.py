@@ -100,13 +100,15 @@ def _of_rules(lattice: Lattice, states: NDArray[np.int64]) -> float:
     count = states.shape[1]
 
     total = 0.0
-    for rate, target in transitions(lattice, list(states)):
+    for rule, (rate, target) in zip(lattice.rules, transitions(lattice, list(states)), strict=True):
         ends = dict(zip(columns, target, strict=True))
         keys, inside = np.arange(count), np.ones(count, bool)
         for name, size in lattice.variables:
             keys = keys * 1_000_003 + ends[name]
             inside &= (ends[name] >= 0) & (ends[name] < (size or math.inf))
         total += _weighted(np.where(inside, rate, 0), keys, 0)
+        if rule.name:  # its blocked moves count too
+            total += _weighted(np.broadcast_to(rate, count), keys, zlib.crc32(rule.name.encode()))
     valid = () if lattice.valid is None else (("valid states", lattice.valid),)
     for name, value in (*valid, *lattice.labels, *lattice.rewards):
         total += _weighted(

@@ -17,16 +17,20 @@ from ctmc.results.result import Result
 from ctmc.runtime.tracing import Scalar
 from ctmc.solve import Problem, solve
 from ctmc.studies.axes import Axis
+from ctmc.studies.constraints import Constraint
 from ctmc.studies.family import Family
 from ctmc.studies.search import Point, ValueAndGradient, Vector
 from ctmc.studies.solving import Ask, WarmSolver, fills_its_box, fixed_truncation
 
 Goal: TypeAlias = str | Callable[..., Scalar]
 
+_INFEASIBLE = 1e290
+
 
 class Objective:
     """The goal as a function of a point, times `sign`. It remembers every value and every failure.
 
+    A point that breaks a constraint ranks behind all others, by how far it does (Deb, 2000).
     `ask` gives the request for each problem, and `tick` is called after each solve.
     """
 
@@ -38,12 +42,14 @@ class Objective:
         sign: float,
         ask: Ask,
         tick: Callable[[], None],
+        constraints: Sequence[Constraint] = (),
     ) -> None:
         self.family, self.axes, self.goal, self.sign, self.tick = family, axes, goal, sign, tick
         self.ask, self._solver = ask, WarmSolver()
         self.values: dict[Point, float] = {}
         self.failures: dict[Point, InputError | SolveError] = {}
-        self.used_gradients = False
+        self.used_gradients, self.constraints = False, constraints
+        self._relaxed: dict[Point, tuple[float, Vector]] = {}
         self._free = [i for i, axis in enumerate(axes) if axis.values is None]
         self._truncations: dict[Point, Truncation | None] = {}
         self._compiled: list[tuple[Point, Truncation | None, Callable[..., Any]]] = []
@@ -52,7 +58,14 @@ class Objective:
     def __call__(self, point: Point) -> float:
         if point not in self.values and point not in self.failures:
             self.solve(point)
+        if point in self._relaxed and point in self.failures:
+            return _INFEASIBLE * (1 + self._relaxed[point][1].clip(0).sum())
         return self.values.get(point, math.inf)
+
+    def relaxed(self, point: Point) -> tuple[float, Vector] | None:
+        """The goal and each constraint's excess, met or not. None if the point has no solution."""
+        self(point)
+        return self._relaxed.get(point)
 
     def solve(self, point: Point) -> Result | None:
         """Solve one point to `tol`, and record its value, or why it has none."""
@@ -71,11 +84,13 @@ class Objective:
         if np.shape(value) != ():
             raise InputError(f"The goal must be one number, but has shape {np.shape(value)}.")
         self._record(point, float(value))
+        if self.constraints and point in self.values:
+            self._check(point, [float(result.measure(c.measure)) for c in self.constraints])
         return result
 
     def prepare(self, points: Sequence[Point]) -> None:
         """Take whole lines of points from the model's `curve`, where it has one."""
-        if not isinstance(self.goal, str):
+        if not isinstance(self.goal, str) or self.constraints or self.goal in self.family.names:
             return
         longest_first = sorted(range(len(self.axes)), key=lambda i: -len({p[i] for p in points}))
         for i in longest_first:
@@ -159,6 +174,8 @@ class Objective:
             return None
 
     def _read(self, result: Result, point: Sequence[Any]) -> Scalar:
+        if self.goal in self.family.names:
+            return self.sign * point[self.family.names.index(self.goal)]
         if isinstance(self.goal, str):
             return self.sign * result.measure(self.goal)
         known = self.family.keywords(point)
@@ -166,6 +183,18 @@ class Objective:
         # An argument with a default keeps it, unless it is one of those being varied.
         wanted = (p.name for p in further if p.default is p.empty or p.name in self.family.names)
         return self.sign * self.goal(result, **{n: known[n] for n in wanted if n in known})
+
+    def _check(self, point: Point, measured: list[float]) -> None:
+        pairs = list(zip(self.constraints, measured, strict=True))
+        excesses = np.nan_to_num([limit.excess(value) for limit, value in pairs], nan=1e3).clip(
+            -1e3, 1e3
+        )
+        self._relaxed[point] = self.values[point], excesses
+        if broken := [
+            c.describe(v) for (c, v), excess in zip(pairs, excesses, strict=True) if excess > 0
+        ]:
+            del self.values[point]
+            self.failures[point] = SolveError(f"{', and '.join(broken)}.")
 
     def _record(self, point: Point, value: float) -> None:
         if math.isfinite(value):

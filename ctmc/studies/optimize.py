@@ -11,6 +11,7 @@ from ctmc.results.result import Result
 from ctmc.runtime.devices import Device
 from ctmc.solve import make_request
 from ctmc.studies.axes import Axis
+from ctmc.studies.constraints import read_constraints
 from ctmc.studies.family import Family, Subject
 from ctmc.studies.objective import Goal, Objective
 from ctmc.studies.progress_bar import progress_bar
@@ -26,7 +27,7 @@ class Trial(NamedTuple):
 
 
 class Skipped(NamedTuple):
-    """Parameters at which the goal has no value, such as those of an unstable model."""
+    """Parameters that break a constraint, or at which the goal has no value, as if unstable."""
 
     parameters: dict[str, float]
     reason: str
@@ -79,6 +80,7 @@ def optimize(
     progress: bool = True,
     backend: str = "auto",
     initial: Any = None,
+    subject_to: Mapping[str, Sequence[float | None]] | None = None,
 ) -> Optimum:
     """Minimise (or maximise) a measure, or a function of the result, over some parameters.
 
@@ -87,17 +89,20 @@ def optimize(
 
     Arguments:
         model: A model, or a function from the parameters to a model, a lattice or a chain.
-        minimize: A measure's name, or a function of the result. Its further arguments, if any, are
-            the parameters of the same names. Write it with `jax.numpy` for gradients to be used.
+        minimize: A measure's name, the name of a parameter in `over`, or a function of the result.
+            Its further arguments, if any, are the parameters of the same names. Write it with
+            `jax.numpy` for gradients to be used.
         over: For each parameter `(low, high)`, or `(low, high, step)` for a grid.
         maximize: A goal to make large, in place of `minimize`.
         tol, truncation, method, device, backend, initial: As for `stationary`.
         measures: Those that a function reads and that need relative accuracy, such as a rare event.
         progress: Whether to show a bar, on a terminal.
+        subject_to: For each of some measures, the range `(low, high)` that it must lie in. An end
+            may be None. Points that break a constraint are listed as skipped.
 
     Raises:
         InputError: If the goal or a range is not valid, or the model is valid at no point.
-        SolveError: If no point could be solved.
+        SolveError: If no point could be solved, or none meets the constraints.
 
     >>> queue = lambda mu: ctmc.Lattice({"Q": None}, [ctmc.Step(1.0, Q=+1), ctmc.Step(mu, Q=-1)])
     >>> cost = lambda result, mu: 4 * result.mean("Q") + mu
@@ -111,9 +116,12 @@ def optimize(
     family = Family(model, over or {})
     axes = [Axis.from_bounds(n, ends, family.is_whole(n)) for n, ends in (over or {}).items()]
     asked = [measures] if isinstance(measures, str) else list(measures)
+    constraints = read_constraints(subject_to)
+    if isinstance(goal, str) and goal not in family.names:
+        asked.insert(0, goal)
     ask = functools.partial(
         make_request,
-        measures=[goal, *asked] if isinstance(goal, str) else asked,
+        measures=list(dict.fromkeys([*asked, *(subject_to or ())])),
         tol=tol,
         truncation=truncation,
         method=method,
@@ -123,12 +131,17 @@ def optimize(
     )
 
     with progress_bar("Optimising", None, progress) as tick:
-        objective = Objective(family, axes, goal, sign, ask, tick)
+        objective = Objective(family, axes, goal, sign, ask, tick, constraints)
         result = None
         while result is None:  # a point taken from a curve may yet fail when it is solved alone
             minima = local_minima(objective, axes)
             if not minima:
                 raise _nowhere(objective)
+            if (failure := objective.failures.get(minima[0])) is not None:
+                place = _place(family, minima[0])
+                raise SolveError(
+                    f"No point meets the constraints. At the nearest, {place}, {failure}"
+                )
             result = objective.solve(minima[0])
 
     def named(point: Point) -> dict[str, float]:
@@ -142,7 +155,7 @@ def optimize(
         *trial(minima[0]),
         result,
         boundary=tuple(a.name for a, x in ends if a.low < a.high and x in (a.low, a.high)),
-        others=tuple(map(trial, minima[1:])),
+        others=tuple(trial(point) for point in minima[1:] if point in objective.values),
         points=tuple(map(trial, sorted(objective.values))),
         skipped=tuple(
             Skipped(named(point), reason(objective.failures[point]))
@@ -161,7 +174,11 @@ def _nowhere(objective: Objective) -> InputError | SolveError:
     point, error = max(objective.failures.items(), key=lambda f: isinstance(f[1], SolveError))
     if len({str(failure) for failure in objective.failures.values()}) == 1:
         return error
-    place = ", ".join(f"{n}={x:g}" for n, x in zip(objective.family.names, point, strict=True))
+    place = _place(objective.family, point)
     return type(error)(
         f"None of the {len(objective.failures)} points tried works. At {place}: {reason(error)}"
     )
+
+
+def _place(family: Family, point: Point) -> str:
+    return ", ".join(f"{name}={x:g}" for name, x in zip(family.names, point, strict=True))

@@ -25,7 +25,13 @@ _RESOLUTION = 1e-7  # of a range; a smooth minimum is flat to rounding within th
 class Function(Protocol):
     """A function of the axes' values, infinite where it has none."""
 
+    @property
+    def constraints(self) -> Sequence[object]: ...
+
     def __call__(self, point: Point) -> float: ...
+
+    def relaxed(self, point: Point) -> tuple[float, Vector] | None:
+        """The value without the constraints, and their excesses; or None if there is none."""
 
     def prepare(self, points: Sequence[Point]) -> None:
         """Announce points about to be evaluated, which may be cheaper as a batch."""
@@ -124,6 +130,8 @@ class _Descent:
         """The local minimum in the continuous axes."""
         if not self.free or self.function(point) == math.inf:
             return point
+        if self.function.constraints:
+            return self._constrained(point)
         near = point
         for _ in range(3):
             evaluate = self.function.gradient_near(near)
@@ -137,6 +145,47 @@ class _Descent:
             if self._is_minimum(point):
                 return point
         return self._derivative_free(point)
+
+    def _constrained(self, start: Point) -> Point:
+        """By COBYQA (Ragonneau and Zhang, 2022), which needs no derivatives."""
+        first, tried = self.function.relaxed(start), [start]
+        assert first is not None
+
+        def relaxed(fractions: Vector) -> tuple[float, Vector]:
+            tried.append(point := self._placed(start, fractions.clip(0, 1)))
+            # A point with no solution, such as an unstable one, counts as poor and infeasible.
+            return self.function.relaxed(point) or (
+                first[0] + abs(first[0]) + 1,
+                1 + np.abs(first[1]),
+            )
+
+        scipy.optimize.minimize(  # type: ignore[call-overload]
+            lambda fractions: (relaxed(fractions)[0] - first[0]) / (abs(first[0]) or 1),
+            self._fractions(start),
+            method="COBYQA",
+            bounds=[(0, 1)] * len(self.free),
+            constraints=scipy.optimize.NonlinearConstraint(lambda x: relaxed(x)[1], -np.inf, 0),
+            options={
+                "initial_tr_radius": self.cell,
+                "final_tr_radius": _RESOLUTION / 10,
+                "feasibility_tol": 1e-10,
+            },
+        )
+        # It may end just outside a constraint, or stop short at a jump in one. So bisect from the
+        # best point toward the nearest one that only the constraints rule out.
+        best = min(tried, key=self.function)
+        value, inside = (self.function.relaxed(best) or first)[0], self._fractions(best)
+        lower = [
+            self._fractions(p) for p in tried if (self.function.relaxed(p) or [np.inf])[0] < value
+        ]
+        outside = min(lower, key=lambda x: float(np.abs(x - inside).max()), default=inside)
+        while np.abs(outside - inside).max() > _RESOLUTION / 1000:
+            point = self._placed(start, middle := (inside + outside) / 2)
+            if self.function(point) < self.function(best):
+                best, inside = point, middle
+            else:
+                outside = middle
+        return best
 
     def _quasi_newton(self, evaluate: ValueAndGradient, start: Point) -> Point:
         height, gradient = evaluate(start)

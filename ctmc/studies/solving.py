@@ -45,7 +45,7 @@ class WarmSolver(threading.local):
 
 
 def usual_measures(problem: Problem) -> tuple[str, ...]:
-    """What is reported unasked: a model's defaults, or the means, labels and rewards.
+    """What is reported unasked: a model's defaults, or the means, labels, rewards and flows.
 
     >>> rules = [ctmc.Step(1.0, Q=+1)]
     >>> usual_measures(ctmc.Lattice({"Q": 3}, rules, labels={"full": lambda Q: Q == 2}))
@@ -56,11 +56,13 @@ def usual_measures(problem: Problem) -> tuple[str, ...]:
     if isinstance(problem, Lattice):
         tables = problem.variables, problem.labels, problem.rewards
         means, labels, rewards = (list(dict(table)) for table in tables)  # type: ignore[arg-type]
+        rules = list(problem.rule_names)
     else:
         space = problem.space
         means = [name for name, values in space.variables.items() if values.dtype.kind in "biuf"]
-        labels, rewards = list(space.labels), list(space.rewards)
-    sorts = {"mean": means, "prob": [name for name in labels if name != "init"], "reward": rewards}
+        labels, rewards, rules = list(space.labels), list(space.rewards), list(space.moves)
+    labels = [name for name in labels if name != "init"]
+    sorts = {"mean": means, "prob": labels, "reward": rewards, "rate": rules}
     pairs = ((sort, name) for sort, names in sorts.items() for name in names[:_MOST_MEASURES])
     return tuple(f"{sort}[{name}]" for sort, name in pairs if name and name == name.strip())
 

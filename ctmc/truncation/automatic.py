@@ -78,6 +78,9 @@ class LatticeBoxGrowth(BoxGrowth):
             return Refuse(SolveError(escape.describe(self.domain)))
         return super().begin()
 
+    def may_hide_a_measure(self, result: Result) -> bool:
+        return False  # the first box holds a state of each
+
     def may_reach_bulk(self) -> bool:
         return self.core is not None
 

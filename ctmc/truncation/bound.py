@@ -17,6 +17,7 @@ import numpy as np
 
 from ctmc.chains.points import Columns, Points
 from ctmc.lattices.restriction import Restriction
+from ctmc.results.law import Measure
 from ctmc.results.result import Result
 from ctmc.truncation.lyapunov.drift import Lyapunov
 from ctmc.truncation.sets.measures import Measures, Reward, is_probability
@@ -115,7 +116,8 @@ class Certificate:
             if condition is None:  # an estimate: the reward stays as it is until z
                 own = bounds[0] + np.log(np.abs(measures.rewards[number](states)))
             else:  # a reward of both signs may differ between two states by twice its bound
-                own = bounds[condition] + math.log(1 + (measures.asked[number].name == "reward"))
+                is_signed = measures.asked[number].name in ("reward", "lost", "var")
+                own = bounds[condition] + math.log(1 + is_signed)
             terms.append(np.logaddexp(own, bounds[0] + np.log(abs(measures.values[number]))))
         return np.nan_to_num(np.array(terms), nan=np.inf, posinf=np.inf, neginf=-np.inf)
 
@@ -130,14 +132,13 @@ def with_bound(
     if errors is None:
         errors, covered = Errors(0.0, np.zeros(len(measures.asked))), [True] * len(measures.asked)
     intervals, rounding = {}, float(result.error) + ROUNDING
-    for measure, error, scale in zip(measures.asked, errors.measures, measures.scales, strict=True):
-        value = float(result.measure(measure))
+    for measure, error, scale, mean in zip(
+        measures.asked, errors.measures, measures.scales, measures.values, strict=True
+    ):
         error += rounding * (scale if scale < np.inf else 0)
         if not is_probability(measure):  # its terms hold the value in place of the true mean
             error = error / (1 - errors.l1 / 2) if errors.l1 < 2 else math.inf
-        least = -math.inf if measure.name == "reward" else 0.0
-        most = max(value, 1.0) if is_probability(measure) else math.inf
-        intervals[measure.text] = float(max(value - error, least)), float(min(value + error, most))
+        intervals[measure.text] = _interval(result, measure, float(error), float(mean))
     uncovered = [m.text for m, known in zip(measures.asked, covered, strict=True) if not known]
     note = (
         f"The drift condition does not cover {', '.join(uncovered)}, so that error is an estimate, "
@@ -149,6 +150,25 @@ def with_bound(
         intervals={name: pair for name, pair in intervals.items() if name not in uncovered},
         notes=(*result.notes, *[note] * bool(uncovered)),
     )
+
+
+def _interval(result: Result, measure: Measure, error: float, mean: float) -> tuple[float, float]:
+    """The values of a measure, if the `mean` of its reward and its influence have this `error`."""
+    if measure.name == "quantile":
+        name, p = measure.arguments
+        low, high = (
+            float(result.measure(measure._replace(arguments=(name, level))))
+            if 0 < level < 1
+            else end
+            for level, end in ((p - error, 0.0), (p + error, math.inf))
+        )
+        return low, high
+    value = float(result.measure(measure))
+    if measure.name == "lost" and error:
+        error = error / (mean - error) if error < mean else 1.0
+    least = -math.inf if measure.name == "reward" else 0.0
+    most = max(value, 1.0) if is_probability(measure) or measure.name == "lost" else math.inf
+    return max(value - error, least), min(value + error, most)
 
 
 @np.errstate(all="ignore")

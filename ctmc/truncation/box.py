@@ -85,6 +85,8 @@ class BoxGrowth(Strategy):
                 return Refuse(SolveError(f"{_RARE}{_way_round(self.model)}"))
             if least > _size(current):
                 return Refine(round_up(least))
+            if self.may_hide_a_measure(current):
+                return Refine(round_up(2 * _size(current)))
             return self.agreed(replace(current, truncation_error=distance))
         if not request.options.entrywise and _lost_in_noise(
             previous, current, request.measures, self.tol
@@ -112,6 +114,11 @@ class BoxGrowth(Strategy):
     def agreed(self, result: Result) -> Decision:
         """What follows once two truncations agree."""
         return Accept(result)
+
+    def may_hide_a_measure(self, result: Result) -> bool:
+        """Whether a condition holds on no state of the box, though the law goes on beyond it."""
+        unseen = any(m.name == "prob" and not result.measure(m) for m in self.request.measures)
+        return unseen and bool(result.law.edge_mass() > _SMALLEST)
 
     def may_reach_bulk(self) -> bool:
         """Whether to go on past a pile at the edge. A built-in model is known to be stable."""

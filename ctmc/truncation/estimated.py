@@ -159,7 +159,7 @@ class EstimatedGrowth(SetGrowth):
         """The distance between two laws, in L1 or relatively in a measure, less the solver's."""
         columns, measures = stage.points.columns, self.measures
         change = stage.pi - np.append(before.pi, 0.0)[before.points.find(columns)]
-        moved = [abs(change @ np.where(change, reward(columns), 0)) for reward in measures.rewards]
+        moved = [abs(change @ np.where(change, f(columns), 0)) for f in measures.influences]
         largest = np.max(moved / measures.scales, initial=np.abs(change).sum())
         return float(largest - 2 * (before.result.error + stage.result.error))
 

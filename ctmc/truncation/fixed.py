@@ -11,7 +11,7 @@ from ctmc.errors import InputError
 from ctmc.lattices.start import Start
 from ctmc.modelling.request import Request
 from ctmc.results.result import Result
-from ctmc.results.state_law import DiscreteLaw
+from ctmc.results.state_law import ANNOTATED, DiscreteLaw, annotation
 from ctmc.runtime.tracing import gathered, on_host
 from ctmc.truncation.bound import Certificate, Errors, Exits, with_bound
 from ctmc.truncation.core import Core
@@ -72,13 +72,11 @@ class SolvedBox:
         """A solver that is accurate only in norm may have its error where a reward is large."""
         if not result.entrywise:
             corner = list(self.extents[:, None] - 1)
-            tables = result.space.rewards
-            largest = [
-                np.abs(tables[m.arguments[0]] if m.name == "reward" else reward(corner)).max(
-                    initial=1
-                )
+            extremes = (
+                annotation(result.space, m) if m.name in ANNOTATED else reward(corner)
                 for m, reward in zip(self.measures.asked, self.measures.rewards, strict=True)
-            ]
+            )
+            largest = [np.abs(1.0 * values).max(initial=1) for values in extremes]
             errors = errors._replace(measures=errors.measures + result.error * np.array(largest))
         return with_bound(result, self.measures, errors, certificate.covered)
 

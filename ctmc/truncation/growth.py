@@ -30,6 +30,7 @@ LARGE = 200_000
 """The decay on this many states is trusted to show that the tolerance is out of reach."""
 
 _MOST_STAGES = 60
+_CREEPING, _STRETCH = 1.1, 1.6  # a set that grew by less than the first grows by the second
 _ROUGH = 1e-6  # the tolerance of a solve that serves only to forecast the next set
 _BYTES_A_STATE = 330  # the peak of a stage on a thin set, measured on queues with two phases
 _BOX_BEYOND = 30_000  # states, beyond which lines on a box beat any method on a set
@@ -47,6 +48,7 @@ class SetGrowth(Strategy):
         self.is_unique = False  # whether the lattice is known to have one closed class
         self.is_metastable = False  # whether it has modes that an iteration could not weigh
         self._stages, self._searches, self._is_final = 0, 0, True
+        self._error_before, self._spans = math.inf, np.zeros(len(self.domain.names))
 
     def solve(self, points: Points) -> Stage:
         domain, start, warm = self.domain, self.domain.start, self.request.warm_start
@@ -64,7 +66,7 @@ class SetGrowth(Strategy):
             weights = np.ones(len(weights))
         plans = None if warm is None else warm.plans
         stage = solve_stage(domain, augmentation, self.options(), weights, self.last, plans)
-        self.measures.update(stage.points.columns, stage.pi)
+        self.measures.update(stage.result, stage.points.columns, stage.pi)
         self._stages += 1
         return stage
 
@@ -129,7 +131,8 @@ class SetGrowth(Strategy):
     def refine(self, stage: Stage, ahead: Forecast) -> Decision:
         """Go on to the forecast set, unless the decay so far shows that it leads nowhere."""
         domain, size, name = self.domain, len(stage.points), self.domain.names[ahead.axis]
-        self.last, hulls = stage.summary(), self.hulls(ahead.cloud, domain.sites(stage.mode))
+        cloud = self._with_progress(stage, ahead)
+        self.last, hulls = stage.summary(), self.hulls(cloud, domain.sites(stage.mode))
         self._is_final = ahead.is_final
         needed = size * ahead.stretch * _BYTES_A_STATE
         if size >= LARGE and free_host_memory() < needed < math.inf:
@@ -137,7 +140,7 @@ class SetGrowth(Strategy):
             return self.refuse(f"{reason} {self._advice()}", InsufficientMemoryError)
         if self._stages >= _MOST_STAGES:
             return self.refuse_unsettled(ahead.axis)
-        if domain.count(hulls) > _BOX_BEYOND and (boxes := self.on_box(int(ahead.cloud.max()) + 1)):
+        if domain.count(hulls) > _BOX_BEYOND and (boxes := self.on_box(int(cloud.max()) + 1)):
             return Switch(boxes)
         points, end = self.states(hulls), domain.ends[ahead.axis]
         at_end = stage.restriction.blocked.targets[ahead.axis].max(initial=0) >= end
@@ -148,6 +151,20 @@ class SetGrowth(Strategy):
             )
             return self.refuse(reason, InputError)
         return Refine(points)
+
+    def _with_progress(self, stage: Stage, ahead: Forecast) -> Cloud:
+        """The forecast sites, or a stretched set if neither the error nor the set has been moving.
+
+        A forecast follows single moves, and so only creeps along a ridge that is oblique to them.
+        """
+        before, self._error_before = self._error_before, self.error
+        before_spans, self._spans = self._spans, np.subtract(stage.points.ends, stage.points.lows)
+        has_moved = self.error < before / 2 or (self._spans > _CREEPING * before_spans).any()
+        if has_moved or ahead.stretch <= 1:
+            return ahead.cloud
+        present = outline(self.domain, stage.points)
+        middle = (present.min(1) + present.max(1))[:, None] / 2
+        return np.hstack([ahead.cloud, middle + _STRETCH * (present - middle)])
 
     def aim_lower(self) -> None:
         """If a set that was forecast to be the last has fallen just short, the next aims lower."""

@@ -120,8 +120,11 @@ class LatticeModel(Model):
 
 
 def _resolves_measures(result: Result, request: Request) -> bool:
-    sizes = (abs(float(result.measure(measure))) for measure in request.measures)
-    return result.entrywise or all(result.error <= request.tol * size for size in sizes)
+    sizes = (
+        min(m.arguments[1], 1 - m.arguments[1]) if m.name == "quantile" else result.measure(m)
+        for m in request.measures
+    )
+    return result.entrywise or all(result.error <= request.tol * abs(float(s)) for s in sizes)
 
 
 def _overshoot_error(moves: list[Transition], law: DiscreteLaw) -> Scalar:

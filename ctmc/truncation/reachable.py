@@ -17,7 +17,7 @@ from ctmc.lattices.valid_states import LARGE_BOX, MOST_SCANNED, linked_states
 from ctmc.modelling.request import Request
 from ctmc.results.result import Result
 from ctmc.runtime.tracing import is_traced
-from ctmc.solvers.reducible import solve_chain
+from ctmc.solvers.rare_measures import solve_for_measures
 from ctmc.solvers.selection import SOLVERS
 from ctmc.truncation.sets.invariants import implied_sizes, invariants
 
@@ -34,7 +34,8 @@ def solve_reachable(lattice: Lattice, request: Request) -> Result | None:
     if (points := _reached(lattice, start.columns)) is None:
         return None
     space = lattice.subset(points)
-    result = solve_chain(rules_on_subset(lattice, space), request.options, _law_on(points, start))
+    chain = rules_on_subset(lattice, space)
+    result = solve_for_measures(chain, request.options, _law_on(points, start), request.measures)
     return replace(result, truncation=space.truncation if lattice.unbounded else None)
 
 

@@ -50,6 +50,8 @@ def grid_for(rho: float, nu: float, request: Request, order: int = _ORDERS[-1]) 
             depths.append(decay * max(arguments) + DEPTH)
         elif name == "moment":
             depths.append(DEPTH + 3.5 * arguments[0])
+        elif name == "var":
+            depths.append(DEPTH + 7)
         elif name == "pgf" and (rate := growth(*arguments)) < decay:
             depths.append(DEPTH * decay / (decay - rate) + 4)
     # From four times the load on, a row falls at least fourfold with each state above its speed.

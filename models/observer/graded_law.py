@@ -37,6 +37,10 @@ class GradedLaw(ConditionalLaws, CompactLaw):
             terms = self.sigma * self.grid.nodes**n
             return self._sum(np.where(np.isfinite(terms), terms, np.exp(logs)), f"moment[{n}]")
 
+    def var(self, variable: str) -> Scalar:
+        checks.one_of("variable", variable, ("Q", "S"))
+        return self._sum(self.sigma * (self.grid.nodes - self.mean) ** 2, f"var[{variable}]")
+
     @property
     def p_mismatch(self) -> Scalar:
         return min(self.grid.weights @ (self.sigma * self.periods(self.grid.nodes).mismatch()), 1.0)

@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from ctmc.chains.conditions import as_function
 from ctmc.errors import InputError
 from ctmc.results.law import JointLaw, measure
 from ctmc.results.state_law import DiscreteLaw, powers
+from ctmc.results.variables import VariableMeasures
 from ctmc.runtime import checks
 from ctmc.runtime.tracing import Scalar, gathered, is_traced, on_host
 
 
-class ObserverMeasures(JointLaw):
+class ObserverMeasures(JointLaw, VariableMeasures):
     """What can be asked of the joint law, however it is stored."""
 
     @abstractmethod
@@ -62,6 +64,11 @@ class ObserverMeasures(JointLaw):
         if s is None:
             return self.marginal_at("Q", k)
         return self.joint_sample(np.array([k]), np.array([s]))[0, 0]
+
+    @measure
+    def prob(self, condition: str) -> Scalar:
+        """The probability of a condition on Q and S, such as Q>30."""
+        return self.expectation(as_function(condition, ("Q", "S")))
 
     @measure
     def pgf(self, x: float, y: float) -> Scalar:

@@ -155,6 +155,8 @@ class Observer(Model):
         is_free = options.method in ("auto", ControlInstants.name) and options.start is None
         if not is_free or request.redirects or options.devices or isinstance(given, Mapping):
             return None
+        if any(measure.name in ("prob", "quantile") for measure in request.measures):
+            return None  # these visit every level
         checks.one_of("backend", options.backend, BACKENDS)
         rho, nu = float(self.lam / self.mu), float(self._plain_nu() / self.mu)
         require_resolvable(rho, nu)

@@ -251,3 +251,19 @@ def test_states_that_the_steps_join_share_their_coset(changes, data):
     assert (found[:, 0] == found[:, 1]).all()
     # A representative is in the coset too, so it stands for itself.
     assert (cosets.representative(found) == found).all()
+
+
+def test_the_set_keeps_up_with_a_bent_switching_curve():
+    def to_a(A, B):
+        return np.where(A < 30, 2.1 * A, np.maximum(A, 63) + np.maximum(A - 190, 0)) <= B
+
+    rules = [
+        Step(lambda A, B: 2.85 * to_a(A, B), A=+1),
+        Step(lambda A, B: 2.85 * ~to_a(A, B), B=+1),
+        Step(1.0, A=-1).named("leave"),
+        Step(2.0, B=-1).named("leave"),
+    ]
+    stages = []
+    result = ctmc.stationary(Lattice({"A": None, "B": None}, rules), progress=stages.append)
+    assert result.rate("leave") == pytest.approx(2.85, rel=1e-9)
+    assert len({stage.states for stage in stages}) < 15

@@ -2,18 +2,24 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import fields
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 from numpy.typing import NDArray
 
+from ctmc.chains.conditions import is_condition, parse_condition
 from ctmc.chains.subset import read_point
 from ctmc.errors import InputError, SolveError
 from ctmc.lattices.qbd.levels import LevelStructure
-from ctmc.results.law import Law, measure
-from ctmc.results.state_law import powers
+from ctmc.lattices.transitions import named_rates
+from ctmc.results.frame import law_frame
+from ctmc.results.law import EnumerableLaw, measure
+from ctmc.results.state_law import powers, require_moves, share_lost
+from ctmc.results.variables import VariableMeasures
 from ctmc.runtime import checks
 from ctmc.runtime.memory import require_memory
 from ctmc.solvers.direct.logarithmic_reduction import EPSILON, Matrix
@@ -26,11 +32,10 @@ _UNDERFLOW = 1e-290
 _RANK_TOLERANCE = 1e-13
 
 
-class MatrixGeometricLaw(Law):
+class MatrixGeometricLaw(VariableMeasures, EnumerableLaw):
     """The law π(k + n) = π(k) Rⁿ of a lattice with repeating levels, which `Lattice.exact` returns.
 
-    It has the measures of a result: `pmf`, `prob`, `reward`, `mean`, `moment`, `marginal` and
-    `expectation`.
+    It has the measures of a result, and its `marginal`, `expectation`, `seen_by` and `to_frame`.
 
     Attributes:
         roots: The x of the terms c·xᵏ that make up the probabilities of level k.
@@ -83,10 +88,55 @@ class MatrixGeometricLaw(Law):
 
     @measure
     def prob(self, label: str) -> float:
-        """The probability of the states with a label."""
-        labels = dict(self.levels.lattice.labels)
-        checks.one_of("label", label, labels)
-        return self._sum(lambda levels: self.levels.values(labels[label], levels) != 0)
+        """The probability of the states with a label, or of a condition such as Q>30."""
+        structure, labels = self.levels, dict(self.levels.lattice.labels)
+        if label in labels or not is_condition(label):
+            checks.one_of("label", label, labels)
+            return self._sum(lambda levels: structure.values(labels[label], levels) != 0)
+        holds = parse_condition(label, dict(structure.lattice.variables), labels)
+
+        def satisfied(levels: Any) -> Any:
+            states = structure.states(levels)
+            return np.atleast_2d(holds(states, lambda name: structure.values(labels[name], levels)))
+
+        return self._sum(satisfied)
+
+    @measure
+    def rate(self, name: str) -> float:
+        """How often the rules of this name make a move, in a unit of time."""
+        return self._sum(partial(self._named_rates, name, 0))
+
+    @measure
+    def lost(self, name: str) -> float:
+        """The share of those rules' attempts that the lattice's own bounds block."""
+        return share_lost(self.rate(name), self._sum(partial(self._named_rates, name, 1)))
+
+    def var(self, variable: str) -> float:
+        mean = self.mean(variable)
+        # A tail too long to sum has a spread like its mean, so the subtraction is then harmless.
+        if (spread := self.moment(variable, 2) - mean**2) > 1e-3 * mean**2:
+            return spread
+        return float(super().var(variable))
+
+    def seen_by(self, name: str) -> "MatrixGeometricLaw":
+        """The law just before a move of this name: π(x) times its rate in x, normalised."""
+        total = require_moves(name, self.rate(name))
+        parts = {field.name: getattr(self, field.name) for field in fields(MatrixGeometricLaw)}
+        return _Reweighted(
+            **parts, weights=lambda at: self._weights(at) * self._named_rates(name, 0, at) / total
+        )
+
+    def kept(self) -> tuple[dict[str, Any], Any]:
+        """The states of the levels that `marginal` has, as columns, and their probabilities."""
+        count = len(self.marginal(self.levels.name))
+        require_memory(64.0 * count * self.levels.phases, f"A list of {count:,} levels")
+        blocks = (block for _, block, _ in takewhile(lambda run: run[0] < count, self._blocks()))
+        pi, states = np.concatenate([*blocks])[:count].ravel(), self.levels.listed(np.arange(count))
+        return {n: column[states.valid] for n, column in states.variables.items()}, pi[states.valid]
+
+    def to_frame(self) -> Any:
+        """A pandas frame of the states' probabilities, for all but 10⁻³⁰ of the mass."""
+        return law_frame(self)
 
     @measure
     def reward(self, name: str) -> float:
@@ -147,7 +197,9 @@ class MatrixGeometricLaw(Law):
         if variable != self.levels.name:
             values = self.levels.states(0)[variable][0]
             return np.bincount(values, self._phase_law()).astype(float)
-        length = 70 * self.mean(variable)  # as for a geometric tail, since e⁻⁷⁰ is about 10⁻³⁰
+        length = 70 * MatrixGeometricLaw.moment(
+            self, variable, 1
+        )  # as for a geometric tail, since e⁻⁷⁰ is about 10⁻³⁰
         require_memory(32.0 * length, f"The law of {variable}, on about {length:.1e} levels,")
         parts = []
         for _, block, rest in self._blocks():
@@ -185,6 +237,15 @@ class MatrixGeometricLaw(Law):
             f"function that does not depend on {self.levels.name}, which need no such sum."
         )
 
+    def _named_rates(self, name: str, which: int, levels: Any) -> Any:
+        """The rates of the moves (0) or of the blocked attempts (1), by level and phase."""
+        states = self.levels.listed(levels)
+        rates = named_rates(states.lattice, name, states.columns)[which]
+        return np.broadcast_to(rates, states.count).reshape(-1, self.levels.phases)
+
+    def _weights(self, levels: Any) -> Any:
+        return 1.0
+
     def _phase_law(self) -> Matrix:
         above = (self.first @ self.sum_of_powers).reshape(self.width, -1)
         return self.boundary.sum(0) + above.sum(0)
@@ -201,6 +262,33 @@ class MatrixGeometricLaw(Law):
             if 2 * groups.size <= _BLOCK:
                 groups, power = np.concatenate([groups, groups @ power]), power @ power
             block = groups.reshape(-1, self.levels.phases)
+
+
+class _Reweighted(MatrixGeometricLaw):
+    """π times `weights`, a bounded function of the levels. Its sums go level by level."""
+
+    weights: Callable[[Any], Any] = eqx.field(static=True)
+
+    def moment(self, variable: str, n: int) -> float:
+        checks.one_of("variable", variable, dict(self.levels.lattice.variables))
+        n = checks.whole_number("n", n)
+        return self._sum(lambda levels: powers(self.levels.states(levels)[variable], n))
+
+    def level(self, k: int) -> Matrix:
+        return _terms(super().level(k), self.weights(k)[0])
+
+    def _weights(self, levels: Any) -> Any:
+        return self.weights(levels)
+
+    def _phase_law(self) -> Matrix:
+        blocks = takewhile(lambda run: run[1].any() or run[2] > 0, self._blocks())
+        return np.sum([block.sum(0) for _, block, _ in blocks], axis=0)
+
+    def _blocks(self) -> Iterator[tuple[int, Matrix, float]]:
+        for first, block, rest in super()._blocks():
+            weights = _terms(np.sign(block), self.weights(first + np.arange(len(block))))
+            # The rules repeat beyond the first run, so no later weight is larger.
+            yield first, block * weights, rest * weights.max()
 
 
 @np.errstate(all="ignore")

@@ -10,12 +10,13 @@ from ctmc.chains.points import Columns, Points
 from ctmc.chains.sparse import Chain
 from ctmc.chains.submatrix import restrict
 from ctmc.chains.subset import LatticeSubset
-from ctmc.lattices.restriction import Restriction, annotated
+from ctmc.lattices.restriction import Restriction
 from ctmc.results.result import Result
 from ctmc.results.subset_law import SubsetLaw
 from ctmc.solvers.acceptance import solve_one_class
 from ctmc.solvers.linear import analyse
 from ctmc.solvers.options import Options
+from ctmc.solvers.rare_measures import slowed
 from ctmc.solvers.reducible import solve_chain
 from ctmc.solvers.selection import PlanCache
 from ctmc.truncation.sets.augmentation import Augmentation
@@ -89,27 +90,22 @@ def solve_stage(
     last: Summary | None = None,
     plans: PlanCache | None = None,
 ) -> Stage:
-    """The law of an augmentation, with Σ |error| × `weights` within `tol`, or else entrywise.
-
-    Dividing the rates out of each state by its weight multiplies its probability by that weight. So
-    an iteration that is accurate in norm on the slowed chain is accurate where the weights ask.
-    """
+    """The law of an augmentation, with Σ |error| × `weights` within `tol`, or else entrywise."""
     restriction, _, chain, classes = augmentation
     points, start, initial = restriction.points, domain.start, None
     scaled = classes.irreducible and weights is not None and weights.max() < _HEAVIEST
-    speeds = 1 / weights if scaled else np.ones(len(points))
     eliminate = options.entrywise or not scaled or weights.max() > _HEAVY
+    weights = weights if scaled else np.ones(len(points))
     tol = max(options.tol, _TIGHTEST)
     options = replace(options, tol=tol, entrywise=bool(eliminate), scaled=bool(scaled))
     if classes.irreducible:
-        slowed = replace(chain, rates=chain.rates * speeds.repeat(np.diff(chain.pattern.indptr)))
-        options = replace(options, start=_guess(last, points, speeds))
-        result = solve_one_class(slowed, options, plans=plans)
+        options = replace(options, start=_guess(last, points, weights))
+        result = solve_one_class(slowed(chain, weights), options, plans=plans)
     else:
         if start is not None and (points.find(start.columns) >= 0).all():
             initial = np.bincount(points.find(start.columns), start.probabilities, len(points))
         result = solve_chain(chain, options, initial)
-    pi = np.asarray(result.values) * speeds
+    pi = np.asarray(result.values) / weights
     total = pi.sum()
     pi /= total
     occupation, escape = pi, None
@@ -118,7 +114,7 @@ def solve_stage(
         occupation = pi + visits
     space = chain.space
     assert isinstance(space, LatticeSubset)
-    space = annotated(domain.lattice, replace(space, least=int(domain.first_box.max()) + 1))
+    space = domain.lattice.annotated(replace(space, least=int(domain.first_box.max()) + 1))
     result = replace(
         result,
         law=SubsetLaw(jax.device_put(pi), space),
@@ -126,7 +122,7 @@ def solve_stage(
         truncation=space.truncation,
         error=result.error if result.entrywise else result.error / total,
     )
-    return Stage(result, augmentation, pi, 1 / speeds, occupation, escape)
+    return Stage(result, augmentation, pi, weights, occupation, escape)
 
 
 def log_law(chain: Chain, state: Any, options: Options) -> Any:
@@ -138,11 +134,11 @@ def log_law(chain: Chain, state: Any, options: Options) -> Any:
     return None if logs is None else logs - logs.max() - np.log(np.exp(logs - logs.max()).sum())
 
 
-def _guess(last: Summary | None, points: Points, speeds: Any) -> Any:
+def _guess(last: Summary | None, points: Points, weights: Any) -> Any:
     """The last law on the new set, for the slowed chain."""
     if last is None:
         return None
-    guess = np.append(last.pi, 0.0)[last.points.find(points.columns)] / speeds
+    guess = np.append(last.pi, 0.0)[last.points.find(points.columns)] * weights
     return guess / guess.sum() if guess.any() else None
 
 

@@ -1,0 +1,1 @@
+"""Markov decision processes: the policy with the best long-run average."""

@@ -9,6 +9,8 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ctmc.runtime import forks as _forks  # noqa: F401  (it must see every fork)
+
 __version__ = "0.1.0"
 
 if "jax" in sys.modules:

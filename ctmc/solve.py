@@ -118,7 +118,7 @@ def make_request(
     **plain: Any,
 ) -> Request:
     """The keywords of `stationary` as one value, which serves any problem of the same type."""
-    checks.float64()
+    checks.usable_jax()
     _check_type(problem)
     kind = problem if isinstance(problem, Model) else LatticeModel
     asked = (measures,) if isinstance(measures, str) else tuple(measures)

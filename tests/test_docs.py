@@ -6,6 +6,8 @@ import pkgutil
 import re
 import runpy
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +34,10 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(encoding="utf-8"), {}
     for added, language, code in BLOCK.findall(text):
-        if language == "python":
+        if '__name__ == "__main__"' in code:
+            Path("script.py").write_text(code, encoding="utf-8")
+            subprocess.run([sys.executable, "script.py"], check=True)
+        elif language == "python":
             exec(code, names)
         for line in code.splitlines() if language == "sh" else ():
             if line.startswith("ctmc "):

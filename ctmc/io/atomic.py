@@ -33,5 +33,8 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)
+    except OSError as error:
+        error.filename = os.fspath(path)  # a failed write names no file, or the partial one
+        raise
     finally:
         partial.unlink(missing_ok=True)

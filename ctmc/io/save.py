@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from ctmc.io.atomic import atomic_write, check_writable
 from ctmc.io.beside import annotation_files, split_name
 from ctmc.io.packing import write_packed
 from ctmc.io.subset_files import write_box
+from ctmc.io.text import as_text
 from ctmc.lattices.lattice import Lattice
 from ctmc.results.law import CompactLaw, ContinuousLaw
 from ctmc.results.result import Result
@@ -113,7 +115,8 @@ def _save_result(path: Path, extension: str, result: Result) -> None:
         elif isinstance(space, LatticeSubset):
             write_box(file, path, pi, space)
         else:
-            np.save(file, pi, allow_pickle=False)
+            # Given a real file, NumPy writes by itself and reports a failure without its cause.
+            np.save(SimpleNamespace(write=file.write), pi, allow_pickle=False)  # type: ignore[arg-type]
 
 
 def _probabilities(result: Result) -> tuple[NDArray[Any], StateSpace]:
@@ -132,7 +135,7 @@ def _table(pi: NDArray[Any], space: StateSpace) -> Iterator[str]:
     """A row for each state: its name or number, or its variables, and then its probability."""
     columns = {name: np.broadcast_to(v, space.shape) for name, v in space.variables.items()}
     named = space.names is not None or not columns
-    yield _csv([["state"] * named + [*map(_as_text, columns), "probability"]])
+    yield _csv([["state"] * named + [*map(as_text, columns), "probability"]])
     # A subset is held with its longest axis slowest, but its rows are listed as a box's are.
     order = np.lexsort([*columns.values()][::-1]) if isinstance(space, LatticeSubset) else None
     for first in range(0, space.size, _ROWS):
@@ -141,13 +144,8 @@ def _table(pi: NDArray[Any], space: StateSpace) -> Iterator[str]:
         places = np.unravel_index(states if space.cells is None else space.cells[states], pi.shape)
         block: list[Any] = [states if space.names is None else space.names[states]] * named
         block += [*(column[places] for column in columns.values()), pi[places]]
-        cells = (map(_as_text, v.tolist()) if v.dtype.kind == "U" else v.tolist() for v in block)
+        cells = (map(as_text, v.tolist()) if v.dtype.kind == "U" else v.tolist() for v in block)
         yield _csv(zip(*cells, strict=True))
-
-
-def _as_text(name: str) -> str:
-    """Keep a spreadsheet from running a name as a formula."""
-    return f"'{name}" if name.lstrip(" \n").startswith(("=", "+", "-", "@", "\t", "\r")) else name
 
 
 def _csv(rows: Iterable[Iterable[Any]]) -> str:

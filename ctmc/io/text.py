@@ -191,3 +191,8 @@ def _encoding(start: bytes) -> str:
     if zeros == [False, True, False, True]:
         return "utf-16-le"
     return "utf-16-be" if zeros == [True, False, True, False] else "utf-8"
+
+
+def as_text(cell: str) -> str:
+    """Keep a spreadsheet from running a cell of text as a formula."""
+    return f"'{cell}" if cell.lstrip(" \n").startswith(("=", "+", "-", "@", "\t", "\r")) else cell

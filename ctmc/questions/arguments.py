@@ -26,7 +26,7 @@ from ctmc.runtime.tracing import Numbers, is_traced
 
 def as_chain_or_lattice(problem: Any) -> AbstractChain | Lattice:
     """A built-in model stands for its lattice, which starts empty."""
-    checks.float64()
+    checks.usable_jax()
     if isinstance(problem, HasLattice) and isinstance(problem, Model):
         return problem.lattice()
     if isinstance(problem, Model):

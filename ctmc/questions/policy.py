@@ -151,7 +151,7 @@ def optimal_policy(
     7.50442522 1.87611
     """
     began, goal = time.perf_counter(), _read_goal(minimize, maximize)
-    checks.float64()
+    checks.usable_jax()
     if not (isinstance(lattice, Lattice) and lattice.actions):
         raise InputError(
             'A policy needs a lattice with actions, as in Lattice(..., actions={"admit": [0, 1]}).'

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from ctmc.errors import InputError, did_you_mean
+from ctmc.runtime.forks import require_own_jax
 from ctmc.runtime.tracing import is_traced
 
 
@@ -92,8 +93,9 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> None:
         raise InputError(f"Unknown {name} {value!r}.{hint} The choices are: {listed}.")
 
 
-def float64() -> None:
-    """Refuse to work once float64 has been turned off."""
+def usable_jax() -> None:
+    """Refuse to work after a fork, or once float64 has been turned off."""
+    require_own_jax()
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise InputError("ctmc needs float64, but jax_enable_x64 was turned off. Leave it on.")
 

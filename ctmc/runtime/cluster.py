@@ -3,6 +3,7 @@
 import os
 import re
 import socket
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,6 +30,31 @@ def membership() -> Membership | None:
     if os.environ.get("JAX_COORDINATOR_ADDRESS") and "JAX_NUM_PROCESSES" in os.environ:
         return _by_hand(os.environ["JAX_COORDINATOR_ADDRESS"])
     return _under_slurm() if _number("SLURM_STEP_NUM_TASKS", 1) > 1 else None
+
+
+def require_reachable(run: Membership) -> None:
+    """Speak up if the coordinator would listen on a loopback address under this node's name.
+
+    Debian maps a node's own name to 127.0.1.1. Only SLURM tells whether other nodes take part, so a
+    run that was started by hand gets a warning.
+    """
+    host, _, port = run.coordinator.rpartition(":")
+    is_own = host != "localhost" and host.split(".")[0] == socket.gethostname().split(".")[0]
+    if run.rank or not is_own or "JAX_COORDINATOR_BIND_ADDRESS" in os.environ:
+        return
+    try:
+        address = socket.gethostbyname(host)
+    except OSError:  # JAX then reports the name
+        return
+    if address.startswith("127."):
+        message = (
+            f"Here the name {host} stands for the loopback address {address}, so other nodes "
+            "cannot reach the coordinator. Set JAX_COORDINATOR_BIND_ADDRESS to "
+            f"ADDRESS:{port}, with this node's address on the cluster's network."
+        )
+        if _number("SLURM_STEP_NUM_NODES", 1) > 1:
+            raise InputError(message)
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 def _by_hand(address: str) -> Membership:

@@ -9,8 +9,8 @@ import jax
 
 from ctmc.errors import InputError
 from ctmc.runtime import checks
-from ctmc.runtime.cluster import membership
-from ctmc.runtime.tracing import default_device
+from ctmc.runtime.cluster import membership, require_reachable
+from ctmc.runtime.tracing import default_device, local_devices
 
 Device: TypeAlias = Any  # jax.Device, which JAX leaves untyped
 
@@ -30,7 +30,7 @@ def find_device(device: str | Device | None) -> Device:
     platform, _, number = device.partition(":")
     checks.one_of("device", platform, _INSTALL)
     try:
-        present = jax.local_devices(backend=platform)
+        present = local_devices(platform)
     except RuntimeError:
         raise InputError(f"No {platform} device is present. {_INSTALL[platform]}") from None
     if not (number or "0").isdecimal() or int(number or 0) >= len(present):
@@ -89,6 +89,7 @@ def join_processes() -> None:
     """
     if jax.distributed.is_initialized() or (run := membership()) is None:
         return
+    require_reachable(run)
     # That service catches SIGTERM, and leaves it to the program to notice.
     jax.config.update("jax_enable_preemption_service", False)
     jax.distributed.initialize(

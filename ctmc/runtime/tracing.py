@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from ctmc.errors import InputError
+from ctmc.runtime.forks import require_own_jax
+
 _T = TypeVar("_T")
 Scalar: TypeAlias = float | jax.Array
 Numbers: TypeAlias = NDArray[Any] | jax.Array
@@ -56,7 +59,24 @@ def fetched(values: Any) -> Any:
 def default_device() -> Any:
     """The device on which JAX would now put new work."""
     default = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return default if hasattr(default, "platform") else jax.local_devices(backend=default)[0]
+    return default if hasattr(default, "platform") else local_devices(default)[0]
+
+
+def local_devices(platform: str | None) -> list[Any]:
+    """JAX's devices of one platform. If a card fails to start, only the CPU may be asked for."""
+    require_own_jax()
+    try:
+        return jax.local_devices(backend=platform)
+    except RuntimeError as error:
+        if "Unable to initialize backend" not in str(error):
+            raise
+        if platform != "cpu" or "backend 'cpu'" in str(error):
+            raise InputError(
+                f"A device failed to start. {error} To solve without it, give --device cpu or "
+                'device="cpu", or set JAX_PLATFORMS=cpu.'
+            ) from None
+    jax.config.update("jax_platforms", "cpu")
+    return jax.local_devices(backend="cpu")
 
 
 def prefers_parallel(*trees: Any) -> bool | None:

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import ctmc
-from ctmc.runtime import memory
+from ctmc.runtime import control_groups, memory
+from ctmc.solvers.cpu import threads
 
 V2 = "30 1 0:26 {root} {folder} rw - cgroup2 cgroup2 rw"
 V1 = "31 1 0:27 {root} {folder} rw shared:9 - cgroup cgroup rw,memory"
@@ -49,16 +50,38 @@ V1 = "31 1 0:27 {root} {folder} rw shared:9 - cgroup cgroup rw,memory"
     ],
 )
 def test_the_tightest_group_counts(tmp_path, monkeypatch, mount, root, membership, files, free):
+    mock_groups(tmp_path, monkeypatch, mount, root, membership, files)
+    machine = SimpleNamespace(available=1024 * 1000, total=10**12)
+    monkeypatch.setattr(memory.psutil, "virtual_memory", lambda: machine)
+    assert memory.free_host_memory() == free
+
+
+@pytest.mark.parametrize(
+    ("mount", "membership", "files", "count"),
+    [
+        (V2, "0::/a/b", {"a/b/cpu.max": "max 100000", "a/cpu.max": "300000 100000"}, 3),
+        (V2, "0::/", {"cpu.max": "20000 100000"}, 1),
+        (V1 + ",cpu", "4:cpu,cpuacct:/", {"cpu.cfs_quota_us": 100, "cpu.cfs_period_us": 50}, 2),
+        (V1 + ",cpu", "4:cpu,cpuacct:/", {"cpu.cfs_quota_us": -1, "cpu.cfs_period_us": 50}, 8),
+    ],
+)
+def test_threads_keep_to_a_cpu_quota(tmp_path, monkeypatch, mount, membership, files, count):
+    mock_groups(tmp_path, monkeypatch, mount, "/", membership, files)
+    monkeypatch.setattr(threads.os, "sched_getaffinity", lambda _: range(8), raising=False)
+    monkeypatch.setattr(threads, "_quota", control_groups.cpu_quota)
+    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
+    assert threads.thread_count() == count
+
+
+def mock_groups(tmp_path, monkeypatch, mount, root, membership, files):
     tree = {f"groups/{name}": text for name, text in files.items()} | {
-        "meminfo": "MemAvailable: 1000 kB",
         "self/cgroup": membership,
         "self/mountinfo": mount.format(root=root, folder=tmp_path / "groups"),
     }
     for name, text in tree.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    monkeypatch.setattr(memory, "_PROC", tmp_path)
-    assert memory.free_host_memory() == free
+    monkeypatch.setattr(control_groups, "_PROC", tmp_path)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")

@@ -8,14 +8,17 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+from ctmc.runtime.control_groups import cpu_quota
+
 _BLAS_LOCK = threading.RLock()
+_quota = cache(cpu_quota)
 
 
 def thread_count() -> int:
-    """The cores that this process may use, or `NUMBA_NUM_THREADS` if that is fewer."""
+    """The cores that this process may use and has a quota for, or `NUMBA_NUM_THREADS` if fewer."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     given = os.environ.get("NUMBA_NUM_THREADS", "")
-    return max(1, min(cores or 1, int(given) if given.isdecimal() else 16))
+    return max(1, round(min(cores or 1, _quota(), int(given) if given.isdecimal() else 16)))
 
 
 def side_by_side(work: Callable[[Any], Any], items: Any, threads: int) -> list[Any]:

@@ -7,21 +7,39 @@ the test for a negative index and lets them vectorise.
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
 
 
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """The cache that `cache=True` would install, except that a fault only costs a compilation."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # a file that was cut off can make its unpickling raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):  # the disk is full, or a damaged index could not be replaced
+            super().save_overload(*arguments)
+
+
 def kernel(function: _Function, **changes: Any) -> _Function:
     """Compile a function on first use, once for all shapes, and keep the code on disk."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS | changes)(function)
-    except RuntimeError:  # no folder can be written to, so each process compiles
-        return numba.njit(**_OPTIONS | changes)(function)
+    compiled = numba.njit(**_OPTIONS | changes)(function)
+    with suppress(OSError, RuntimeError):  # if no folder can be written to, each process compiles
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 def inner(function: _Function) -> _Function:

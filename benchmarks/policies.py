@@ -121,7 +121,8 @@ def by_storm(side: int, tolerance: float) -> dict[str, float]:
 def _loosest(
     peer: Callable[..., Any], side: int, settings: list[str], value: float
 ) -> dict[str, Any]:
-    for tolerance in 1e-2, 1e-4, 1e-6, 1e-8, 1e-10:
+    # Storm's long-run averages keep a precision of their own, so it is run once.
+    for tolerance in (1e-2, 1e-4, 1e-6, 1e-8) if settings else (1e-10,):
         words = command(peer, side, *settings, tolerance)
         try:
             done = subprocess.run(words, capture_output=True, check=True, timeout=_PATIENCE + 10)

@@ -73,6 +73,19 @@ def match_sides(rows: Sequence[Any], columns: Sequence[Any]) -> Sides:
     )
 
 
+def refuse_misspelt_row(labels: Sequence[Any], sources: Any, targets: Any, values: Any) -> None:
+    """Explain a generator whose diagonal entry has strayed, since a label is spelt in two ways."""
+    for entry in np.flatnonzero((values < 0) & (sources != targets))[:1]:
+        row, column = sources[entry], targets[entry]
+        is_balanced = abs(values[sources == row].sum()) <= 1e-3 * -values[entry]
+        if is_balanced and row not in targets and column not in sources:
+            raise InputError(
+                f"The row {name_of(labels[row])!r} has no column, and the column "
+                f"{name_of(labels[column])!r} has no row, but they meet in what looks like the "
+                "diagonal. One of the two labels is misspelt."
+            )
+
+
 def margins(rows: Sequence[Any], columns: Sequence[Any], matrix: Any) -> tuple[bool, bool]:
     """Whether the last row and the last column only sum the others, as pandas' `All` does."""
     row, column = (

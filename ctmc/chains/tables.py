@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ctmc.chains.headings import edge_columns, side_of, value_heading
 from ctmc.chains.matrix import columns_are_sources
 from ctmc.chains.naming import counts_from, is_labelled, is_pandas, labelled, listed, name_of
-from ctmc.chains.sides import margins, match_sides, related_sides
+from ctmc.chains.sides import margins, match_sides, refuse_misspelt_row, related_sides
 from ctmc.chains.space import StateSpace, annotated_space
 from ctmc.errors import InputError
 from ctmc.runtime import checks
@@ -42,12 +42,17 @@ def read_table(matrix: Any, kind: str) -> Table:
         return _from_graph(matrix, kind)
     if _lists_edges(matrix):
         return _from_edges(matrix, kind)
-    if is_pandas(matrix) and matrix.ndim == 2:
+    is_stacked = is_pandas(matrix) and matrix.shape[1:] == (1,) and matrix.index.nlevels % 2 == 0
+    if is_pandas(matrix) and matrix.ndim == 2 and not (is_stacked and len(matrix) > 1):
         return _from_frame(matrix, kind)
     if _is_like_frame(matrix):
         labels = list(matrix.index)
         return Table(np.asarray(matrix[labels]), labels, np.zeros(len(labels), bool))
     labels, values, levels = labelled(matrix)
+    if is_pandas(matrix) and len(levels) > 2 and len(levels) % 2 == 0:
+        half = len(levels) // 2  # a table with a MultiIndex on both sides, stacked
+        cells = [(x[:half], x[half:], value) for x, value in zip(labels, values, strict=True)]
+        return _from_cells(cells, kind)._replace(levels=tuple(levels[:half]))
     if all(map(is_labelled, values)):
         rows = zip(labels, map(labelled, values), strict=True)
         edges = [(a, b, x) for a, row in rows for b, x in zip(row.labels, row.values, strict=True)]
@@ -60,7 +65,8 @@ def read_table(matrix: Any, kind: str) -> Table:
             "{'up': {'down': 1}}, or each pair of states to a number, as {('up', 'down'): 1}."
         )
     step = -1 if levels and _named_as_turned(*levels) else 1
-    return _from_edges([(*pair[::step], x) for pair, x in zip(labels, values, strict=True)], kind)
+    edges = [(*pair[::step], x) for pair, x in zip(labels, values, strict=True)]
+    return _from_cells(edges, kind) if is_pandas(matrix) else _from_edges(edges, kind)
 
 
 def annotate(table: Table, annotations: dict[str, Any]) -> tuple[Table, StateSpace]:
@@ -142,11 +148,21 @@ def _from_edges(edges: Sequence[tuple[Any, ...]], kind: str, states: Iterable[An
     for edge in np.flatnonzero(np.isnan(values))[:1]:
         source, target, _ = edges[edge]
         raise InputError(f"The value from state {source!r} to state {target!r} is missing.")
+    refuse_misspelt_row(list(position), sources, targets, values)
     matrix = csr_array((values, (sources, targets)), (size, size))
     rowless = np.bincount(sources, minlength=size) == 0
     if kind == "ctmc":  # a list of rates need not spell out its diagonal
         matrix = matrix - diags_array(np.where(matrix.diagonal() == 0, matrix.sum(axis=1), 0))
     return Table(matrix, list(position), rowless, _per_cent_note(cells))
+
+
+def _from_cells(edges: Sequence[tuple[Any, ...]], kind: str) -> Table:
+    """Edges from pandas. Since version 3, its `stack` keeps the empty cells of a table."""
+    empty = [edge[:2] for edge in edges if _is_missing(edge[2])]
+    ends = (end for edge in edges for end in edge[:2])
+    table = _from_edges([edge for edge in edges if not _is_missing(edge[2])], kind, ends)
+    notes = [f"Missing values, first at {listed(empty[:1])}, are 0."] if empty else []
+    return table._replace(notes=(*table.notes, *notes))
 
 
 def _from_frame(frame: Any, kind: str) -> Table:
@@ -190,6 +206,7 @@ def _from_frame(frame: Any, kind: str) -> Table:
     if size > len(rows) or sides.columns != list(range(size)):
         matrix, given = np.zeros((size, size), values.dtype), matrix
         matrix[: len(rows), sides.columns] = given
+        refuse_misspelt_row(sides.labels, *np.nonzero(matrix), matrix[matrix != 0])
     rowless: Any = np.arange(size) >= len(rows)
     rowless[: len(rows)] = missing[: len(rows)].all(axis=1)
     if sides.by_columns or _named_as_turned(frame.index.name, frame.columns.name):
@@ -209,7 +226,7 @@ def _from_edge_frame(frame: Any, kind: str) -> Table | None:
         return None
     _refuse_counts_as_rates(columns.kind, kind)
     parts = ([1] * len(frame) if c is None else frame.iloc[:, c].tolist() for c in columns[:3])
-    table = _from_edges(list(zip(*parts, strict=True)), kind)
+    table = _from_cells(list(zip(*parts, strict=True)), kind)
     return table._replace(notes=(*[columns.note] * bool(columns.note), *table.notes))
 
 

@@ -39,6 +39,18 @@ def named_columns(sheet: Sheet, header: Row, rows: list[Row], kind: str | None) 
     return Columns(found.source, found.target, found.value, width, found.kind)
 
 
+def with_stack_named(sheet: Sheet, header: Row, rows: list[Row]) -> Row:
+    """A header, in words if it is that of a stacked frame, whose values pandas calls `0`."""
+    ends, sample = header.cells[:2], [row for row in rows[:_SAMPLE] if all(row.cells[:2])]
+    if sheet.whole(header.cell(2)) != "0" or any(map(is_number, ends)) or not sample:
+        return header
+    if any(any(row.cells[3:]) for row in (header, *sample)) or any(
+        set(row.cells[:2]) & set(ends) for row in sample
+    ):
+        return header
+    return Row(header.line, (ends[0] or "from", ends[1] or "to", "value"))
+
+
 def _has_row_names(sheet: Sheet, header: Row, rows: list[Row]) -> bool:
     """Whether each row begins with a number that has no heading, as R's `write.table` writes."""
     if not rows or any(

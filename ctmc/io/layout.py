@@ -4,6 +4,7 @@ The table is read in every way that its shape allows. A reading is sound if it g
 chain. One sound reading is the answer, and two that differ are refused.
 """
 
+import re
 from collections.abc import Callable, Iterator
 from copy import copy
 from functools import partial
@@ -32,6 +33,7 @@ LAYOUTS = {
     "headed-edges": "a list of edges under a header",
 }
 
+_TUPLE = re.compile(r"\(.+,.+\)")
 _SAMPLE = 1000  # the rows that show what the columns hold
 _FEW_ROWS = 4  # a 3 × 3 matrix under its header has no more, so more are surely edges
 
@@ -165,7 +167,8 @@ def _edge_ways(sheet: Sheet, titles: list[Row], rows: list[Row]) -> Iterator[Way
 def _are_states(sheet: Sheet, rows: list[Row], columns: Columns) -> bool:
     """Whether the ends are names, or whole numbers from 0. A matrix has other values."""
     ends = [row.cell(column) for row in rows for column in (columns.source, columns.target)]
-    if not any(map(is_value, ends[1::2])):
+    # The pair (0,1) looks like −0,1 in an accounting format, but no matrix is all negative.
+    if not any(map(is_value, ends[1::2])) or all(map(_TUPLE.fullmatch, ends)):
         return True
     return all((sheet.whole(end) or "").isdecimal() for end in ends if is_number(end))
 
@@ -175,7 +178,7 @@ def _read_edges(sheet: Sheet, titles: list[Row], rows: list[Row], columns: Colum
     contents = read_edge_list(sheet, rows, columns)
     names = set(contents.names or ())
     for row in titles:  # refuse a title that is really a transition with a faulty value
-        if row.cell(columns.target) and names & set(row.cells):
+        if row.cell(columns.target) and row.cell(columns.value or 0) and names & set(row.cells):
             raise sheet.fault(row, f"{quoted(row.cell(columns.value or 0))} is not a number.")
     return contents
 

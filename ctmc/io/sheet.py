@@ -156,7 +156,7 @@ def read_sheet(text: Text) -> Sheet:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is written like a number, under any convention."""
-    return _NUMBER.fullmatch(_narrow(cell)) is not None
+    return _NUMBER.fullmatch(_narrow(cell)) is not None and ", " not in cell  # (0, 1) is a pair
 
 
 def is_value(cell: str) -> bool:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ctmc.chains.headings import is_total, side_of
 from ctmc.chains.matrix import CANCELLATION
 from ctmc.chains.naming import fold
-from ctmc.chains.sides import margins, match_sides
+from ctmc.chains.sides import margins, match_sides, refuse_misspelt_row
 from ctmc.io.contents import Contents
 from ctmc.io.sheet import Row, Sheet, is_number, is_value
 from ctmc.io.text import quoted
@@ -84,13 +84,14 @@ def read_crosstab(sheet: Sheet, table: Crosstab) -> Contents:
     if last_row or last_column:
         sheet.notes.append("The totals in the margin were left out.")
         down, across = down[: len(down) - last_row], across[: len(across) - last_column]
+    kept = (sources < len(down)) & (targets < len(across))
     with sheet.blaming(table.header):
         sides = match_sides(down, across)
+        ends = sources[kept], np.array(sides.columns, np.int32)[targets[kept]]
+        refuse_misspelt_row(sides.labels, *ends, values[kept])
     sheet.notes += sides.notes
     if all(map(is_number, across)):
         sheet.notes.append("The first row and column were read as the names of the states.")
-    kept = (sources < len(down)) & (targets < len(across))
-    ends = sources[kept], np.array(sides.columns, np.int32)[targets[kept]]
     matrix = _matrix(sheet, rows, *ends, values[kept], len(sides.labels))
     by_columns = sides.by_columns or side_of(table.corner) == "targets"
     return Contents(matrix, names=sides.labels, by_columns=by_columns)

@@ -5,8 +5,9 @@ import re
 from ctmc.chains.headings import side_of
 from ctmc.chains.sides import related_sides
 from ctmc.io.contents import Contents
-from ctmc.io.edge_list import Columns, named_columns, read_edge_list
+from ctmc.io.edge_list import Columns, named_columns, read_edge_list, with_stack_named
 from ctmc.io.layout import has_data, read_by_values
+from ctmc.io.multi_index import read_multi_index
 from ctmc.io.sheet import Row, Sheet, is_number, is_value
 from ctmc.io.square_table import find_crosstab, read_crosstab
 
@@ -26,6 +27,9 @@ def _read(sheet: Sheet, kind: str | None, layout: str | None) -> Contents:
     rows = [row for row in sheet.rows if any(row.cells)]
     plain = [row for row in sheet.rows if not _is_comment(row)]
     data = [row for row in plain if any(row.cells)]
+    for first in range(min(len(data), 3)):  # after any titles
+        if (contents := read_multi_index(sheet, data[first:])) is not None:
+            return contents
     under_data, numbers_above = False, 0
     for place, header in enumerate(rows[:_TITLE_ROWS]):
         header, body = _uncommented(sheet, header), rows[place + 1 :]
@@ -46,6 +50,7 @@ def _read(sheet: Sheet, kind: str | None, layout: str | None) -> Contents:
             if numbered and numbers_above < 2 and (every or (some and not under_data)):
                 rest = [row for row in plain if row.line >= header.line or not under_data]
                 return read_by_values(sheet, rest, kind, layout, table)
+        header = with_stack_named(sheet, header, body)
         is_law = place == 0 and _is_law(header, body)
         if is_law and not any(map(side_of, header.cells)):
             raise sheet.fault(header, "this is a saved law, a row for each state, and no chain.")

@@ -18,6 +18,7 @@ from typing import Any, BinaryIO, TypeAlias
 
 from ctmc.errors import InputError, SolveError
 from ctmc.io.atomic import atomic_write, check_writable
+from ctmc.io.text import as_text
 
 FORMAT = 2
 Row: TypeAlias = dict[str, Any]
@@ -177,7 +178,7 @@ class _Layout:
             names = [n for n in names if n == "initial" or (n in settings and n in self.settings)]
         for name in names:
             there, here = (_text(source.get(name)) for source in (settings, self.settings))
-            if there.split() != here.split():
+            if there.split() not in (here.split(), as_text(here).split()):
                 raise OtherSweep(
                     f"holds a sweep with other settings: {name} is {there or 'not set'} there "
                     f"and {here or 'not set'} here"
@@ -273,8 +274,14 @@ def _cells(row: Row, measures: list[str]) -> list[Any]:
 
 def _csv_line(cells: Iterable[Any]) -> str:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerow(_text(cell) for cell in cells)
+    csv.writer(text, lineterminator="\n").writerow(map(_cell, cells))
     return text.getvalue()
+
+
+def _cell(value: Any) -> str:
+    """A negative number stays a number, but text must not pass for a formula."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    return _text(value) if all(isinstance(x, int | float) for x in parts) else as_text(_text(value))
 
 
 def _text(value: Any) -> str:

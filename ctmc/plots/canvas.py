@@ -30,10 +30,18 @@ _STYLE: Any = {
 
 
 class Canvas:
-    """Where a picture goes: a new `figure`, or the axes `ax` that the user gave."""
+    """Where a picture goes: a new `figure`, or the axes `ax` that the user gave.
 
-    def __init__(self, figure: Figure, ax: Axes | None, title: str | None) -> None:
-        self.figure, self.ax, self.title = figure, ax, title
+    `scale` is that of the values, "linear" or "log", if the user has chosen it.
+    """
+
+    def __init__(self, figure: Figure, ax: Axes | None, title: str | None, scale: Any) -> None:
+        self.figure, self.ax, self.title, self.scale = figure, ax, title, scale
+
+    def law_scales(self, has_tail: bool = True) -> list[Any]:
+        """A law has its bulk on a linear axis and, if there is room, its tail on a log axis."""
+        both = self.ax is None and self.scale is None and has_tail
+        return ["linear", "log"] if both else [self.scale or "linear"]
 
     def whole(self, width: float, height: float) -> Figure:
         """The new figure at this size in inches, for a picture that lays out its own panels."""
@@ -58,7 +66,7 @@ class Canvas:
 
 
 @contextmanager
-def drawing(ax: Axes | None, title: str | None) -> Iterator[Canvas]:
+def drawing(ax: Axes | None, title: str | None, scale: str | None) -> Iterator[Canvas]:
     """A canvas that gets its title when the block ends. A user's axes keep their own style."""
     _require_matplotlib()
     import matplotlib.axes
@@ -70,7 +78,7 @@ def drawing(ax: Axes | None, title: str | None) -> Iterator[Canvas]:
     with matplotlib.rc_context(_STYLE if ax is None else {}):
         # The second step leads from a subfigure to the figure that holds it.
         own: Any = NotebookFigure(dpi=110, layout="constrained") if ax is None else ax.figure.figure
-        canvas = Canvas(own, ax, title)
+        canvas = Canvas(own, ax, title, scale)
         yield canvas
         if canvas.title and ax is None:
             own.suptitle(literal(canvas.title), fontsize=11, wrap=True)

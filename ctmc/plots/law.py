@@ -1,5 +1,6 @@
 """Draw a stationary law: a joint law with its marginals, a mass function, or a density."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,26 +8,27 @@ import numpy as np
 from ctmc.errors import InputError
 from ctmc.lattices.qbd.law import MatrixGeometricLaw
 from ctmc.plots.canvas import Axes, Canvas, literal
-from ctmc.plots.joint import draw_joint, lattice_joint, observer_joint
+from ctmc.plots.joint import draw_joint, is_joint, lattice_joint, observer_joint
+from ctmc.plots.scales import whole_ticks
 from ctmc.results.law import ContinuousLaw, JointLaw, Law
 from ctmc.results.state_law import StateLaw
 from ctmc.results.tail import visible
 
 _POINTS = 300
-_MOST_PANELS, _MOST_BARS = 6, 30
-_DEEPEST = 1e-15  # a longer logarithmic axis would flatten the bulk of the law
+_MOST_PANELS, _MOST_BARS, _ALL_SHOWN = 6, 30, 12
+_BULK, _TAIL = 1e-3, 1e-10  # the least share of the peak that a linear and a log axis show
 
 
 def draw_law(canvas: Canvas, law: Law) -> None:
     """The picture that suits the law. It reads marginals and kept states, never the whole box."""
     if isinstance(law, JointLaw):
-        draw_joint(canvas, observer_joint(law))
+        draw_joint(canvas, partial(observer_joint, law))
     elif isinstance(law, ContinuousLaw):
         _density(canvas, law)
     elif not isinstance(law, StateLaw | MatrixGeometricLaw):
         _masses(canvas, law)
-    elif joint := lattice_joint(law):
-        draw_joint(canvas, joint)
+    elif is_joint(law):
+        draw_joint(canvas, partial(lattice_joint, law))
     else:
         _marginals(canvas, _marginal_laws(law))
 
@@ -42,14 +44,7 @@ def _masses(canvas: Canvas, law: Any) -> None:
             break
         counts.append(k)
         k += 1 + k // _POINTS
-    panels = [canvas.ax] if canvas.ax else canvas.whole(9, 4).subplots(1, 2)[::-1]
-    for axes, scale in zip(panels, ("log", "linear"), strict=False):
-        shown = len(counts)
-        if scale == "linear":
-            shown = np.flatnonzero(np.array(masses) >= 1e-3 * max(masses))[-1] + 2
-        axes.plot(counts[:shown], masses[:shown], marker="." if shown < 120 else "")
-        axes.set(xlabel="customers k", ylabel="P(k)", yscale=scale)
-        axes.locator_params("x", integer=True)
+    _marginals(canvas, {"customers k": (np.array(counts), np.array(masses))})
 
 
 def _marginal_laws(law: StateLaw | MatrixGeometricLaw) -> dict[str, tuple[Any, Any]]:
@@ -71,37 +66,54 @@ def _marginal_laws(law: StateLaw | MatrixGeometricLaw) -> dict[str, tuple[Any, A
 
 
 def _marginals(canvas: Canvas, laws: dict[str, tuple[Any, Any]]) -> None:
-    panels = canvas.panels(len(laws), "variable")
-    for axes, (name, (values, masses)) in zip(panels, laws.items(), strict=True):
-        _marginal(axes, values, masses)
+    wanted = [
+        (name, scale)
+        for name, (_, masses) in laws.items()
+        for scale in canvas.law_scales(masses[masses > 0].min() < _BULK * masses.max())
+    ]
+    if len(wanted) > 4:  # a row for each scale keeps each tail under its bulk
+        grid = canvas.whole(1 + 3.4 * len(laws), 7).add_gridspec(2, len(laws))
+        columns = {name: number for number, name in enumerate(laws)}
+        panels = [canvas.figure.add_subplot(grid[int(s == "log"), columns[n]]) for n, s in wanted]
+    else:
+        panels = canvas.panels(len(wanted), "variable")
+    for axes, (name, scale) in zip(panels, wanted, strict=True):
+        _marginal(axes, *laws[name], scale)
         axes.set(xlabel=literal(name), ylabel="probability")
 
 
-def _marginal(axes: Axes, values: Any, masses: Any) -> None:
-    few, whole = len(values) <= _MOST_BARS, values.dtype.kind in "iu"
-    if few:
-        axes.bar(values if whole else [literal(value) for value in values], masses)
+def _marginal(axes: Axes, values: Any, masses: Any, scale: str) -> None:
+    floor = masses.max() * (_TAIL if scale == "log" else _BULK)
+    if values.dtype.kind in "iu" and len(values) > _ALL_SHOWN:
+        first, last = np.flatnonzero(masses >= floor)[[0, -1]]
+        values, masses = (
+            x[first * (4 * first > last) : max(last + 2, 8)] for x in (values, masses)
+        )
+    if few := len(values) <= _MOST_BARS:
+        axes.bar(values if values.dtype.kind in "iu" else list(map(literal, values)), masses)
     else:
         x = values if values.dtype.kind in "iuf" else np.arange(len(values))
         # Of a very long law, the likeliest state of each stretch stands for it.
         starts = np.arange(0, len(x), -(-len(x) // (30 * _POINTS)))
         peaks = np.maximum.reduceat(masses, starts)
-        axes.plot(x[starts][peaks > 0], peaks[peaks > 0])
-    if whole:
-        axes.locator_params("x", integer=True)
+        axes.plot(x[starts][peaks > 0], peaks[peaks > 0], marker="." * (len(x) < 80))
+    if values.dtype.kind in "iu":
+        whole_ticks(axes, "x", values)
     elif len(values) > 4:
         axes.tick_params("x", labelrotation=60)
-    if masses[masses > 0].min() < 1e-3 * masses.max():
+    if scale == "log":
         axes.set_yscale("log", nonpositive="clip" if few else "mask")
-        if masses[masses > 0].min() < (floor := _DEEPEST * masses.max()):
-            axes.set_ylim(floor, 2 * masses.max())
+        axes.set_ylim(max(floor, masses[masses > 0].min() / 3), 2 * masses.max())
+    else:
+        axes.set_ylim(bottom=0)
 
 
 def _density(canvas: Canvas, law: Any) -> None:
     x = np.linspace(0, float(law.quantile(0.9999)) or 1.0, _POINTS)
     left, right = (canvas.ax, None) if canvas.ax else canvas.whole(9, 4).subplots(1, 2)
     left.plot(x[1:], np.asarray(law.density(x[1:])))
-    left.set(xlabel="workload x", ylabel="density", ylim=(0, None))
+    left.set(xlabel="workload x", ylabel="density", yscale=canvas.scale or "linear")
+    left.set_ylim(None if canvas.scale == "log" else 0, None)
     if right is None:
         return
     cdf = np.asarray(law.cdf(x))

@@ -22,6 +22,7 @@ from ctmc.questions.passage_law import PassageLaw
 from ctmc.questions.policy import Policy
 from ctmc.results.law import Law
 from ctmc.results.result import Result
+from ctmc.runtime import checks
 from ctmc.studies.limit import LimitStudy
 from ctmc.studies.optimize import Optimum
 from ctmc.studies.sweep import Sweep
@@ -45,7 +46,9 @@ _DRAWERS: dict[type, Callable[[Canvas, Any], None]] = {
 }
 
 
-def plot(item: Any, *, ax: Axes | None = None, title: str | None = None) -> Figure:
+def plot(
+    item: Any, *, ax: Axes | None = None, title: str | None = None, scale: str | None = None
+) -> Figure:
     """Draw a result, a curve in time, the law of a passage time, a policy, a fit, or any study.
 
     A notebook shows the figure that is returned. Elsewhere, call its `savefig`.
@@ -55,6 +58,8 @@ def plot(item: Any, *, ax: Axes | None = None, title: str | None = None) -> Figu
         ax: Matplotlib axes to draw on, instead of a new figure. Of a law or a truncation study
             they get the main panel.
         title: A heading, which is shown as typed.
+        scale: `"linear"` or `"log"`, for the values of a law, a curve or a sweep. By default a law
+            has its bulk on a linear axis, and its tail on a logarithmic one beside it.
 
     Raises:
         InputError: If Matplotlib is not installed, the item has no picture, or `ax` is given for
@@ -66,7 +71,11 @@ def plot(item: Any, *, ax: Axes | None = None, title: str | None = None) -> Figu
     Q probability
     """
     draw = _drawer(item)
-    with drawing(ax, title) as canvas:
+    if scale is not None:
+        checks.one_of("scale", scale, ("linear", "log"))
+        if not isinstance(item, Result | Law | PassageLaw | Curve | Sweep):
+            raise InputError("Only a law, a curve in time or a sweep takes a scale.")
+    with drawing(ax, title, scale) as canvas:
         draw(canvas, item)
     return canvas.figure
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ctmc.plots.canvas import Axes, Canvas, literal
+from ctmc.plots.scales import whole_ticks
 from ctmc.questions.policy import Policy
 
 _LEFT_OUT = 1e-4  # of a variable's mass
@@ -32,7 +33,7 @@ def draw_policy(canvas: Canvas, policy: Policy) -> None:
             _map(axes, columns, name, values[shown])
         else:
             _lines(axes, {each: columns[each] for each in widest}, name, values[shown])
-        axes.locator_params("x", integer=True)
+        whole_ticks(axes, "x", states[widest[0]])
         axes.set_title(literal(", ".join(f"{each} = {value}" for each, value in held.items())))
 
 
@@ -44,8 +45,7 @@ def _lines(axes: Axes, columns: dict[str, Any], action: str, values: Any) -> Non
         size = max(7 - 1.5 * number, 2) * (own.sum() < 60)  # so that equal lines all show
         axes.plot(x[own], values[own], "o-", drawstyle="steps-mid", ms=size, label=label)
     axes.set(xlabel=literal(name), ylabel=literal(action))
-    if values.dtype.kind in "bi":
-        axes.locator_params("y", integer=True)
+    whole_ticks(axes, "y", values)
     if others:
         axes.legend()
 
@@ -73,5 +73,5 @@ def _map(axes: Axes, columns: dict[str, Any], action: str, values: Any) -> None:
         ]
         bar.set_ticks(range(len(choices)), labels=names)
     axes.set(xlabel=literal(x_name), ylabel=literal(y_name))
-    axes.locator_params("y", integer=True)
+    whole_ticks(axes, "y", y)
     axes.grid(False)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ctmc.plots.canvas import Canvas, literal
-from ctmc.plots.scales import scale_of
+from ctmc.plots.scales import scale_of, whole_ticks
 from ctmc.studies.sweep import Sweep
 
 _MOST_LABELS = 10
@@ -40,9 +40,12 @@ def draw_sweep(canvas: Canvas, found: Sweep) -> None:
         if (failed := x[np.isnan(lines).any(axis=0)]).size:
             floor = axes.get_xaxis_transform()
             axes.plot(failed, np.full(len(failed), 0.02), "kx", transform=floor, label="failed")
-        axes.set(xlabel=literal(along), ylabel=literal(measure), yscale=scale_of(lines))
+        axes.set(
+            xlabel=literal(along), ylabel=literal(measure), yscale=canvas.scale or scale_of(lines)
+        )
         if numeric:
             axes.set_xscale(scale_of(x))
+            whole_ticks(axes, "x", x)
         else:
             axes.tick_params("x", labelrotation=20, labelsize=8)
     if (others or found.failures) and canvas.ax is not None:

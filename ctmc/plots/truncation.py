@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ctmc.plots.canvas import Canvas, literal
+from ctmc.plots.scales import whole_ticks
 from ctmc.studies.truncation_study import TruncationStudy
 
 
@@ -38,4 +39,6 @@ def draw_truncation(canvas: Canvas, studies: Sequence[TruncationStudy]) -> None:
     errors.set_ylim(max(errors.get_ylim()[0], 1e-18), min(errors.get_ylim()[1], 10))
     errors.set_xscale("log" if rate and rate.kind == "power" else "linear")
     errors.set(xlabel="truncation N", ylabel="error")
+    for axes in [errors] if times is None else [errors, times]:
+        whole_ticks(axes, "x", sizes)
     errors.legend(fontsize=8)

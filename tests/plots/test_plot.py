@@ -84,3 +84,31 @@ def test_a_long_law_is_thinned():
 def test_what_cannot_be_drawn_is_refused(make, message):
     with pytest.raises(ctmc.InputError, match=message):
         ctmc.plot(make(), ax=Figure().add_subplot())
+
+
+def test_a_law_has_its_bulk_on_a_linear_axis_and_its_tail_beside_it():
+    servers = Lattice({"N": None}, [Step(100.0, N=+1), Step(lambda N: 1.0 * N, N=-1)])
+    result = ctmc.stationary(servers)
+    bulk, tail = ctmc.plot(result).axes
+    assert (bulk.get_yscale(), tail.get_yscale()) == ("linear", "log")
+    assert tail.get_ylim()[0] > 1e-13 and bulk.get_xlim()[1] < 150
+    assert [axes.get_yscale() for axes in ctmc.plot(result, scale="log").axes] == ["log"]
+    with pytest.raises(ctmc.InputError, match="scale"):
+        ctmc.plot(result, scale="square")
+
+
+def test_whole_numbers_get_whole_ticks():
+    for item in (
+        ctmc.sweep(machine, {"repair": [1, 2]}, measures="pmf[0]"),
+        ctmc.stationary(LATTICE, truncation=2),
+    ):
+        assert not np.any(ctmc.plot(item).axes[0].get_xticks() % 1)
+
+
+def test_an_optimum_over_two_parameters_is_a_map_clipped_near_it():
+    def cost(_, a, b):
+        return 1 + (a - 2) ** 2 + np.exp(b) - b
+
+    found = ctmc.optimize(lambda a, b: machine(1.0), cost, {"a": (0, 5, 1), "b": (-2, 9, 1)})
+    levels = ctmc.plot(found).axes[0].collections[0].levels
+    assert levels[0] == pytest.approx(2) and levels[-1] < 100

@@ -30,7 +30,7 @@ ADDED_ARGUMENTS = {
     "truncation_study": "backend initial",
     "sweep": "backend initial exact",
     "optimize": "backend initial subject_to",
-    "load": "constants layout sheet labels",
+    "load": "constants layout sheet labels max_states",
     "Lattice": "repeats_from lyapunov time discontinuities actions",
     "limit": (
         "model toward * measures accuracy max_seconds tol method backend initial exact device "
@@ -45,13 +45,13 @@ ADDED_ATTRIBUTES = {
 }
 ADDED_FLAGS = {
     "solve MODEL": "--backend --bound",
-    "solve FILE": "--layout --sheet --const --backend --devices",
+    "solve FILE": "--layout --sheet --const --max-states --backend --devices",
     "fit MODEL": "--backend",
     "optimize MODEL": "--backend --subject-to",
     "policy MODEL": "--minimize --maximize --initial --within --tol --json --plot",
     "sweep MODEL": "--backend --exact",
     "truncation MODEL": "--backend",
-    "export FILE": "--layout --sheet --const",
+    "export FILE": "--layout --sheet --const --max-states",
     "limit MODEL": (
         "--toward --measure --accuracy --max-seconds --tol --method --backend --exact --device "
         "--json --plot"

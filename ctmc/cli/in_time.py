@@ -14,7 +14,6 @@ from ctmc.cli.output import title
 from ctmc.cli.ranges import read_numbers
 from ctmc.errors import InputError
 
-_HINTS = ("kind", "transpose", "layout", "sheet", "constants")
 _SETS = ("target", "avoid")
 
 
@@ -46,7 +45,7 @@ def model_or_file(name: str, epilog: str) -> Callable[[Callable[..., None]], cli
 
         def file_command(path: str) -> click.Command:
             def on_file(**settings: Any) -> None:
-                hints = {hint: settings.pop(hint) for hint in _HINTS}
+                hints = {hint: settings.pop(hint) for hint in solve_file.HINTS}
                 formulas = _formulas(path, settings)
                 chain = solve_file.load_file(path, **hints, labels=formulas)
                 if isinstance(chain, ctmc.Result):

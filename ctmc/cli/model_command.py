@@ -175,10 +175,12 @@ class _ModelGroup(click.Group):
         if self.files and any(mark in cmd_name for mark in "./\\"):
             return self.files(cmd_name)
         if self.constants and any(mark in cmd_name for mark in "./\\"):
-            from ctmc.cli.solve_file import const
+            from ctmc.cli.solve_file import const, max_states
 
             file = ModelFile(cmd_name)
-            return self._command(file, file.help, f"{_OWN_MEASURES}.", (const, *self.own))
+            return self._command(
+                file, file.help, f"{_OWN_MEASURES}.", (const, max_states, *self.own)
+            )
         hint = did_you_mean(cmd_name, models.REGISTRY)
         raise InputError(
             f"Unknown model {cmd_name!r}.{hint} The models are: {', '.join(models.REGISTRY)}. "
@@ -204,6 +206,8 @@ class _ModelGroup(click.Group):
         parameters = list(blank.parameters.values())
 
         def run(**settings: Any) -> Any:
+            if isinstance(source, ModelFile):
+                source.max_states = settings.pop("max_states")
             given = {
                 name: infer_value(text) for name, text in settings.pop("constants", {}).items()
             }

@@ -25,10 +25,11 @@ class ModelFile:
             )
         self.name = path
         self.parameters: dict[str, Parameter] = {}
+        self.max_states: int | None = None
 
     def __call__(self, /, **constants: Any) -> Any:
         # A range gives 2.0 where the constant may be an integer.
         plain = {
             k: whole_if_possible(v) if isinstance(v, float) else v for k, v in constants.items()
         }
-        return ctmc.load(self.name, constants=plain)
+        return ctmc.load(self.name, constants=plain, max_states=self.max_states)

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from ctmc.chains.sparse import Chain
     from ctmc.results.result import Result
 
+HINTS = ("kind", "transpose", "layout", "sheet", "constants", "max_states")  # of `reading_options`
 _SUMMARY = 20  # measures of each sort
 _MOST_LIKELY = 10
 _EPILOG = """Formats: models as .prism, .sm, .pm and .jani; .umb, .tra (with the .sta, .lab,
@@ -65,6 +66,13 @@ const = click.option(
     callback=_read_constants,
     help="A constant of a PRISM or JANI model. Repeat it, or write N=4,p=0.5.",
 )
+max_states = click.option(
+    "--max-states",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="The most states that a PRISM or JANI model may have.  [default: what memory holds, or "
+    "a million if the model seems infinite]",
+)
 kind = click.option(
     "--kind",
     type=click.Choice(["ctmc", "dtmc", "counts"], case_sensitive=False),
@@ -82,7 +90,7 @@ sheet = click.option("--sheet", metavar="NAME", help="The sheet of a workbook th
 
 def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """The options that go to `load_file`."""
-    return kind(transpose(layout(sheet(const(command)))))
+    return kind(transpose(layout(sheet(const(max_states(command))))))
 
 
 def file_command(path: str) -> click.Command:
@@ -119,8 +127,7 @@ def file_command(path: str) -> click.Command:
         if output is not None:
             check_output(output)
             refuse_overwrite(path, output)
-        hints = ("kind", "transpose", "layout", "sheet", "constants")
-        loaded = load_file(path, **{name: settings.pop(name) for name in hints})
+        loaded = load_file(path, **{name: settings.pop(name) for name in HINTS})
         if isinstance(loaded, ctmc.Result):
             result = _saved_result(path, loaded, measures, settings)
         else:
@@ -139,11 +146,15 @@ def file_command(path: str) -> click.Command:
 
 
 def load_file(path: str, **hints: Any) -> Chain | Result:
-    """Load a file. A terminal shows a spinner, since a large model takes minutes to build."""
-    from concurrent.futures import ThreadPoolExecutor
+    """Load a file. A terminal shows the progress, since a large model takes minutes to build."""
+    import time
+    from concurrent.futures import ThreadPoolExecutor, wait
+
+    import psutil
 
     from ctmc.io.beside import split_name
     from ctmc.io.languages import LANGUAGES
+    from ctmc.runtime.memory import format_bytes, free_host_memory
 
     with solve_progress() as progress:
         show: Any = progress
@@ -152,7 +163,14 @@ def load_file(path: str, **hints: Any) -> Chain | Result:
         if split_name(Path(path))[1] not in LANGUAGES:
             return ctmc.load(path, **hints)
         # Storm does not look for Ctrl-C, so it builds in a thread while this one waits.
-        return ThreadPoolExecutor(1).submit(ctmc.load, path, **hints).result()
+        loading, start = ThreadPoolExecutor(1).submit(ctmc.load, path, **hints), time.monotonic()
+        while show and not wait([loading], timeout=1).done:
+            used, free = psutil.Process().memory_info().rss, free_host_memory()
+            show(
+                f"Building the states of {path}: {time.monotonic() - start:.0f} s, "
+                f"{format_bytes(used)} of memory used, {format_bytes(free)} free"
+            )
+        return loading.result()
 
 
 def refuse_overwrite(path: str, output: Path) -> None:

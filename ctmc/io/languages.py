@@ -3,7 +3,6 @@
 That file is the only way to take a matrix from stormpy in bulk.
 """
 
-import json
 import re
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -14,8 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from ctmc.chains.matrix import CANCELLATION
 from ctmc.errors import InputError, InsufficientMemoryError, did_you_mean
+from ctmc.io import jani_source, prism_source
 from ctmc.io.contents import NOT_A_CHAIN, Contents
+from ctmc.io.exploration import SAMPLE, explore
+from ctmc.io.model_checks import check_commands, check_integers
+from ctmc.io.program import jani_program, prism_program
 from ctmc.io.text import Text
 from ctmc.io.umb import read_umb
 
@@ -25,49 +29,111 @@ LANGUAGES = (*PRISM, ".jani")
 _OUT_OF_BOUNDS = "out_of_bounds"
 _OUT_OF_BOUNDS_BIT = "_OutOfBoundsBit"
 _IDLING = "\nmodule ctmc_idle [ctmc_idle] true -> 1 : true; endmodule\n"
+_EMPTY_LAST_ROW = re.compile(r"Expected not more than \d+ columns|Number of rows")
 
 
 def read_model(
-    text: Text, jani: bool, constants: Mapping[str, Any], formulas: Mapping[str, str]
+    text: Text,
+    jani: bool,
+    constants: Mapping[str, Any],
+    formulas: Mapping[str, str],
+    max_states: int | None,
 ) -> Contents:
     """Build the reachable states, with their variables, labels and rewards."""
     source = "\n".join(text) + "\n"
-    source += "".join(_label(source, name, formula) for name, formula in formulas.items())
-    with _quiet_storm(text.path) as storm, tempfile.TemporaryDirectory(prefix="ctmc-") as folder:
-        builder = _Builder(storm, text.path, Path(folder), jani, constants)
-        contents = builder.build(source)
-        stuck = contents.labels["deadlock"]
-        if stuck.any() and contents.rewards:
-            # Storm gives a deadlock no state reward, though the chain stays there for ever. With
-            # a self-loop everywhere, it finds the same states in the same order, and no deadlock.
-            idling = builder.build(_idling_jani(source) if jani else source + _IDLING)
-            for name, values in idling.rewards.items():
-                contents.rewards[name][stuck] = values[stuck]
+    source += "".join(prism_source.label_declaration(source, *each) for each in formulas.items())
+    quiet = _quiet_storm(text.path, "" if jani else source)
+    with quiet as storm, tempfile.TemporaryDirectory(prefix="ctmc-") as folder:
+        builder = _Builder(storm, text.path, Path(folder), jani, constants, source)
+        program = (jani_program if jani else prism_program)(builder.model)
+        check_integers(text.path, program)
+        contents = explore(text.path, program, builder.build, max_states)
+        check_commands(text.path, program, contents)
+        builder.mend_deadlocks(contents)
+    contents.notes += builder.notes
     return contents
 
 
 class _Builder:
-    """Storm, with a folder for the files that pass to it and from it."""
+    """Storm and a model, with a folder for the files that pass to it and from it."""
 
     def __init__(
-        self, storm: Any, path: Path, folder: Path, jani: bool, constants: Mapping[str, Any]
+        self,
+        storm: Any,
+        path: Path,
+        folder: Path,
+        jani: bool,
+        constants: Mapping[str, Any],
+        source: str,
     ) -> None:
         self.storm, self.path, self.folder = storm, path, folder
         self.jani, self.constants = jani, constants
+        self.notes: list[str] = []
+        if jani:
+            self.source = jani_source.for_storm(path, source)
+        else:
+            self.source, self.notes = prism_source.with_named_rewards(source)
+            if self.source != source:
+                self._parse(source)  # so that a syntax error quotes the user's own line
+        self.model = self._instantiate(self.source)
 
-    def build(self, source: str) -> Contents:
+    def build(self, limit: int) -> Contents | None:
+        """The states, as `explore` asks for them."""
+        try:
+            return self._contents(self.source, limit)
+        except RuntimeError as error:
+            if not _EMPTY_LAST_ROW.search(str(error)):
+                raise
+        # Storm fails if all rates of its last state are 0, so give that state a transition.
+        if contents := self._contents(self._idling(), limit):
+            _remove_idling(contents)
+        return contents
+
+    def mend_deadlocks(self, contents: Contents) -> None:
+        """Count a state whose rates are all 0 as a deadlock, and give deadlocks their rewards."""
+        stuck = contents.labels["deadlock"]
+        if stuck.any() and contents.rewards:
+            # Storm gives a deadlock no state reward, though the chain stays there for ever.
+            idling = self._contents(self._idling(), contents.size)
+            assert idling is not None
+            for name, values in idling.rewards.items():
+                contents.rewards[name][stuck] = values[stuck]
+        contents.labels["deadlock"] = stuck | (contents.matrix @ np.ones(contents.size) == 0)
+
+    def _idling(self) -> str:
+        """The model with a self-loop everywhere: the same states in order, and no deadlock."""
+        return jani_source.with_idling(self.source) if self.jani else self.source + _IDLING
+
+    def _instantiate(self, source: str) -> Any:
         model = self._parse(source)
-        kind = model.model_type.name
+        try:
+            kind = model.model_type.name
+        except ValueError:  # stormpy has no name for these
+            kind = "a timed automaton or a game"
         if kind not in ("CTMC", "DTMC"):
             raise InputError(f"{self.path}: the model's type is {kind}, {NOT_A_CHAIN}")
         definitions = _definitions(self.path, model.constants, self.constants)
-        model, _ = self.storm.instantiate_constants(model, definitions)
+        return self.storm.instantiate_constants(model, definitions)[0]
+
+    def _parse(self, source: str) -> Any:
+        if self.jani:
+            return self.storm.parse_jani_model_from_string(source)[0]
+        file = self.folder / "model.prism"
+        file.write_text(prism_source.with_type_first(source), encoding="utf-8")
+        # Simplifying would turn a variable that never changes into a constant, and hide it.
+        return self.storm.parse_prism_program(file, prism_compatibility=True, simplify=False)
+
+    def _contents(self, source: str, limit: int) -> Contents | None:
+        model = self._instantiate(source)  # afresh, since a build adds variables to it
         # Unchecked, a variable that leaves its range wraps round. But the checks also want
         # probabilities to sum to exactly 1, so a DTMC gets them only to explain such a fault.
-        contents = read_umb(self._explore(model, checked=kind == "CTMC"))
-        if kind == "DTMC" and contents.labels.pop(_OUT_OF_BOUNDS, np.False_).any():
+        discrete = model.model_type.name == "DTMC"
+        if not (file := self._explore(model, limit, checked=not discrete)):
+            return None
+        contents = read_umb(file)
+        if discrete and contents.labels.pop(_OUT_OF_BOUNDS, np.False_).any():
             try:
-                self._explore(model, checked=True)
+                self._explore(model, limit, checked=True)
             except RuntimeError as error:
                 if "out-of-bounds" in str(error):
                     raise
@@ -76,37 +142,38 @@ class _Builder:
         if self.jani:  # its labels and rewards are transient variables, and no part of the state
             for name in (*contents.labels, *contents.rewards):
                 contents.variables.pop(name, None)
+                if name.startswith(jani_source.CONSTANT):
+                    del contents.rewards[name]
         return contents
 
-    def _parse(self, source: str) -> Any:
-        if self.jani:
-            return self.storm.parse_jani_model_from_string(_without_properties(self.path, source))[
-                0
-            ]
-        file = self.folder / "model.prism"
-        file.write_text(source, encoding="utf-8")
-        # Simplifying would turn a variable that never changes into a constant, and hide it.
-        return self.storm.parse_prism_program(file, prism_compatibility=True, simplify=False)
-
-    def _explore(self, model: Any, checked: bool) -> Path:
+    def _explore(self, model: Any, limit: int, checked: bool) -> Path | None:
         """Write the chain to a file, so that Storm's copy is freed before ours is made."""
-        options = self.storm.BuilderOptions()
+        options, developer = self.storm.BuilderOptions(), self.storm.developer
         options.set_build_all_labels()
         options.set_build_all_reward_models()
         options.set_build_state_valuations()
         options.set_exploration_checks(checked)
         options.set_add_out_of_bounds_state(not checked)
+        search = developer.ExplicitModelBuilderOptions[float]()
+        search.exploration_state_limit = limit + 1
+        chain = developer.make_explicit_model_builder[float](model, options, None, search).build()
+        if chain.nr_states > limit > SAMPLE:
+            return None
         plain, file = self.storm.io.UmbExportOptions(), self.folder / "model.umb"
         plain.compression = self.storm.io.CompressionMode.NO_COMPRESSION
-        self.storm.io.export_to_umb(
-            self.storm.build_model(model, options=options), file, options=plain
-        )
+        self.storm.io.export_to_umb(chain, file, options=plain)
         return file
 
 
+def _remove_idling(contents: Contents) -> None:
+    """Take the added self-loops out of a CTMC. A DTMC with an empty row is refused anyway."""
+    loops = contents.matrix.diagonal() - 1
+    contents.matrix.setdiag(np.where(loops > CANCELLATION, loops, 0))
+
+
 @contextmanager
-def _quiet_storm(path: Path) -> Iterator[Any]:
-    """stormpy, with its log turned off and its exceptions turned into ours."""
+def _quiet_storm(path: Path, prism: str) -> Iterator[Any]:
+    """stormpy, with its log turned off and its exceptions turned into ours, by the `prism` text."""
     try:
         import stormpy
     except ImportError:
@@ -128,26 +195,9 @@ def _quiet_storm(path: Path) -> Iterator[Any]:
         if isinstance(error, InsufficientMemoryError):
             raise
         message = re.sub(r"^\w+Exception: ", "", str(error)).rstrip()
-        if place := re.match(r"Parsing error at (\d+):(\d+):\s*", message):
-            where = f"{path}, line {place[1]}, column {place[2]}"
-            raise InputError(f"{where}: {message[place.end() :]}") from None
-        raise InputError(f"{path}: {message}") from None
+        raise InputError(prism_source.explained(path, prism, message)) from None
     finally:
         stormpy.developer.set_log_level(level)
-
-
-def _label(source: str, name: str, formula: str) -> str:
-    """A label's declaration. PRISM's labels cannot name each other, so those are written out."""
-    if not (isinstance(formula, str) and str(name).isidentifier()) or re.search(
-        "[;\n]|//", formula
-    ):
-        raise InputError(f"A label needs a plain name and one formula, not {name!r}: {formula!r}.")
-    declared = re.findall(r'\blabel\s*"(\w+)"\s*=([^;]*);', re.sub("//.*", "", source))
-    words = {f'"{label}"': f"({' '.join(meaning.split())})" for label, meaning in declared}
-    words |= {"and": "&", "or": "|", "not": "!", "==": "="}
-    formula = f'"{formula}"' if f'"{formula}"' in words else formula
-    written = re.sub(r'"\w+"|\w+|==', lambda word: words.get(word[0], word[0]), formula)
-    return f'label "{name}" = {written};\n'
 
 
 def _definitions(path: Path, declared: Any, given: Mapping[str, Any]) -> str:
@@ -199,27 +249,3 @@ def _own_variables(contents: Contents, manager: Any) -> dict[str, Any]:
         if not (name.startswith("_loc_") and not values.any())  # an automaton of one location
     }
     return dict(sorted(own.items(), key=lambda item: manager.get_variable(item[0]).index))
-
-
-def _without_properties(path: Path, source: str) -> str:
-    """A JANI model without its properties, which we do not use and Storm may not know."""
-    try:
-        return json.dumps({**json.loads(source), "properties": []})
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path}, line {error.lineno}: this is not JSON. {error.msg}.") from None
-    except (TypeError, RecursionError):
-        raise InputError(f"{path}: a JANI model is one JSON object.") from None
-
-
-def _idling_jani(source: str) -> str:
-    """The model with one more automaton, which can always take a step that changes nothing."""
-    model = json.loads(source)
-    edge: dict[str, Any] = {"location": "l", "destinations": [{"location": "l"}]}
-    if model["type"] == "ctmc":
-        edge["rate"] = {"exp": 1}
-    places = {"locations": [{"name": "l"}], "initial-locations": ["l"]}
-    model["automata"].append({"name": "ctmc_idle", "edges": [edge], **places})
-    model["system"]["elements"].append({"automaton": "ctmc_idle"})
-    for vector in model["system"].get("syncs", ()):
-        vector["synchronise"].append(None)
-    return json.dumps(model)

@@ -43,6 +43,7 @@ class _Hints(NamedTuple):
     sheet: str | None
     constants: Mapping[str, Any]
     formulas: Mapping[str, str]
+    max_states: int | None
 
 
 def load(
@@ -54,6 +55,7 @@ def load(
     layout: str | None = None,
     sheet: str | None = None,
     labels: Mapping[str, str] | None = None,
+    max_states: int | None = None,
 ) -> Chain | Result:
     """Read a chain from a file, or a result that `save` wrote as .npz.
 
@@ -74,9 +76,12 @@ def load(
         sheet: The sheet of a workbook, if several hold tables.
         labels: More labels for a model in PRISM's language, each a formula that may name the
             model's constants, formulas and labels, such as `{"good": "s=4 & z/N<0.1"}`.
+        max_states: The most states that a PRISM or JANI model may have. By default that is what
+            memory holds, or a million if a variable without bounds seems to grow for ever.
 
     Raises:
-        InputError: The file is faulty or ambiguous, or a constant is missing or unknown.
+        InputError: The file is faulty or ambiguous, a constant is missing or unknown, or a model
+            has more states than the limit.
         InsufficientMemoryError: The chain would not fit in memory.
 
     >>> import pathlib, tempfile
@@ -98,6 +103,10 @@ def load(
     is_model = split_name(file)[1] in LANGUAGES
     if given and not is_model:
         raise InputError(f"{file} is no PRISM or JANI model, so it takes no constants.")
+    if max_states is not None:
+        max_states = checks.whole_number("max_states", max_states, 1)
+        if not is_model:
+            raise InputError(f"{file} is no PRISM or JANI model, so it takes no limit on states.")
     if is_model and (kind or transpose):
         raise InputError(f"{file} is a model that says what it is: give no kind or transpose.")
     if labels and split_name(file)[1] not in PRISM:
@@ -110,7 +119,7 @@ def load(
     # Numbers that overflow on the way are refused by the checks that follow.
     with np.errstate(all="ignore"):
         try:
-            found = _read(file, _Hints(kind, layout, sheet, given, labels or {}))
+            found = _read(file, _Hints(kind, layout, sheet, given, labels or {}, max_states))
         except OSError as error:
             raise InputError(f"Cannot read {error.filename or file}: {error.strerror}.") from None
         if isinstance(found, Result):
@@ -133,7 +142,8 @@ def _read(path: Path, hints: _Hints) -> Contents | Result:
     extension = split_name(path)[1]
     if extension in LANGUAGES:
         with open_text(path) as text:
-            return read_model(text, extension == ".jani", hints.constants, hints.formulas)
+            jani = extension == ".jani"
+            return read_model(text, jani, hints.constants, hints.formulas, hints.max_states)
     if extension in WORKBOOKS:
         return read_workbook(path, hints.kind, hints.layout, hints.sheet)
     if extension in (".xls", ".ods", ".numbers"):

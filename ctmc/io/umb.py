@@ -5,7 +5,7 @@ The layout is that of format version 1, as Storm writes it.
 
 import json
 import tarfile
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,14 @@ def read_umb(path: Path) -> Contents:
     """Read a chain with its labels, rewards, initial states and state variables."""
     with unpacked(path) as stream, damaged(path, "UMB archive"):
         return _Archive(path, tarfile.TarFile(fileobj=stream)).contents()
+
+
+def unnamed_reward(taken: Collection[object], position: int) -> str:
+    """A name for an unnamed reward: `reward` or, if that is taken, one with its position."""
+    name = f"reward_{position}" if "reward" in taken else "reward"
+    while name in taken:
+        name += "_"
+    return name
 
 
 class _Archive:
@@ -78,6 +86,8 @@ class _Archive:
         matrix = self._matrix(first_choice)
         if kind == "ctmc":
             matrix.data *= np.repeat(exits, np.diff(matrix.indptr))
+            if not exits.all():  # Storm has divided by these rates
+                matrix.data[np.repeat(exits == 0, np.diff(matrix.indptr))] = 0
         contents = Contents(matrix, kind, loops=True, variables=self._variables())
         if "state-is-initial.bin" in self.members:
             contents.labels["init"] = self._bits("state-is-initial.bin")
@@ -86,8 +96,15 @@ class _Archive:
             if "states" in label["applies-to"]:
                 mask = self._bits(f"annotations/aps/{key}/states/values.bin")
                 contents.labels[label.get("alias") or key] = mask
-        for key, reward in (annotations.get("rewards") or {}).items():
-            name = reward.get("alias") or ("reward" if key == "default" else key)
+        rewards = annotations.get("rewards") or {}
+        names = {k: r.get("alias") or ("" if k == "default" else k) for k, r in rewards.items()}
+        for position, (key, reward) in enumerate(rewards.items(), 1):
+            name = names[key]
+            if not name or name in contents.rewards:
+                name = unnamed_reward({*names.values(), *contents.rewards}, position)
+                if len(rewards) > 1:
+                    which = f"second reward named {names[key]}" if names[key] else "unnamed reward"
+                    contents.notes.append(f"The {which} is called {name}.")
             for place in reward["applies-to"]:
                 count = {"states": self.size, "choices": self.choices, "branches": self.branches}
                 member = f"annotations/rewards/{key}/{place}/values.bin"
@@ -204,6 +221,6 @@ def _per_time(
     if place == "choices":
         earned = np.zeros(len(exits))
         earned[np.diff(first_choice) > 0] = values
-        return earned * exits
+        return np.where(exits == 0, 0, earned * exits)
     paid = type(matrix)((matrix.data * values, matrix.indices, matrix.indptr), matrix.shape)
     return paid @ np.ones(len(exits))

@@ -79,14 +79,18 @@ def run(options: Options) -> Iterator[Table]:
 
 
 def solve(name: str, path: str) -> dict[str, Any]:
-    case = CASES[name]
+    return measured(CASES[name], path, 2)
+
+
+def measured(case: Case, path: str, repeats: int) -> dict[str, Any]:
+    """Each repeat analyses the chain's pattern anew."""
     chain = ctmc.load(Path(path), constants=case.constants)
 
     def afresh() -> float:
         chain.pattern.forget()
         return case.value(chain)
 
-    ours = timed(afresh, 2)
+    ours = timed(afresh, repeats)
     return {
         "states": chain.size,
         "first s": ours.first,

@@ -1,8 +1,7 @@
 """Time-bounded properties of published chains against Storm, and curves in time against SciPy."""
 
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import integrate, stats
@@ -10,16 +9,8 @@ from scipy import integrate, stats
 import ctmc
 from benchmarks import storm
 from benchmarks.harness import Options, Table, isolated, timed
+from benchmarks.reachability import Case, measured
 from ctmc import Lattice, Step
-
-
-class Case(NamedTuple):
-    """A property, in Storm's words and as a function of our chain."""
-
-    file: str
-    constants: dict[str, int]
-    formula: str
-    value: Callable[[Any], float]
 
 
 def _within(target: str, time: float, avoid: str | None = None) -> Callable[[Any], float]:
@@ -77,16 +68,7 @@ def run(options: Options) -> Iterator[Table]:
 
 
 def solve(name: str, path: str) -> dict[str, Any]:
-    case = CASES[name]
-    chain = ctmc.load(Path(path), constants=case.constants)
-
-    def afresh() -> float:
-        chain.pattern.forget()
-        return case.value(chain)
-
-    ours = timed(afresh, 1)
-    times = {"first s": ours.first, "warm s": ours.seconds}
-    return {"states": chain.size, **times, "value": ours.value}
+    return measured(CASES[name], path, 1)
 
 
 def call_centre() -> dict[str, Any]:

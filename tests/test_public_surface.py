@@ -36,7 +36,7 @@ ADDED_ARGUMENTS = {
         "model toward * measures accuracy max_seconds tol method backend initial exact device "
         "progress"
     ),
-    "plot": "item * ax title",
+    "plot": "item * ax title scale",
 }
 ADDED_ATTRIBUTES = {
     "Chain": "from_counts by_state notes",

@@ -103,6 +103,9 @@ truncation = click.option(
 tol = click.option(
     "--tol", type=float, metavar="T", help="The error allowed, in L1.  [default: 1e-10]"
 )
+relative_tol = click.option(
+    "--tol", default=1e-10, metavar="T", show_default=True, help="The relative error allowed."
+)
 _method = click.option(
     "--method",
     default="auto",

@@ -34,7 +34,7 @@ Examples:
 @click.option(
     "--reward", "rewards", multiple=True, metavar="NAME", help="A reward to sum until the target."
 )
-@options.tol
+@options.relative_tol
 @options.json
 @options.plot
 def command(
@@ -48,7 +48,7 @@ def command(
     times: list[float] | None,
     levels: list[float] | None,
     rewards: tuple[str, ...],
-    tol: float | None,
+    tol: float,
     as_json: bool,
     plot: Path | None,
 ) -> None:
@@ -57,7 +57,6 @@ def command(
     It prints the probability of reaching it, and the mean and the variance of the time, which are
     infinite if it may be missed. With --time alone, it prints just the law at those times.
     """
-    tol = 1e-10 if tol is None else tol
     if (target is None) == (sojourn is None) or (sojourn and (avoid or initial != "init")):
         raise InputError("Give either --target, perhaps with --avoid and --initial, or --sojourn.")
     if sojourn is None:

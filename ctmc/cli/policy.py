@@ -26,18 +26,15 @@ Examples:
     callback=options.read_box,
     help="List the actions at least below this bound: one number, or as in A=20,B=40.",
 )
-@options.tol
+@options.relative_tol
 @options.json
 @options.plot
-def command(
-    flags: ModelFlags, tol: float | None, as_json: bool, plot: Path | None, **settings: Any
-) -> None:
+def command(flags: ModelFlags, as_json: bool, plot: Path | None, **settings: Any) -> None:
     """Choose a lattice's actions in each state so that a long-run average is best."""
     if bool(settings["minimize"]) == bool(settings["maximize"]):
         raise InputError("Name one measure, with --minimize or with --maximize.")
     with solve_progress() as progress:
-        tol = 1e-10 if tol is None else tol
-        policy = ctmc.optimal_policy(flags.build(), tol=tol, progress=progress, **settings)
+        policy = ctmc.optimal_policy(flags.build(), progress=progress, **settings)
     heading = title(flags.type.name, flags.shown())
     if as_json:
         named = {"model": flags.type.name, "parameters": flags.shown()}

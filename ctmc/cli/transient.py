@@ -27,7 +27,7 @@ Examples:
 @in_time.number_list("--steps", "steps", "The numbers of steps, in discrete time.")
 @in_time.initial
 @options.measure
-@options.tol
+@options.relative_tol
 @options.backend
 @options.device
 @options.devices
@@ -39,7 +39,6 @@ def command(
     named: dict[str, Any],
     as_json: bool,
     plot: Path | None,
-    tol: float | None,
     **settings: Any,
 ) -> None:
     """Follow a model or a file from its start, and print its measures at some times.
@@ -49,9 +48,7 @@ def command(
     if settings["time"] is None and settings["steps"] is None:
         raise InputError("Give --time or, in discrete time, --steps.")
     with solve_progress() as progress:
-        curve = ctmc.transient(
-            problem, tol=1e-10 if tol is None else tol, progress=progress, **settings
-        )
+        curve = ctmc.transient(problem, progress=progress, **settings)
     work = {
         name: getattr(curve, name) for name in ("method", "backend", "device", "error", "seconds")
     }

@@ -1,5 +1,6 @@
 """`ctmc passage`: the law of the time until a target, or of a customer's sojourn."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +56,8 @@ def command(
     """Find how long a model or a file takes to reach a target.
 
     It prints the probability of reaching it, and the mean and the variance of the time, which are
-    infinite if it may be missed. With --time alone, it prints just the law at those times.
+    infinite if it may be missed. It then adds their values given that it is reached. With --time
+    alone, it prints just the law at those times.
     """
     if (target is None) == (sojourn is None) or (sojourn and (avoid or initial != "init")):
         raise InputError("Give either --target, perhaps with --avoid and --initial, or --sojourn.")
@@ -66,7 +68,11 @@ def command(
     measures = {f"reward[{name}]": law.reward(name) for name in rewards}
     measures |= {f"quantile[{p:.15g}]": law.quantile(p) for p in levels or ()}
     if measures or not times:
-        measures = {"probability": law.probability, "mean": law.mean(), "var": law.var()} | measures
+        summary = {"probability": law.probability, "mean": law.mean(), "var": law.var()}
+        if law.probability and summary["mean"] == math.inf:
+            summary["conditional_mean"] = law.mean(conditional=True)
+            summary["conditional_var"] = law.var(conditional=True)
+        measures = summary | measures
     columns = (
         {"time": times, "cdf": law.cdf(times), "sf": law.sf(times), "pdf": law.pdf(times)}
         if times

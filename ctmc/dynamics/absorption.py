@@ -1,7 +1,7 @@
 """The time until a finite chain reaches a target, from one start: its chance and its moments."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -21,7 +21,8 @@ class Absorption:
 
     The `live` states are those that the start leads to, and from which the goal or the edge can
     still be reached. With M = diag(killing) − Q on them, and the rates `into` the goal, the chance
-    of reaching it is h = M⁻¹ into, and E[Tᵏ; reached] = k! M⁻ᵏ h.
+    of reaching it is h = M⁻¹ into, and E[Tᵏ; reached] = k! M⁻ᵏ h. `drifts_away` tells whether a
+    chain that leaves the truncation may never come back.
     """
 
     def __init__(
@@ -32,10 +33,11 @@ class Absorption:
         start: Any,
         options: Options,
         leaving: Any = 0.0,
+        drifts_away: Callable[[], bool] = lambda: False,
     ) -> None:
         self.chain, self.goal, self.avoid, self.start = chain, goal, avoid & ~goal, start
         self.options = replace(options, entrywise=True)
-        self.leaving = leaving + np.zeros(chain.size)
+        self.leaving, self.drifts_away = leaving + np.zeros(chain.size), drifts_away
         self.error = 0.0
         """The largest relative error of a solve so far."""
         stops, moves = goal | avoid, chain.pattern.matrix(np.asarray(chain.rates))
@@ -72,8 +74,10 @@ class Absorption:
 
     @property
     def may_miss(self) -> bool:
-        """Whether the goal may be missed. A slight chance of meeting the edge does not count."""
-        return bool(self.never or self.astray.any() or self.escape > self.options.tol)
+        """Whether the goal may be missed. A slight chance of a visit to the edge does not count."""
+        if self.never or self.astray.any() or self.escape > self.options.tol:
+            return True
+        return bool(self.leaving[self.live].any()) and self.drifts_away()
 
     def moments(self, orders: Sequence[int]) -> list[float]:
         """E[Tᵏ; reached] for each k. In discrete time they are sums of factorial moments."""

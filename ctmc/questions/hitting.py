@@ -189,7 +189,7 @@ def _on_lattice(
             found.chain.space.points.find(columns),
         )
         goal, avoided = np.append(found.goal, False), np.append(found.avoid, False)
-        if solve is flat_hitting_probabilities:
+        if solve is flat_hitting_probabilities or (found.leaving.any() and found.drifts_away()):
             return np.asarray(solve(chain, goal, found.options, avoided))[states]
         edge = np.arange(chain.size) == chain.size - 1
         escapes = np.asarray(flat_hitting_probabilities(chain, edge, found.options, goal | avoided))

@@ -199,6 +199,8 @@ class _OnLattice(_FirstPassage):
         return self._growth.settle(read)
 
     def _motion(self) -> Motion:
+        if closed := self._growth.closed():
+            return FinitePassage(closed)._motion()
         lattice, goal = self._growth.lattice, self._goal
 
         def entering(columns: Columns) -> Any:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ctmc.dynamics.absorption import Absorption
 from ctmc.errors import InputError, SolveError
 from ctmc.lattices.derived import with_jumps_capped
 from ctmc.lattices.lattice import Lattice
+from ctmc.lattices.rules import with_fields
 from ctmc.questions.arguments import as_chain_or_lattice, finite_chain
 from ctmc.questions.passage import FinitePassage
 from ctmc.questions.passage_law import PassageLaw
@@ -54,10 +56,12 @@ def sojourn_time(problem: Problem, queue: str, *, tol: float = 1e-10) -> Passage
     0.586756
     """
     subject, tol = as_chain_or_lattice(problem), checks.tolerance(tol)
-    if subject.discrete or is_traced(subject):
+    if is_traced(subject):
+        raise InputError("sojourn_time does not work under jit, vmap or grad.")
+    if subject.discrete:
         raise InputError(
-            "A sojourn time needs continuous time, in which no arrival hides a departure, and "
-            "rates that are not traced. Write the tagged customer's chain for passage_time."
+            "A sojourn time needs continuous time, in which no arrival hides a departure. Write "
+            "the tagged customer's chain for passage_time."
         )
     if not (isinstance(subject, Lattice) and subject.unbounded):
         chain = finite_chain(subject)
@@ -79,8 +83,11 @@ def _on_chain(chain: AbstractChain, queue: str, tol: float) -> FinitePassage:
 class _OnBoxes(PassageLaw):
     """Each value is found on boxes that grow until two agree. The first holds the queue's law."""
 
-    def __init__(self, lattice: Lattice, queue: str, tol: float) -> None:
-        self._lattice, self._queue, self._tol = lattice, queue, max(tol, ROUNDING)
+    def __init__(self, lattice: Lattice, queue: str, tol: float, rewarded: bool = False) -> None:
+        # A reward may count those behind the tagged customer, which takes many more states.
+        self._lattice = lattice if rewarded else with_fields(lattice, rewards=())
+        self._rewarded = cache(partial(_OnBoxes, lattice, queue, tol, True))
+        self._queue, self._tol = queue, max(tol, ROUNDING)
         self._extents = stationary(lattice, tol=tol, measures=f"mean[{queue}]").extents
         self._scale, self._laws = 1.0, list[FinitePassage]()
         self._add_box(1.0)
@@ -90,7 +97,9 @@ class _OnBoxes(PassageLaw):
         return float(self._agreed(lambda law: law.probability))
 
     def reward(self, name: str, *, conditional: bool = False) -> float:
-        return float(self._agreed(lambda law: law.reward(name, conditional=conditional)))
+        return float(
+            self._rewarded()._agreed(lambda law: law.reward(name, conditional=conditional))
+        )
 
     def _moments(self, orders: list[int], conditional: bool) -> Any:
         return self._agreed(lambda law: law._moments(orders, conditional))

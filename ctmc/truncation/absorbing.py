@@ -5,6 +5,7 @@ likeliest, so two sets that agree have been tried where they were weakest.
 """
 
 from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from ctmc.lattices.start import Start
 from ctmc.solvers.options import Options
 from ctmc.truncation.driver import ROUNDING, Accept, Decision, Refine, Strategy, grow
 from ctmc.truncation.lyapunov.changes import repetition
-from ctmc.truncation.lyapunov.instability import find_escape
+from ctmc.truncation.lyapunov.instability import Escape, find_escape
 from ctmc.truncation.sets.domain import Domain, thickened
 from ctmc.truncation.sets.hull import Cloud
 
@@ -57,6 +58,13 @@ class AbsorbingGrowth(Strategy):
         self.last: Any = None
         return grow(self)
 
+    def closed(self) -> Absorption | None:
+        """The whole stopped chain, if its goal and the states to avoid shut it in the first set."""
+        absorption = (self.stages[0] if self.stages else self.solve(self._first_cloud()))[
+            1
+        ].absorption
+        return None if absorption.leaving.any() else absorption
+
     def begin(self) -> Decision:
         self.stages = self.stages[-2:]
         return Refine(self.stages[0][0] if self.stages else self._first_cloud())
@@ -70,11 +78,12 @@ class AbsorbingGrowth(Strategy):
         starts = np.bincount(points.find(start.columns), minlength=len(points))
         restriction = restriction.on(np.flatnonzero(restriction.chain.pattern.reachable(starts)))
         restriction.check()
-        points, (sources, rates, _) = restriction.points, restriction.blocked
+        points, (sources, rates, targets) = restriction.points, restriction.blocked
         law = np.bincount(points.find(start.columns), start.probabilities, len(points))
         goal, avoid = self.goal(points.columns), self.avoid(points.columns)
         leaving = np.bincount(sources, rates, len(points))
-        absorption = Absorption(restriction.chain, goal, avoid, law, self.options, leaving)
+        drifts = partial(self._leaves_for_ever, targets)
+        absorption = Absorption(restriction.chain, goal, avoid, law, self.options, leaving, drifts)
         self.stages = [*self.stages[-1:], (truncation, _Stage(restriction, absorption))]
         return self.stages[-1]
 
@@ -90,7 +99,7 @@ class AbsorbingGrowth(Strategy):
         if absorption.escape < 1e-250:
             return Accept(Settled(values, absorption.error, size))
         is_held = absorption.escape <= self.tol * absorption.probability
-        if self.gap <= self.tol and (is_held or self._leaves_for_ever(targets)):
+        if self.gap <= self.tol and (is_held or absorption.drifts_away()):
             return Accept(Settled(values, self.gap + absorption.error, size))
         if size > _MOST_STATES:
             return self.refuse(
@@ -131,5 +140,8 @@ class AbsorbingGrowth(Strategy):
 
     def _leaves_for_ever(self, targets: Any) -> bool:
         """Whether there is evidence that the chain drifts away beyond the set."""
-        escape = find_escape(self.domain)
-        return escape is not None and escape.is_met(targets)
+        return self._escape is not None and self._escape.is_met(targets)
+
+    @cached_property
+    def _escape(self) -> Escape | None:
+        return find_escape(self.domain)

@@ -116,6 +116,12 @@ def test_littles_law_with_batches_and_losses(batch, served, room):
     assert ctmc.sojourn_time(lattice, "Q").mean() == close(result.mean("Q") / admitted)
 
 
+def test_a_reward_counts_those_behind_but_does_not_enlarge_the_other_questions():
+    law = ctmc.sojourn_time(queue(0.5, rewards={"Q": lambda Q: Q}), "Q")
+    assert law.mean() == close(2) and law.states < 500
+    assert law.reward("Q") == close(3 / 0.5)  # E[Q²] / λ
+
+
 def test_littles_law_in_the_threshold_queue():
     model = ctmc.models.ThresholdQueue(lam=1.0, mu=1.0, r1=0.8, r2=2.0, K=3)
     assert ctmc.sojourn_time(model, "Q").mean() == close(model.exact().mean)
@@ -142,3 +148,25 @@ def test_the_sojourn_in_the_observer_model():
 def test_a_bad_question_is_refused(ask, cause):
     with pytest.raises(ctmc.InputError, match=cause):
         ask()
+
+
+@pytest.mark.parametrize("level", [40, 3000])
+def test_a_mean_is_infinite_however_slight_the_chance_of_drifting_away(level):
+    serve = Step(lambda Q: np.where(level <= Q, 0.4, 1.0), Q=-1)
+    collapsing = Lattice({"Q": None}, [Step(0.5, Q=+1), serve])
+    busy = ctmc.passage_time(collapsing, 0, initial=1)
+    assert (busy.mean(), busy.mean(conditional=True)) == close((math.inf, 2))
+    assert list(ctmc.hitting_times(collapsing, 0, within=2)) == [0, math.inf]
+
+
+@pytest.mark.parametrize("room", [4, None])
+def test_a_counter_that_drifts_away_does_not_keep_the_queue_from_its_target(room):
+    rules = [Step(0.5, Q=+1), Step(1.0, Q=-1, served=+1)]
+    counted = Lattice({"Q": room, "served": None}, rules)
+    assert ctmc.passage_time(counted, "Q >= 3", initial=(0, 0)).mean() == close(22)
+    assert ctmc.hitting_times(counted, "Q >= 3", within=2)[0, 0] == close(22)
+
+
+def test_the_median_time_to_a_very_rare_level_is_that_of_an_exponential_law():
+    overflow = ctmc.passage_time(queue(0.8), "Q >= 300", initial=0)
+    assert overflow.quantile(0.5) == close(math.log(2) * 25 * 1.25**300)

@@ -27,12 +27,13 @@ from ctmc.results.result import Result
 from ctmc.solve import stationary
 from ctmc.solvers.options import Options
 from ctmc.truncation.driver import ROUNDING, Accept, Decision, Refine, Refuse, Strategy
+from ctmc.truncation.lyapunov.changes import repetition
 from ctmc.truncation.lyapunov.instability import find_escape
 from ctmc.truncation.lyapunov.sample import HORIZON
 from ctmc.truncation.sets.domain import Domain
 
 _LEAST_GROWTH = 1.25
-_LARGE, _MOST_STATES = 20_000, 4 * 10**6
+_LARGE, _MOST_STATES = 20_000, 2 * 10**6
 # An action that costs less than this share more than the best one is as good. For a smooth cost,
 # the two then agree to four digits, and the one from the larger box has many more.
 _REGRET = 1e-8
@@ -56,12 +57,8 @@ class PolicyGrowth(Strategy):
     def __init__(
         self, lattice: Lattice, goal: Goal, initial: Any, within: tuple[int, ...], options: Options
     ) -> None:
-        self.lattice, self.goal, self.initial, self.within = (
-            lattice,
-            goal,
-            initial,
-            np.array(within),
-        )
+        self.lattice, self.goal, self.initial = lattice, goal, initial
+        self.within = np.array(within)
         # Elimination is slow in three dimensions.
         self.options = replace(options, entrywise=len(lattice.variables) < 3)
         self.tol = max(options.tol, ROUNDING)
@@ -110,8 +107,6 @@ class PolicyGrowth(Strategy):
         is_stuck = len(found.pi) >= _LARGE and self._edge_mass(found) > _UNREPORTED
         if is_stuck and (refusal := self._instability(found) or self._gain_from_growing(found)):
             return refusal
-        if len(found.pi) > _MOST_STATES / 2:
-            return self.refuse("The tail under the best policy is too long. Use a looser tol.")
         return self._box(np.maximum(_LEAST_GROWTH * shape, self._forecast(found)))
 
     def reached(self) -> str:
@@ -124,7 +119,9 @@ class PolicyGrowth(Strategy):
     def _agreed(self, last: Solution, found: Solution, inner: Any) -> Decision:
         process, smaller = found.process, np.array(last.process.shape)
         # Beyond the box, a policy could gain only where a state costs less than the average.
-        needed = np.minimum(self._cheap_levels(found.gain), self._affordable(smaller))
+        # It could need other actions where the rules change.
+        needed = np.maximum(self._cheap_levels(found.gain), self._last_changes)
+        needed = np.minimum(needed, self._affordable(smaller))
         if (needed > smaller)[self.is_cut].any():
             return self._box(np.maximum(_LEAST_GROWTH * np.array(process.shape), needed))
         outcome = process.outcome(last.policy, inner)
@@ -150,10 +147,13 @@ class PolicyGrowth(Strategy):
                 table.controlled(), tol=self.options.tol, measures=name, initial=self.initial
             )
         except SolveError as error:
-            reason = f"Beyond those states, the policy fails. {error}"
+            reason = (
+                f"Beyond those states, the policy fails. {error} If the best action changes "
+                "further out, pass a `within` that reaches there."
+            )
         else:
             average = self.goal.sign * float(result.measure(name))
-            if abs(average - found.gain) <= max(10 * self.tol * found.scale, bounds[1] - bounds[0]):
+            if abs(average - found.gain) <= 10 * (self.tol * found.scale + found.pi @ found.noise):
                 bounds = min(bounds[0], average), max(bounds[1], average)
                 return Accept(
                     Optimal(table, tuple(extents.tolist()), result, bounds, self.iterations)
@@ -165,7 +165,9 @@ class PolicyGrowth(Strategy):
         self.failures += 1
         return self._box(wider) if self.is_cut.any() and self.failures < 3 else self.refuse(reason)
 
-    def _box(self, sides: Any) -> Refine:
+    def _box(self, sides: Any) -> Refine | Refuse:
+        if self.last is not None and len(self.last.pi) > _MOST_STATES:
+            return self.refuse("The tail under the best policy is too long. Use a looser tol.")
         names, unbounded = dict(self.lattice.variables), self.lattice.unbounded
         box = {
             name: math.ceil(side)
@@ -258,6 +260,17 @@ class PolicyGrowth(Strategy):
                 costs[valid] = np.fmin(costs[valid], cost)
         return states, costs
 
+    @cached_property
+    def _last_changes(self) -> Any:
+        """For each variable, a level past the last at which the rules change under some actions."""
+        levels, count = np.zeros(len(self.is_cut)), candidates(self.lattice).shape[1]
+        for candidate in {0, count - 1}:
+            domain = Domain(self._everywhere(candidate))
+            for axis in domain.unbounded:
+                if repeats := repetition(domain, axis):
+                    levels[axis] = max(levels[axis], repeats.first + repeats.period)
+        return levels
+
     def _cheap_levels(self, gain: float) -> Any:
         states, costs = self._least_costs
         return states[:, costs < gain].max(1, initial=0) + 1
@@ -271,7 +284,10 @@ class PolicyGrowth(Strategy):
         domain = Domain(self._table(found, np.where(self.is_cut, shape - 2, shape)).controlled())
         if (escape := find_escape(domain)) is None:
             return None
-        return Refuse(SolveError(f"No policy was found that is stable. {escape.describe(domain)}"))
+        message, (states, costs) = escape.describe(domain), self._least_costs
+        if states[:, costs.argmin()].max() > HORIZON / 2:
+            message += " The goal rewards that growth: check that minimize or maximize is meant."
+        return Refuse(SolveError(f"No policy was found that is stable. {message}"))
 
     def _gain_from_growing(self, found: Solution) -> Refuse | None:
         """Where costs do not grow, see whether a policy would rather stay at a free edge."""

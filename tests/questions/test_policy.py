@@ -185,3 +185,13 @@ def test_the_command(tmp_path, capsys):
     assert record["value"] == close(7.50442521704) and record["points"][1]["s"] == pytest.approx(
         1.8761063
     )
+
+
+def test_an_action_that_is_needed_only_past_a_far_threshold_is_found():
+    serve = Step(lambda Q, s: s * np.where(Q >= 300, 0.4, 1.0), Q=-1)
+    more = {"actions": {"s": [1.0, 2.0]}, "rewards": {"cost": lambda Q, s: Q + 1000 * (s - 1)}}
+    policy = ctmc.optimal_policy(
+        Lattice({"Q": None}, [Step(0.5, Q=+1), serve], **more), "reward[cost]"
+    )
+    assert policy.value == close(1.0)
+    assert (policy.action(10), policy.action(310)) == ({"s": 1.0}, {"s": 2.0})

@@ -13,7 +13,7 @@ from ctmc.chains.points import Columns, Points
 from ctmc.dynamics.evolution import ROUNDOFF, Evolution
 from ctmc.dynamics.readings import Piece, Readings
 from ctmc.errors import InputError, SolveError
-from ctmc.lattices.derived import at_time, names_time
+from ctmc.lattices.derived import Flow, at_time, names_time
 from ctmc.lattices.lattice import Lattice
 from ctmc.lattices.rules import wrong_rate
 from ctmc.lattices.transitions import is_state, transitions, values_at
@@ -34,6 +34,17 @@ def at_states(
 ) -> Callable[[float], Any]:
     """A function of the time and the state at some states, as a quick function of the time."""
     name, size = str(lattice.time), len(columns[0])
+    if isinstance(function, Flow):
+        moves = transitions(at_time(lattice, first), columns)
+        terms = [
+            (
+                at_states(lattice, rule.rate, columns, first),
+                is_state(lattice, ends) != function.blocked,
+            )
+            for rule, (_, ends) in zip(lattice.rules, moves, strict=True)
+            if rule.name == function.name
+        ]
+        return lambda time: sum(counts * _valid(rate(time)) for rate, counts in terms)
     if not names_time(lattice, function):
         values = np.broadcast_to(values_at(lattice, function, columns), size).astype(float)
         return lambda _: values
@@ -172,7 +183,11 @@ class _Equation:
                 constant += change * _valid(rate(first))
         self.widths = tuple(map(int, reach))
         self.rewards = [at_states(lattice, reward, columns, first) for reward in rewards]
-        self.timed = [k for k, reward in enumerate(rewards) if names_time(lattice, reward)]
+        self.timed = [
+            k
+            for k, reward in enumerate(rewards)
+            if isinstance(reward, Flow) or names_time(lattice, reward)
+        ]
         table = np.zeros((self.length - size - 1, size))
         for k, reward in enumerate(self.rewards):
             table[k] = 0 if k in self.timed else reward(first)
@@ -258,4 +273,6 @@ class _Equation:
 
 
 def _valid(rates: Any) -> Any:
+    if isinstance(rates, float):  # NumPy takes twenty times as long for one number
+        return rates if 0 <= rates < np.inf else 0.0
     return np.where((rates >= 0) & (rates < np.inf), rates, 0.0)

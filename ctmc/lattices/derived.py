@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -105,6 +105,13 @@ def of_columns(function: Callable[[Columns], Any]) -> Callable[..., Any]:
         return np.broadcast_to(values, arrays[0].size).reshape(arrays[0].shape)
 
     return of_variables
+
+
+class Flow(NamedTuple):
+    """The rate at which the rules of one name move, or else are blocked, if it varies in time."""
+
+    name: str
+    blocked: bool
 
 
 def in_time(

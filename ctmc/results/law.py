@@ -52,6 +52,8 @@ class Law(eqx.Module):
             raise InputError(f"Cannot read the measure {text!r}. Write NAME or NAME[ARGUMENTS].")
         name, inside = match.groups()
         methods = cls._measure_methods()
+        if name == "accumulated" and name not in methods:
+            raise InputError(f"{text} is a total up to a time, so only `transient` gives it.")
         checks.one_of("measure", name, methods)
         parameters = _parameters(methods[name])
         words = [] if inside is None else inside.split(",")

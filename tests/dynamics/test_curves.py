@@ -107,3 +107,15 @@ def test_the_commands_take_a_file(tmp_path, capsys):
     )
     assert run(["passage", file, "--target", "down", "--quantile", "0.5", *picture]) == 0
     assert json.loads(capsys.readouterr().out)["measures"]["quantile[0.5]"] == close(np.log(2))
+
+
+def test_the_flows_of_a_rule_that_varies_in_time():
+    arrive = Step(lambda t: 2 + np.sin(t), N=+1).named("arrive")
+    lines = Lattice({"N": 3}, [arrive, Step(lambda N: 1.0 * N, N=-1).named("end")], time="t")
+    names = ["prob[N=2]", "lost[arrive]", "rate[arrive]", "mean[N]"]
+    totals = ["accumulated[arrive]", "accumulated[end]"]
+    curve = ctmc.transient(lines, 0, time=[1, 4], measures=names + totals)
+    full, lost, rate, mean = (np.array(curve[name]) for name in names)
+    np.testing.assert_allclose(lost, full, rtol=1e-9)
+    np.testing.assert_allclose(rate, (2 + np.sin([1, 4])) * (1 - full), rtol=1e-9)
+    np.testing.assert_allclose(np.subtract(*(curve[name] for name in totals)), mean, rtol=1e-9)

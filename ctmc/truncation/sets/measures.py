@@ -9,7 +9,7 @@ from ctmc.chains.conditions import is_condition
 from ctmc.chains.points import Columns
 from ctmc.chains.subset import read_point
 from ctmc.errors import SolveError
-from ctmc.lattices.derived import in_time, names_time, of_columns, region
+from ctmc.lattices.derived import Flow, in_time, names_time, of_columns, region
 from ctmc.lattices.lattice import Lattice
 from ctmc.lattices.start import coordinates, growing_boxes
 from ctmc.lattices.transitions import named_rates, values_at
@@ -113,6 +113,9 @@ def reward_function(lattice: Lattice, measure: Measure) -> Any:
         names_time(lattice, function) and name in measure.arguments[0]
         for name, function in tables.get(measure.name, ())
     ):
+        if measure.name in ("rate", "lost"):
+            checks.one_of("rule", measure.arguments[0], lattice.rule_names)
+            return Flow(measure.arguments[0], measure.name == "lost")
         return in_time(lattice, lambda fixed: reward_at(fixed, measure))
     return of_columns(reward_at(lattice, measure))
 

@@ -206,7 +206,8 @@ def _from_frame(frame: Any, kind: str) -> Table:
     if size > len(rows) or sides.columns != list(range(size)):
         matrix, given = np.zeros((size, size), values.dtype), matrix
         matrix[: len(rows), sides.columns] = given
-        refuse_misspelt_row(sides.labels, *np.nonzero(matrix), matrix[matrix != 0])
+        sources, targets = np.nonzero(matrix)
+        refuse_misspelt_row(sides.labels, sources, targets, matrix[sources, targets])
     rowless: Any = np.arange(size) >= len(rows)
     rowless[: len(rows)] = missing[: len(rows)].all(axis=1)
     if sides.by_columns or _named_as_turned(frame.index.name, frame.columns.name):

@@ -66,7 +66,7 @@ class Canvas:
 
 
 @contextmanager
-def drawing(ax: Axes | None, title: str | None, scale: str | None) -> Iterator[Canvas]:
+def drawing(ax: Axes | None, title: str | None, scale: str | None = None) -> Iterator[Canvas]:
     """A canvas that gets its title when the block ends. A user's axes keep their own style."""
     _require_matplotlib()
     import matplotlib.axes

@@ -1,5 +1,7 @@
 """Draw the goal of a search against its parameters."""
 
+from typing import Any
+
 import numpy as np
 
 from ctmc.plots.canvas import Axes, Canvas, literal
@@ -29,7 +31,7 @@ def _contours(axes: Axes, found: Optimum) -> None:
     """Interpolated between the points tried. The colours are clipped near the optimum."""
     from matplotlib.tri import Triangulation
 
-    tried = (*found.points, *found.skipped)
+    tried: list[Any] = [*found.points, *found.skipped]
     columns = [np.array([point.parameters[name] for point in tried]) for name in found.best]
     values = np.array([point.value for point in found.points] + [found.value] * len(found.skipped))
     is_skipped, scales = np.arange(len(tried)) >= len(found.points), list(map(scale_of, columns))
@@ -45,7 +47,7 @@ def _contours(axes: Axes, found: Optimum) -> None:
     reach = np.quantile(np.abs(gaps[spaced]), 0.5) or np.abs(gaps).max()
     levels = np.sort(found.value + sign * reach * np.linspace(0, 1, 13) ** 2)
     if not (holes := is_skipped[triangles].any(1)).all():
-        mesh = Triangulation(*columns, triangles, holes)
+        mesh = Triangulation(columns[0], columns[1], triangles, holes)
         colours, extend = ("viridis", "max") if sign > 0 else ("viridis_r", "min")
         filled = axes.tricontourf(mesh, values, levels, cmap=colours, extend=extend)
         axes.figure.colorbar(filled, ax=axes, label=literal(found.goal), format="%.5g")

@@ -99,7 +99,7 @@ def test_a_law_has_its_bulk_on_a_linear_axis_and_its_tail_beside_it():
 
 def test_whole_numbers_get_whole_ticks():
     for item in (
-        ctmc.sweep(machine, {"repair": [1, 2]}, measures="pmf[0]"),
+        ctmc.sweep(machine, {"repair": [1, 2]}, measures="pmf[$up_$]"),
         ctmc.stationary(LATTICE, truncation=2),
     ):
         assert not np.any(ctmc.plot(item).axes[0].get_xticks() % 1)

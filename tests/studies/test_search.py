@@ -13,6 +13,8 @@ both_ways = pytest.mark.parametrize("slopes", [True, False], ids=["slope", "no s
 
 
 class Formula:
+    constraints = ()
+
     def __init__(self, function, axes, slopes):
         self.function, self.axes, self.slopes, self.seen = function, axes, slopes, set()
 

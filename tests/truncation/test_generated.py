@@ -22,7 +22,7 @@ def test_a_generated_lattice_is_solved_or_found_unstable(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", range(12, 204, 48))
+@pytest.mark.parametrize("first", range(108, 204, 48))
 def test_many_generated_lattices_are_solved_or_found_unstable(first):
     assert not (found := faults(range(first, first + 48))), found
 

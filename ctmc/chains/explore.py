@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from ctmc.chains.annotations import annotated_space
 from ctmc.chains.matrix import CANCELLATION
-from ctmc.chains.space import StateSpace, annotated_space
+from ctmc.chains.space import StateSpace
 from ctmc.errors import InputError
 from ctmc.runtime import checks
 from ctmc.runtime.memory import require_memory

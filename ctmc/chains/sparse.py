@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ctmc.chains.abstract import AbstractChain, Indices
+from ctmc.chains.annotations import annotated_space
 from ctmc.chains.explore import Moves, explore
 from ctmc.chains.matrix import (
     absorbing_note,
@@ -20,7 +21,7 @@ from ctmc.chains.matrix import (
 from ctmc.chains.naming import as_column
 from ctmc.chains.pattern import Pattern
 from ctmc.chains.product import from_product
-from ctmc.chains.space import StateSpace, annotated_space
+from ctmc.chains.space import StateSpace
 from ctmc.chains.tables import annotate, is_table, number_ends, read_table
 from ctmc.errors import InputError
 from ctmc.runtime import checks

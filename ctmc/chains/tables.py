@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ctmc.chains.annotations import annotated_space
 from ctmc.chains.headings import edge_columns, side_of, value_heading
 from ctmc.chains.matrix import columns_are_sources
 from ctmc.chains.naming import counts_from, is_labelled, is_pandas, labelled, listed, name_of
 from ctmc.chains.sides import margins, match_sides, refuse_misspelt_row, related_sides
-from ctmc.chains.space import StateSpace, annotated_space
+from ctmc.chains.space import StateSpace
 from ctmc.errors import InputError
 from ctmc.runtime import checks
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ctmc.chains.annotations import annotated_space
 from ctmc.chains.matrix import (
     CANCELLATION,
     ROUNDING,
@@ -17,7 +18,7 @@ from ctmc.chains.matrix import (
     row_total,
 )
 from ctmc.chains.pattern import Pattern
-from ctmc.chains.space import StateSpace, annotated_space
+from ctmc.chains.space import StateSpace
 from ctmc.chains.sparse import Chain
 from ctmc.errors import InputError
 from ctmc.io.contents import Contents

@@ -83,7 +83,7 @@ def _by_depth(search: Search) -> tuple[Wavefronts, int]:
     widths = np.append(search.widths(), len(order) - len(search.order))
     numbers = np.arange(len(widths), dtype=np.min_scalar_type(len(widths)))
     depths = np.repeat(numbers, widths)
-    # In their own order, the states of a wavefront read memory less at random. On the benchmark
-    # chains of millions of states that saves a tenth of the time, with as many sweeps.
+    # In their own order, the states of a wavefront read memory less at random. On a kanban
+    # model of 2.5 million states that saves a tenth of the time, with as many sweeps.
     order = np.argsort(placed(depths, order, len(order)), kind="stable").astype(order.dtype)
     return Wavefronts(order, (depths % BLOCKS).astype(np.int8)), len(widths)

@@ -83,14 +83,14 @@ def _marginals(canvas: Canvas, laws: dict[str, tuple[Any, Any]]) -> None:
 
 
 def _marginal(axes: Axes, values: Any, masses: Any, scale: str) -> None:
-    floor = masses.max() * (_TAIL if scale == "log" else _BULK)
+    floor, few = masses.max() * (_TAIL if scale == "log" else _BULK), len(values) <= _MOST_BARS
     if values.dtype.kind in "iu" and len(values) > _ALL_SHOWN:
         first, last = np.flatnonzero(masses >= floor)[[0, -1]]
         values, masses = (
             x[first * (4 * first > last) : max(last + 2, 8)] for x in (values, masses)
         )
-    if is_named := values.dtype.kind not in "iu" and len(values) <= _MOST_BARS:
-        axes.bar(list(map(literal, values)), masses)
+    if few:
+        axes.bar(values if values.dtype.kind in "iu" else list(map(literal, values)), masses)
     else:
         x = values if values.dtype.kind in "iuf" else np.arange(len(values))
         # Of a very long law, the likeliest state of each stretch stands for it.
@@ -102,7 +102,7 @@ def _marginal(axes: Axes, values: Any, masses: Any, scale: str) -> None:
     elif len(values) > 4:
         axes.tick_params("x", labelrotation=60)
     if scale == "log":
-        axes.set_yscale("log", nonpositive="clip" if is_named else "mask")
+        axes.set_yscale("log", nonpositive="clip" if few else "mask")
         axes.set_ylim(max(floor, masses[masses > 0].min() / 3), 2 * masses.max())
     else:
         axes.set_ylim(bottom=0)
